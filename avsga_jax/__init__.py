@@ -1,0 +1,31 @@
+"""Probability densities of stochastic differential equations, as mixtures of moving Gaussians.
+
+Names are imported on first use, so that `avsga --help` does not wait for JAX.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+if _TYPE_CHECKING:
+    from ._ground.errors import AccuracyWarning as AccuracyWarning
+    from ._ground.errors import SolveError as SolveError
+
+_MODULES: tuple[str, ...] = ()
+_HOMES = {
+    "AccuracyWarning": "_ground.errors",
+    "SolveError": "_ground.errors",
+}
+
+__all__ = sorted([*_HOMES, *_MODULES])
+
+
+def __getattr__(name: str) -> object:
+    if name in _MODULES:
+        return _import_module(f".{name}", __name__)
+    if name in _HOMES:
+        return getattr(_import_module(f".{_HOMES[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

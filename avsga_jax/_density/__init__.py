@@ -1,0 +1,1 @@
+"""Gaussian mixtures, and densities in the user's variables."""

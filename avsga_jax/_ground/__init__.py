@@ -1,0 +1,1 @@
+"""Errors, input checks, progress bars and sharding."""

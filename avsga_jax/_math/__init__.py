@@ -1,0 +1,1 @@
+"""Polynomials, Padé approximants, Gaussian moments and quadrature rules."""

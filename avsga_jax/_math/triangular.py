@@ -1,0 +1,24 @@
+"""Batches of small triangular matrices.
+
+Up to three rows the formulas are written out, so that XLA fuses them with their neighbours;
+a LAPACK or cuSOLVER call for each matrix would cost more than the arithmetic.
+"""
+
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+_UNROLLED = 3
+
+
+def invert_lower(lower: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"]:
+    """The inverse of each lower triangular matrix, by forward substitution."""
+    n = lower.shape[-1]
+    identity = jnp.eye(n, dtype=lower.dtype)
+    if n > _UNROLLED:
+        return solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)
+    rows: list[Array] = []
+    for i in range(n):
+        known = sum(lower[..., i, j, None] * rows[j] for j in range(i))
+        rows.append((identity[i] - known) / lower[..., i, i, None])
+    return jnp.stack(rows, axis=-2)

@@ -1,0 +1,1 @@
+"""Stochastic differential equations: expressions, signals and changes of coordinate."""

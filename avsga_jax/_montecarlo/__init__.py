@@ -1,0 +1,1 @@
+"""Sample paths, the independent check on the solver."""

@@ -1,0 +1,1 @@
+"""The linear system for the mixture's velocity, by exact moments or by collocation."""
