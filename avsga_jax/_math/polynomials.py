@@ -1,0 +1,130 @@
+"""Dense polynomials in N variables, many at a time.
+
+A polynomial is its coefficients along the second-to-last axis, in the order of `monomials`; the
+last axis is a batch. The order is graded, so padding with zeros raises the degree. Which
+coefficient meets which is worked out in NumPy, once, and only the arithmetic is traced.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cache
+from itertools import count
+from math import comb
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+Exponent = tuple[int, ...]
+
+
+def count_monomials(variables: int, degree: int) -> int:
+    return comb(variables + degree, variables)
+
+
+def degree_of(polynomial: Float[Array, "*stack P K"], variables: int) -> int:
+    return next(d for d in count() if count_monomials(variables, d) >= polynomial.shape[-2])
+
+
+@cache
+def monomials(variables: int, degree: int) -> Int[np.ndarray, "P N"]:
+    """The exponents of every monomial up to a degree: 1, x, y, x², xy, y², ..."""
+    if degree == 0:
+        return np.zeros((1, variables), int)
+    raised = monomials(variables, degree - 1)[:, None] + np.eye(variables, dtype=int)
+    exponents = np.zeros((count_monomials(variables, degree), variables), int)
+    exponents[position(raised)] = raised
+    return exponents
+
+
+def position(exponents: Int[np.ndarray, "*batch N"]) -> Int[np.ndarray, "*batch"]:
+    """Where monomials stand in `monomials`, by the combinatorial number system."""
+    tails = np.cumsum(exponents[..., ::-1], axis=-1)
+    top, variables = int(tails.max(initial=0)), exponents.shape[-1]
+    before = np.array([[comb(t + k, k + 1) for k in range(variables)] for t in range(top + 1)])
+    return before[tails, np.arange(variables)].sum(axis=-1)
+
+
+def pick(array: Float[Array, "..."], indices: Int[np.ndarray, "..."], axis: int = 0) -> Array:
+    """Index one axis with a static table, in a single operation."""
+    return jnp.take(array, indices, axis=axis, mode="clip")
+
+
+class SparseMap(NamedTuple):
+    """A constant matrix with few entries a row, each row padded with zeros to one width."""
+
+    columns: Int[np.ndarray, "width rows"]
+    weights: Float[np.ndarray, "width rows"]
+
+    @classmethod
+    def of(cls, entries: Iterable[tuple[int, int, float]], rows: int) -> Self:
+        """From triples of a row, a column and a weight."""
+        by_row = defaultdict(list)
+        for row, column, weight in entries:
+            by_row[row].append((column, weight))
+        shape = (max(map(len, by_row.values()), default=1), rows)
+        columns, weights = np.zeros(shape, int), np.zeros(shape)
+        for row, found in by_row.items():
+            columns[: len(found), row], weights[: len(found), row] = zip(*found, strict=True)
+        return cls(columns, weights)
+
+    def __call__(self, vectors: Float[Array, "columns K"]) -> Float[Array, "rows K"]:
+        return jnp.sum(self.weights[..., None] * pick(vectors, self.columns), axis=0)
+
+
+def pad(polynomial: Float[Array, "*stack P K"], length: int) -> Float[Array, "*stack Q K"]:
+    missing = length - polynomial.shape[-2]
+    if missing == 0:
+        return polynomial
+    return jnp.pad(polynomial, [(0, 0)] * (polynomial.ndim - 2) + [(0, missing), (0, 0)])
+
+
+def add(*polynomials: Float[Array, "_ K"]) -> Float[Array, "P K"]:
+    length = max(len(polynomial) for polynomial in polynomials)
+    first, *rest = (pad(polynomial, length) for polynomial in polynomials)
+    return sum(rest, first)
+
+
+def multiply(
+    a: Float[Array, "*#stack P K"], b: Float[Array, "*#stack Q K"], variables: int
+) -> Float[Array, "*stack R K"]:
+    if a.shape[-2] > b.shape[-2]:
+        a, b = b, a
+    if a.shape[-2] == 1:
+        return a * b
+    left, right, used = _factor_pairs(variables, degree_of(a, variables), degree_of(b, variables))
+    return jnp.sum(used[..., None] * pick(a, left, -2) * pick(b, right, -2), axis=-3)
+
+
+@cache
+def _factor_pairs(variables: int, low: int, high: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each monomial of a product, the pairs that give it, and 0 where a pair is padding."""
+    products = position(monomials(variables, low)[:, None] + monomials(variables, high))
+    entries = ((row, pair, 1.0) for pair, row in enumerate(products.ravel().tolist()))
+    pairs = SparseMap.of(entries, count_monomials(variables, low + high))
+    left, right = np.divmod(pairs.columns, products.shape[1])
+    return left, right, pairs.weights
+
+
+def differentiate(
+    polynomial: Float[Array, "*stack P K"], orders: Int[np.ndarray, "G N"]
+) -> Float[Array, "*stack G P K"]:
+    """The derivatives `∂^γ p` for each row γ of `orders`, padded to the length of p."""
+    variables = orders.shape[1]
+    degree = degree_of(polynomial, variables)
+    sources = orders[:, None] + monomials(variables, degree)
+    weights = (sources.sum(axis=-1) <= degree).astype(float)
+    for k in range(orders.max()):
+        weights *= np.where(orders[:, None] > k, sources - k, 1).prod(axis=-1)
+    return weights[..., None] * pick(polynomial, position(sources) * (weights > 0), -2)
+
+
+@cache
+def hermite(order: Exponent) -> dict[Exponent, float]:
+    """The terms of `He_α`, for which `∂^α N = (−1)^|α| He_α N` with N the standard normal."""
+    if not order:
+        return {(): 1.0}
+    first = np.polynomial.hermite_e.herme2poly([0] * order[0] + [1]).tolist()
+    rest = hermite(order[1:]).items()
+    return {(k, *tail): a * b for k, a in enumerate(first) if a for tail, b in rest}

@@ -1,0 +1,219 @@
+"""Exact moments against quadrature, with the Fokker–Planck operator applied by autodiff."""
+
+from functools import cache, partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import avsga_jax as av
+from avsga_jax._density.gaussians import Gaussians
+from avsga_jax._model.dynamics import Dynamics
+from avsga_jax._variational.moments import Moments
+
+T = jnp.asarray(0.7)
+K = 3
+
+# name: the model, its number of variables, H worked out by hand, and nodes along each axis
+MODELS = {
+    "hill": (
+        lambda: av.SDE(
+            {"x": "s*(6*(x - c)^2/((x - c)^2 + 10*s^2) + sin(t)) - (x - c)"},
+            {"x": "s"},
+            params={"c": 0.0, "s": 1.0},
+        ),
+        1,
+        lambda x, p: (((x[0] - p["c"]) / p["s"]) ** 2 + 10) ** 2,
+        40,
+    ),
+    "pade": (
+        lambda: av.models.soft_bistable(D=0.2, pade=(7, 6)),
+        1,
+        lambda x, p: (135135 + 62370 * x[0] ** 2 + 3150 * x[0] ** 4 + 28 * x[0] ** 6) ** 2,
+        40,
+    ),
+    "rational noise": (
+        lambda: av.SDE(
+            {"x": "-x + 1/(2 + x^2)"}, {"x": "sqrt(1 + 1/(1 + x + x^2))"}, calculus="stratonovich"
+        ),
+        1,
+        lambda x, p: (2 + x[0] ** 2) ** 2 * (1 + x[0] + x[0] ** 2) ** 3,
+        40,
+    ),
+    "two": (
+        lambda: av.SDE(
+            {"u": "3/(1 + v^2) - u", "v": "u - u^2*v"},
+            {"u": [0.5, "0.3*v"], "v": ["1/(1 + u^2)", 0.4]},
+            calculus="ito",
+        ),
+        2,
+        lambda x, p: (1 + x[1] ** 2) * (1 + x[0] ** 2) ** 2,
+        16,
+    ),
+    "three": (
+        lambda: av.SDE(
+            {"x": "y - x", "y": "x*(2 - z) - y", "z": "x*y - z/(1 + x^2)"},
+            {"x": 0.5, "y": "sqrt(1 + 1/(1 + x^2))", "z": "0.2*z"},
+            calculus="ito",
+        ),
+        3,
+        lambda x, p: 1 + x[0] ** 2,
+        8,
+    ),
+    "duffing": (
+        lambda: av.SDE({"x": "y", "y": "x - 0.4*y - x^3"}, {"y": "sqrt(0.4)"}),
+        2,
+        lambda x, p: 1.0,
+        8,
+    ),
+}
+
+
+@cache
+def model_of(name):
+    return MODELS[name][0]()
+
+
+def random_mixture(seed, size):
+    rng = np.random.default_rng(seed)
+    shear = np.eye(size) + np.tril(rng.normal(0, 0.5, (K, size, size)), -1)
+    factors = shear * rng.uniform(0.3, 1.0, (K, 1, size))
+    return Gaussians(np.log(rng.dirichlet(np.ones(K))), rng.normal(size=(K, size)), factors)
+
+
+def assemble(model, mixture, full=True):
+    moments = Moments.of(Dynamics.of(model, mixture.means.shape[1]))
+    return moments(T, jax.tree.map(jnp.asarray, mixture), full=full)
+
+
+@eqx.filter_jit
+def integrands(model, root_weight, log_heights, means, inverses, points):
+    """H·T and H·LT at each point."""
+    i, j = np.tril_indices(means.shape[1])
+
+    def tangents(x):
+        z = jnp.sum(inverses * (x - means)[:, None], axis=-1)
+        second = (z[:, i] * z[:, j] - (i == j)) / np.where(i == j, np.sqrt(2), 1)
+        polynomials = jnp.concatenate([jnp.ones((K, 1)), z, second], axis=1)
+        return (jnp.exp(log_heights - jnp.sum(z**2, axis=1) / 2)[:, None] * polynomials).ravel()
+
+    def divergence(field):
+        return lambda x: jnp.trace(jax.jacfwd(field)(x), axis1=-2, axis2=-1)
+
+    def current(x):
+        spread = divergence(lambda x: tangents(x)[:, None, None] * model.diffusion(T, x))
+        return tangents(x)[:, None] * model.drift(T, x) - spread(x)
+
+    def both(x):
+        return root_weight(x, model.params) * jnp.stack([tangents(x), -divergence(current)(x)])
+
+    return jax.vmap(both, out_axes=1)(points)
+
+
+def by_quadrature(name, model, mixture):
+    """M, b, A and the energy, by Gauss–Hermite quadrature on each product of two components."""
+    _, size, root_weight, count = MODELS[name]
+    axis, weights = np.polynomial.hermite_e.hermegauss(count)
+    grid = np.indices([count] * size).reshape(size, -1).T
+    nodes, volumes = axis[grid], (weights * np.exp(axis**2 / 2))[grid].prod(axis=1)
+    log_weights, means, factors = mixture
+    inverses = np.linalg.inv(factors)
+    precisions, log_heights = inverses.mT @ inverses, log_weights - np.linalg.slogdet(factors)[1]
+    block = (size + 1) * (size + 2) // 2
+    gram, stiffness = np.zeros((2, K, block, K, block))
+    energy = 0.0
+    for m, n in np.ndindex(K, K):
+        cov = np.linalg.inv(precisions[m] + precisions[n])
+        root, centre = (
+            np.linalg.cholesky(cov),
+            means[m] + cov @ precisions[n] @ (means[n] - means[m]),
+        )
+        values = integrands(
+            model, root_weight, log_heights, means, inverses, centre + nodes @ root.T
+        )
+        tangents, images = np.reshape(np.asarray(values), (2, -1, K, block))
+        dx = volumes * np.linalg.det(root)
+        gram[m, :, n] = (dx * tangents[:, m].T) @ tangents[:, n]
+        stiffness[m, :, n] = (dx * tangents[:, m].T) @ images[:, n]
+        energy += (dx * images[:, m, 0]) @ images[:, n, 0]
+    norm, shape = gram[:, 0, :, 0].sum(), (K * block, K * block)
+    load = stiffness[..., 0].sum(axis=2).ravel()
+    return gram.reshape(shape) / norm, load / norm, stiffness.reshape(shape) / norm, energy / norm
+
+
+def assert_agree(system, expected, tol=1e-9):
+    for found, wanted in zip(system, expected, strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=tol * np.max(np.abs(wanted)))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_system_agrees_with_quadrature(name):
+    for seed in range(4):
+        mixture = random_mixture(seed, MODELS[name][1])
+        expected = by_quadrature(name, model_of(name), mixture)
+        assert_agree(assemble(model_of(name), mixture), expected)
+
+
+@pytest.mark.parametrize("name", ["hill", "duffing"])
+def test_the_short_assembly_gives_the_same_m_and_b(name):
+    mixture = random_mixture(0, MODELS[name][1])
+    short = assemble(model_of(name), mixture, full=False)
+    assert short.stiffness is None and short.energy is None
+    assert_agree(short[:2], assemble(model_of(name), mixture)[:2], 1e-13)
+
+
+@pytest.mark.parametrize("centre, scale", [(3000.0, 1.0), (0.0, 1e-9), (0.0, 1e9), (3e12, 1e9)])
+def test_units_change_nothing(centre, scale):
+    mixture = random_mixture(1, 1)
+    moved = mixture._replace(means=centre + scale * mixture.means, factors=scale * mixture.factors)
+    system = assemble(model_of("hill").with_params(c=centre, s=scale), moved)
+    assert_agree(system, assemble(model_of("hill"), mixture), 1e-11)
+
+
+AWKWARD = {
+    "widths": lambda g: g._replace(factors=g.factors * np.array([1e-4, 1, 3])[:, None, None]),
+    "far": lambda g: g._replace(means=g.means + np.array([[0], [1e12], [1e12]]) / 1e8),
+    "light": lambda g: g._replace(log_weights=np.log([1e-30, 0.5, 0.5])),
+}
+
+
+@pytest.mark.parametrize("name", ["hill", "pade", "two"])
+@pytest.mark.parametrize("kind", AWKWARD)
+def test_awkward_mixtures_keep_their_digits(name, kind):
+    mixture = AWKWARD[kind](random_mixture(2, MODELS[name][1]))
+    system = assemble(model_of(name), mixture)
+    expected = by_quadrature(name, model_of(name), mixture)
+    assert_agree(system, expected)
+    sizes = np.sqrt(np.diag(expected[0]))  # small blocks must be right too, to their own size
+    assert_agree([system.gram / sizes / sizes[:, None]], [expected[0] / sizes / sizes[:, None]])
+
+
+def test_gradients_agree_with_differences_even_for_far_light_components():
+    mixture = random_mixture(3, 1)
+    mixture = mixture._replace(
+        log_weights=np.log([1e-30, 0.5, 0.5]), means=mixture.means + np.array([[300], [0], [0]])
+    )
+
+    def summary(v):
+        moved = Gaussians(mixture.log_weights + v[0], mixture.means * v[1], mixture.factors * v[2])
+        system = assemble(model_of("hill").with_params(c=v[3], s=v[4]), moved)
+        return sum(jnp.sum(jnp.sin(part)) for part in system)
+
+    v, h = np.array([0.0, 1.0, 1.0, 0.1, 1.0]), 1e-5
+    differences = [(summary(v + h * e) - summary(v - h * e)) / (2 * h) for e in np.eye(5)]
+    np.testing.assert_allclose(jax.jit(jax.grad(summary))(v), differences, rtol=1e-6, atol=1e-8)
+    forward = jax.jit(partial(jax.jvp, summary))((v,), (np.ones(5),))[1]
+    np.testing.assert_allclose(forward, sum(differences), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_log_weight_is_that_of_the_smallest_h(name):
+    _, size, root_weight, _ = MODELS[name]
+    model, points = model_of(name), np.random.default_rng(0).normal(size=(4, size))
+    moments = Moments.of(Dynamics.of(model, size))
+    found = jax.jit(jax.vmap(partial(moments.log_weight, T)))(points)
+    wanted = np.array([2 * np.log(root_weight(x, model.params)) for x in points])
+    np.testing.assert_allclose(np.diff(found), np.diff(wanted), atol=1e-9)
+    assert moments.is_polynomial == (name == "duffing")
