@@ -7,11 +7,20 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
+    from . import models as models
+    from . import signals as signals
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
+    from ._math.pade import pade as pade
+    from ._model.sde import SDE as SDE
 
-_MODULES: tuple[str, ...] = ()
+_MODULES: tuple[str, ...] = (
+    "models",
+    "signals",
+)
 _HOMES = {
+    "SDE": "_model.sde",
+    "pade": "_math.pade",
     "AccuracyWarning": "_ground.errors",
     "SolveError": "_ground.errors",
 }

@@ -1,0 +1,108 @@
+"""Checks on what users hand in, with messages that name the cause and the remedy."""
+
+import difflib
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+
+def require_x64() -> None:
+    if jnp.result_type(float) != jnp.float64:
+        raise ValueError(
+            "this needs float64, which is off. Add this line after importing jax:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(*pytrees: Any) -> bool:
+    """Whether any leaf belongs to a `jit`, `vmap` or `grad`, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pytrees))
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """The tail of a message about an unknown name: the near match, or else all there are."""
+    names = list(known)
+    wanted = str(name).casefold()
+    folded = {other.casefold(): other for other in names}
+    if near := difflib.get_close_matches(wanted, folded, n=1):
+        return f"; did you mean {folded[near[0]]!r}?"
+    return f"; the known names are {', '.join(names)}" if names else "; there are none"
+
+
+def as_floats(value: Any, what: str) -> Any:
+    """Real numbers as an array of one strong type, so that new values compile nothing.
+
+    Concrete values become NumPy's float64, which stays exact while JAX's float64 is off and
+    stays readable inside `jit`.
+    """
+    if is_traced(value):
+        return jnp.asarray(value).astype(jnp.result_type(float))
+    try:
+        array = np.asarray(float(value) if isinstance(value, numbers.Real) else value)
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"{what} must be a number or a regular array: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{what} must hold real numbers, not {value!r:.60}")
+    return array.astype(np.float64)
+
+
+def check_finite(value: Any, what: str) -> Any:
+    """`as_floats`, refusing NaN and infinity where the values can be read."""
+    array = as_floats(value, what)
+    if not is_traced(array) and not np.isfinite(array).all():
+        raise ValueError(f"{what} must be finite, but holds {array[~np.isfinite(array)][0]}")
+    return array
+
+
+def check_number(value: Any, what: str) -> Any:
+    """One finite number, as an array without axes."""
+    array = check_finite(value, what)
+    if array.ndim:
+        raise ValueError(f"{what} must be one number, not an array of shape {array.shape}")
+    return array
+
+
+def check_count(value: Any, what: str, least: int = 1) -> int:
+    """A whole number that fixes a shape. `1e5` will do."""
+    if is_traced(value):
+        raise TypeError(f"{what} fixes a shape, so it cannot be traced; pass a Python int")
+    number = float(check_number(value, what))
+    if isinstance(value, bool) or not number.is_integer() or number < least:
+        raise ValueError(f"{what} must be a whole number of at least {least}, not {value!r}")
+    return int(number)
+
+
+def check_increasing(times: Any, what: str) -> Any:
+    """A non-empty vector of finite, strictly increasing times."""
+    times = check_finite(times, what)
+    if times.ndim > 1 or times.size == 0:
+        raise ValueError(f"{what} must be a non-empty list of times, but has shape {times.shape}")
+    times = times.reshape(-1)
+    if not is_traced(times) and (wrong := np.flatnonzero(np.diff(times) <= 0)).size:
+        i = wrong[0]
+        raise ValueError(
+            f"{what} must be increasing, but {what}[{i + 1}] = {times[i + 1]:g} follows "
+            f"{times[i]:g}; sort the times and drop repeats"
+        )
+    return times
+
+
+def check_times(ts: Any, t0: Any) -> tuple[Any, Any]:
+    """The asked times `(T,)` and the start's time `()`. For traced ones see `times_ok`."""
+    ts, t0 = check_increasing(ts, "ts"), check_number(t0, "t0")
+    if not is_traced(ts, t0) and ts[0] < t0:
+        raise ValueError(
+            f"ts begins at {ts[0]:g}, before the start's time t0 = {t0:g}; "
+            "ask for later times or pass an earlier t0"
+        )
+    return ts, t0
+
+
+def times_ok(ts: Float[Array, " T"], t0: Float[Array, ""]) -> Bool[Array, ""]:
+    """What `check_times` cannot see of traced values."""
+    return jnp.isfinite(ts[-1] - t0) & (ts[0] >= t0) & jnp.all(jnp.diff(ts) > 0)

@@ -1,0 +1,155 @@
+"""Taylor series of a JAX function of one number, to high order.
+
+Nested derivatives cost exponentially in the order, so the jaxpr is evaluated on truncated series
+instead. Arithmetic is exact, in fractions: a coefficient that should vanish does. Every other
+primitive is integrated from its own derivative rule, `y = y(0) + ∫ φ′(u) du`, which needs one
+term less.
+"""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+
+from .._ground.checks import is_traced
+
+# A series is a list of coefficients. Anything else is a value that does not depend on x.
+Series = list[Fraction]
+
+
+def taylor(fn: Callable[[Any], Any], at: float, terms: int) -> Series:
+    """The first coefficients of `fn` in powers of `x − at`."""
+    with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        jaxpr = jax.make_jaxpr(lambda x: jnp.asarray(fn(x), float))(np.float64(at))
+        if is_traced(jaxpr.consts):
+            raise TypeError(
+                "the function holds a traced value; expand one that does not, and scale its "
+                "argument or its result afterwards"
+            )
+        x = [Fraction(at), Fraction(1), *[Fraction(0)] * terms][:terms]
+        return _as_series(_evaluate(jaxpr, [x], terms)[0], terms)
+
+
+def _as_series(value: Any, terms: int) -> Series:
+    if isinstance(value, list):
+        return value
+    if np.size(value) != 1:
+        raise TypeError("the function must work on single numbers throughout, not on arrays")
+    if not np.isfinite(value):
+        raise ValueError("the function is not smooth there: it or a derivative is not finite")
+    return [Fraction(np.asarray(value).item()), *[Fraction(0)] * (terms - 1)]
+
+
+def _multiply(a: Series, b: Series) -> Series:
+    return [sum((a[i] * b[k - i] for i in range(k + 1) if a[i]), Fraction()) for k in range(len(a))]
+
+
+def _divide(a: Series, b: Series) -> Series:
+    if not b[0]:
+        raise ValueError("the function is not smooth there: it or a derivative divides by zero")
+    quotient: Series = []
+    for k in range(len(a)):
+        quotient.append((a[k] - sum(q * b[k - i] for i, q in enumerate(quotient))) / b[0])
+    return quotient
+
+
+def _integer_power(a: Series, exponent: int) -> Series:
+    one = _as_series(1, len(a))
+    power = reduce(_multiply, [a] * abs(exponent), one)
+    return power if exponent >= 0 else _divide(one, power)
+
+
+_ARITHMETIC: dict[str, Callable[..., Series]] = {
+    "add": lambda a, b: [p + q for p, q in zip(a, b, strict=True)],
+    "add_any": lambda a, b: [p + q for p, q in zip(a, b, strict=True)],
+    "sub": lambda a, b: [p - q for p, q in zip(a, b, strict=True)],
+    "neg": lambda a: [-p for p in a],
+    "mul": _multiply,
+    "div": _divide,
+    "square": lambda a: _multiply(a, a),
+}
+
+
+def _evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], terms: int) -> list[Any]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    for equation in _needed(closed):
+        results = _apply(closed, equation, [read(atom) for atom in equation.invars], terms)
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _needed(closed: ClosedJaxpr) -> list[JaxprEqn]:
+    """Without this the rule for sin would expand both sin and cos, and so on at every order."""
+    wanted, equations = set(map(id, closed.jaxpr.outvars)), []
+    for equation in reversed(closed.jaxpr.eqns):
+        if wanted.intersection(map(id, equation.outvars)):
+            wanted.update(map(id, equation.invars))
+            equations.append(equation)
+    return equations[::-1]
+
+
+def _apply(closed: ClosedJaxpr, equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
+    name, params = equation.primitive.name, equation.params
+    if not any(isinstance(each, list) for each in inputs):
+        return _as_function(closed, equation)(*inputs)
+    if name in ("jit", "pjit"):
+        return _evaluate(params["jaxpr"], inputs, terms)
+    if any(var.aval.size != 1 for var in equation.outvars) or name in ("scan", "while", "cond"):
+        raise TypeError(f"the function must be a formula on single numbers, but it uses {name}")
+    if name in _ARITHMETIC:
+        return [_ARITHMETIC[name](*(_as_series(each, terms) for each in inputs))]
+    if name == "integer_pow":
+        return [_integer_power(inputs[0], params["y"])]
+    if name == "select_n":
+        return [inputs[1 + np.asarray(inputs[0], int).item()]]
+    if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating):
+        return inputs
+    return _integrate(_as_function(closed, equation), equation, inputs, terms)
+
+
+def _as_function(closed: ClosedJaxpr, equation: JaxprEqn) -> Callable[..., list[Any]]:
+    """One equation as a function of all its operands."""
+
+    def function(*operands: Any) -> list[Any]:
+        pairs = zip(equation.invars, operands, strict=True)
+        given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
+        alone = closed.jaxpr.replace(
+            constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
+        )
+        return jaxpr_as_fun(ClosedJaxpr(alone, ()))(*given.values())
+
+    return function
+
+
+def _integrate(
+    function: Callable[..., list[Any]], equation: JaxprEqn, inputs: list[Any], terms: int
+) -> list[Any]:
+    moving = {i: each for i, each in enumerate(inputs) if isinstance(each, list)}
+
+    def of_moving(*values: Any) -> list[Any]:
+        return function(
+            *(dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))).values()
+        )
+
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    centre = tuple(np.full(avals[i].shape, float(u[0]), avals[i].dtype) for i, u in moving.items())
+    firsts = of_moving(*centre)
+    if terms == 1 or not all(jnp.issubdtype(first.dtype, jnp.floating) for first in firsts):
+        return firsts
+    rule = jax.make_jaxpr(lambda u, du: jax.jvp(of_moving, u, du)[1])(centre, centre)
+    shorter = [u[:-1] for u in moving.values()]
+    slopes = [[k * u[k] for k in range(1, terms)] for u in moving.values()]
+    return [
+        _as_series(first, 1) + [c / k for k, c in enumerate(_as_series(rate, terms - 1), 1)]
+        for first, rate in zip(firsts, _evaluate(rule, shorter + slopes, terms - 1), strict=True)
+    ]

@@ -1,0 +1,132 @@
+"""Checks on the arguments of `SDE`, each giving the form in which the model keeps them."""
+
+import math
+import numbers
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._ground.checks import as_floats, check_number, is_traced, suggest
+from .coordinates import Coordinates
+from .leaves import Packed
+from .signals import Constant
+
+_CALCULI = ("ito", "stratonovich")
+
+
+def read_mapping(mapping: Any, what: str) -> Mapping[str, Any]:
+    if mapping is not None and not isinstance(mapping, Mapping):
+        raise TypeError(f"{what} must be a dict by name, not {type(mapping).__name__}")
+    return mapping or {}
+
+
+def read_variables(drift: Any, names: Any) -> tuple[str, ...] | None:
+    if names is not None:
+        if not isinstance(names, Iterable) or isinstance(names, set | frozenset):
+            raise TypeError(f"names must be a list of the variables' names, not {names!r}")
+        names = (names,) if isinstance(names, str) else tuple(names)
+    if isinstance(drift, Mapping):
+        if names not in (None, tuple(drift)):
+            raise ValueError(
+                f"names is {names}, but the drift's variables are {tuple(drift)}; leave names out"
+            )
+        names = tuple(drift)
+    if names == ():
+        raise ValueError("a model needs at least one variable")
+    return names
+
+
+def check_names(groups: Mapping[str, Iterable[str]], *, in_text: bool) -> None:
+    """Each name has one meaning, and one that an expression can spell if there are any."""
+    roles = {"t": "the time", "pi": "the number π"} if in_text else {}
+    for role, names in groups.items():
+        for name, count in Counter(list(names)).items():
+            if not isinstance(name, str):
+                raise TypeError(f"the name of {role} must be a string, not {name!r}")
+            if in_text and not name.isidentifier():
+                raise ValueError(
+                    f"{name!r} cannot be the name of {role}; use letters, digits and _, "
+                    "and begin with a letter"
+                )
+            if name in roles or count > 1:
+                raise ValueError(
+                    f"the name {name!r} is used twice, for {roles.get(name, role)} and for "
+                    f"{role}; rename it"
+                )
+            roles[name] = role
+
+
+def read_calculus(calculus: Any) -> str | None:
+    if calculus is None:
+        return None
+    spelt = str(calculus).lower().replace("ô", "o").replace("ō", "o")
+    if spelt not in _CALCULI:
+        raise ValueError(
+            f'calculus must be "ito" or "stratonovich", not {calculus!r}{suggest(spelt, _CALCULI)}'
+        )
+    return spelt
+
+
+def read_domain(domain: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
+    return tuple(
+        (name, _read_range(name, ends)) for name, ends in read_mapping(domain, "domain").items()
+    )
+
+
+def _read_range(name: str, ends: Any) -> tuple[float, float]:
+    what = f"the domain of {name}"
+    if is_traced(ends):
+        raise TypeError(f"{what} cannot be traced; rescale the variable so that its ends are fixed")
+    try:
+        low, high = ends
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{what} must be a pair (low, high), with None for an open end, not {ends!r}"
+        ) from None
+    low = -math.inf if low is None else float(as_floats(low, what))
+    high = math.inf if high is None else float(as_floats(high, what))
+    if not low < high:
+        raise ValueError(f"{what} must have low < high, but is ({low:g}, {high:g})")
+    return low, high
+
+
+def chart(domain: Mapping[str, tuple[float, float]], variables: tuple[str, ...]) -> Coordinates:
+    for name in domain:
+        if name not in variables:
+            raise ValueError(f"domain names unknown variable {name!r}{suggest(name, variables)}")
+    return Coordinates(tuple(domain.get(name, (-math.inf, math.inf)) for name in variables))
+
+
+def read_param(name: str, value: Any) -> Packed:
+    what = f"the parameter {name!r}"
+    if value is None or isinstance(value, str | bytes | complex):
+        raise TypeError(f"{what} must be a real number, an array or a pytree, not {value!r}")
+    # Arrays of integers may be indices, and other pytrees may be networks: those keep their form.
+    is_table = hasattr(value, "__array__") and not eqx.is_array(value)
+    if _only_numbers(value) or eqx.is_inexact_array(value) or is_table:
+        value = as_floats(value, what)
+        if not is_traced(value) and np.isnan(value).any():
+            raise ValueError(f"{what} is NaN; give it a finite value")
+    return Packed.of(value)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) or (eqx.is_array(value) and value.ndim == 0)
+
+
+def _only_numbers(value: Any) -> bool:
+    return all(map(_only_numbers, value)) if type(value) in (list, tuple) else _is_number(value)
+
+
+def read_input(name: str, signal: Any) -> Packed:
+    if callable(signal):
+        return Packed.of(signal)
+    if not _is_number(signal):
+        raise TypeError(
+            f"the input {name!r} must be a function of t or a number, not "
+            f"{type(signal).__name__}; for measured values use signals.sampled(times, values)"
+        )
+    return Packed.of(Constant(check_number(signal, f"the input {name!r}")))

@@ -1,0 +1,98 @@
+"""The change of coordinate that maps each bounded variable onto the whole line.
+
+| range of x  | x as a function of y      |
+| ----------- | ------------------------- |
+| (−∞, ∞)     | y                         |
+| (low, ∞)    | low + exp(y)              |
+| (−∞, high)  | high − exp(−y)            |
+| (low, high) | low + (high − low) σ(y)   |
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """One increasing map per variable, from the working y to the user's x."""
+
+    bounds: tuple[tuple[float, float], ...]
+
+    @classmethod
+    def free(cls, size: int) -> "Coordinates":
+        return cls(((-math.inf, math.inf),) * size)
+
+    @property
+    def is_identity(self) -> bool:
+        return bool(np.isinf(self.bounds).all())
+
+    def select(self, indices: Iterable[int]) -> "Coordinates":
+        return Coordinates(tuple(self.bounds[i] for i in indices))
+
+    def contains(self, x: Float[Array, "*batch N"]) -> Bool[Array, "*batch"]:
+        """Whether x is strictly inside the domain."""
+        low, high = np.transpose(self.bounds)
+        return ((x > low) & (x < high)).all(axis=-1)
+
+    def to_user(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+        return y if self.is_identity else self._each(_to_user, y)
+
+    def from_user(self, x: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+        return x if self.is_identity else self._each(_from_user, x)
+
+    def log_slope(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+        """`log(dx/dy)`."""
+        return self._each(_log_slope, y)
+
+    def bend(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+        """The derivative of `log_slope`, which Itô's formula needs."""
+        return self._each(_bend, y)
+
+    def _each(self, rule: Callable[[Array, float, float], Array], points: Array) -> Array:
+        points = jnp.asarray(points)
+        return jnp.stack([rule(points[..., i], *ends) for i, ends in enumerate(self.bounds)], -1)
+
+
+def _to_user(y: Array, low: float, high: float) -> Array:
+    match math.isfinite(low), math.isfinite(high):
+        case True, True:
+            return low + (high - low) * jax.nn.sigmoid(y)
+        case True, False:
+            return low + jnp.exp(y)
+        case False, True:
+            return high - jnp.exp(-y)
+    return y
+
+
+def _from_user(x: Array, low: float, high: float) -> Array:
+    match math.isfinite(low), math.isfinite(high):
+        case True, True:
+            return jnp.log(x - low) - jnp.log(high - x)
+        case True, False:
+            return jnp.log(x - low)
+        case False, True:
+            return -jnp.log(high - x)
+    return x
+
+
+def _log_slope(y: Array, low: float, high: float) -> Array:
+    match math.isfinite(low), math.isfinite(high):
+        case True, True:
+            return math.log(high - low) + jax.nn.log_sigmoid(y) + jax.nn.log_sigmoid(-y)
+        case True, False:
+            return y
+        case False, True:
+            return -y
+    return jnp.zeros_like(y)
+
+
+def _bend(y: Array, low: float, high: float) -> Array:
+    if math.isfinite(low) and math.isfinite(high):
+        return -jnp.tanh(y / 2)
+    return jnp.full_like(y, math.isfinite(low) - math.isfinite(high))

@@ -1,0 +1,97 @@
+"""How a model holds what a user gives it: arrays as leaves, everything else as static data."""
+
+from collections.abc import Hashable
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .._ground.checks import as_floats, suggest
+
+
+class _ByIdentity:
+    """Makes an unhashable object, such as a callable dataclass, a key of JAX's caches."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return value
+
+
+def _is_real(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (
+        eqx.is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    )
+
+
+class Packed(eqx.Module):
+    """Any pytree, with only arrays as leaves.
+
+    Plain functions and a network's activations become static, so a model that holds them still
+    passes through `jax.jit` and `jax.grad`. Floats become float64 arrays.
+    """
+
+    arrays: tuple[Any, ...]  # None where the leaf is in `others`
+    others: tuple[Hashable, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, tree: Any) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        leaves = [as_floats(leaf, "a leaf") if _is_real(leaf) else leaf for leaf in leaves]
+        arrays = tuple(leaf if eqx.is_array(leaf) else None for leaf in leaves)
+        others = tuple(None if eqx.is_array(leaf) else _hashable(leaf) for leaf in leaves)
+        return cls(arrays, others, structure)
+
+    def unpack(self, dtype: Any = None) -> Any:
+        """The pytree again; with `dtype`, its real arrays as JAX arrays of that type."""
+
+        def restore(array: Any, other: Hashable) -> Any:
+            if other is not None:
+                return other.value if isinstance(other, _ByIdentity) else other
+            if dtype is None:
+                return array
+            return jnp.asarray(array, dtype if _is_real(array) else None)
+
+        return jax.tree.unflatten(self.structure, map(restore, self.arrays, self.others))
+
+
+class _UnknownNameError(KeyError, ValueError):
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+class Values(dict[str, Any]):
+    """A read-only dict of named values, which keeps its order as a pytree."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise _UnknownNameError(f"unknown parameter or input {name!r}{suggest(name, self)}")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Values, (dict(self),)
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError("a model is immutable; with_params and with_inputs give a changed copy")
+
+    __setitem__ = __delitem__ = __ior__ = _refuse
+    update = pop = popitem = clear = setdefault = _refuse
+
+
+jax.tree_util.register_pytree_with_keys(
+    Values,
+    lambda values: ([(jax.tree_util.DictKey(k), v) for k, v in values.items()], tuple(values)),
+    lambda names, leaves: Values(zip(names, leaves, strict=True)),
+)

@@ -1,0 +1,251 @@
+"""The model: `dX = drift dt + noise dW`."""
+
+from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._ground.checks import as_floats, check_number, is_traced, suggest
+from . import arguments
+from .coordinates import Coordinates
+from .formulas import Everywhere, Formulas, read_drift, read_noise
+from .leaves import Packed, Values
+from .signals import Signal
+from .structure import calculi_differ, depends
+
+
+class SDE(eqx.Module):
+    """`dX = drift dt + noise dW`, an immutable pytree whose parameters are leaves.
+
+    Args:
+        drift: `{variable: expression}`, in order, or `f(t, x, p)` returning `(N,)`, where p maps
+            the names of params and inputs to their values.
+        noise: `{variable: expression}` for independent noises (a missing variable has none),
+            `{variable: [expression, ...]}` for the rows of g, or `g(t, x, p)` returning a scalar
+            (that much independent noise on each variable), `(N,)` (diagonal) or `(N, M)`.
+        params: `{name: value}`. For functions a value may be an array or any pytree.
+        inputs: `{name: signal}`, a signal being a function of t or a number.
+        calculus: `"ito"` or `"stratonovich"`; required when the two differ for this noise.
+        domain: `{variable: (low, high)}`, with `None` for an open end.
+        names: the variables' names, for functions. By default `x0`, `x1`, ...
+    """
+
+    _drift: Packed
+    _noise: Packed
+    _params: Values
+    _inputs: Values
+    _domain: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+    names: tuple[str, ...] | None = eqx.field(static=True)
+    calculus: str | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Mapping[str, Any] | Callable[..., Any],
+        noise: Mapping[str, Any] | Callable[..., Any] | str | float,
+        *,
+        params: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        calculus: str | None = None,
+        domain: Mapping[str, Any] | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        params = arguments.read_mapping(params, "params")
+        inputs = arguments.read_mapping(inputs, "inputs")
+        self.names = arguments.read_variables(drift, names)
+        arguments.check_names(
+            {"a variable": self.names or (), "a parameter": params, "an input": inputs},
+            in_text=not (callable(drift) and callable(noise)),
+        )
+        known = (*params, *inputs)
+        self._drift = Packed.of(read_drift(drift, known))
+        self._noise = Packed.of(read_noise(noise, self.names, known))
+        self._params = Values({k: arguments.read_param(k, v) for k, v in params.items()})
+        self._inputs = Values({k: arguments.read_input(k, v) for k, v in inputs.items()})
+        self._domain = arguments.read_domain(domain)
+        self.calculus = arguments.read_calculus(calculus)
+
+    def __check_init__(self) -> None:
+        if self.names is not None:
+            examine(self, len(self.names))
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The parameters by name, read-only."""
+        return Values({name: value.unpack() for name, value in self._params.items()})
+
+    @property
+    def inputs(self) -> Mapping[str, Callable[..., Any]]:
+        """The signals by name, read-only."""
+        return Values({name: signal.unpack() for name, signal in self._inputs.items()})
+
+    def with_params(self, /, **values: Any) -> "SDE":
+        """A copy with these parameter values, which may be traced. Nothing is compiled again."""
+        _check_known(values, self._params, "parameter", self._inputs, "with_inputs")
+        changed = {name: arguments.read_param(name, value) for name, value in values.items()}
+        return _replace(self, _params=Values(self._params | changed))
+
+    def with_inputs(self, /, **signals: Any) -> "SDE":
+        """A copy with these signals, or numbers, as inputs."""
+        _check_known(signals, self._inputs, "input", self._params, "with_params")
+        changed = {name: arguments.read_input(name, signal) for name, signal in signals.items()}
+        return _replace(self, _inputs=Values(self._inputs | changed))
+
+    def drift(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "*batch N"]:
+        """The Itô drift at x `(..., N)`. A Stratonovich model's includes the correction."""
+        return _at_points(ito_drift, self, t, x, "(n)->(n)")
+
+    def diffusion(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "*batch N N"]:
+        """`D = g gᵀ / 2` at x `(..., N)`."""
+        return _at_points(diffusion, self, t, x, "(n)->(n,n)")
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in source(self).items() if value}
+        if self._params:
+            shown["params"] = {name: _plain(value) for name, value in self.params.items()}
+        return "SDE(\n" + "".join(f"    {k}={v!r},\n" for k, v in shown.items()) + ")"
+
+
+def source(model: SDE) -> dict[str, Any]:
+    """The keywords that build the model again: its text where it has some, else its functions."""
+    drift, noise = model._drift.unpack(), model._noise.unpack()
+    return {
+        "drift": drift.text if isinstance(drift, Formulas) else drift,
+        "noise": noise.text if isinstance(noise, Formulas | Everywhere) else noise,
+        "params": dict(model.params),
+        "inputs": dict(model.inputs),
+        "calculus": model.calculus,
+        "domain": dict(model._domain),
+        "names": None if isinstance(drift, Formulas) else model.names,
+    }
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
+
+
+def _replace(model: SDE, **fields: Any) -> SDE:
+    copy = object.__new__(type(model))
+    vars(copy).update(vars(model) | fields)
+    return copy
+
+
+def _check_known(names: Iterable[str], known: Values, kind: str, others: Values, use: str) -> None:
+    for name in names:
+        if name not in known:
+            tail = f"; set it by {use}" if name in others else suggest(name, known)
+            raise ValueError(f"the model has no {kind} {name!r}{tail}")
+
+
+def _at_points(function: Callable[..., Array], model: SDE, t: Any, x: Any, signature: str) -> Array:
+    t, x = check_number(t, "t"), jnp.atleast_1d(as_floats(x, "x"))
+    examine(model, x.shape[-1])
+    check_span(model, t, t)
+    return jnp.vectorize(lambda x: function(model, jnp.asarray(t), x), signature=signature)(x)
+
+
+def check_span(model: SDE, t0: Any, t1: Any) -> None:
+    """Refuse times at which an input is not defined. Traced ones give NaN instead."""
+    for name, signal in model.inputs.items():
+        if isinstance(signal, Signal) and not is_traced(signal, t0, t1):
+            try:
+                signal._check_span(float(t0), float(t1))
+            except ValueError as error:
+                raise ValueError(f"input {name!r}: {error}") from None
+
+
+def _call(function: Packed, model: SDE, t: Array, x: Array) -> Array:
+    """The state's type sets the precision, but time and the signals keep the full one."""
+    p = {name: value.unpack(x.dtype) for name, value in model._params.items()}
+    for name, signal in model._inputs.items():
+        p[name] = jnp.asarray(signal.unpack(jnp.result_type(float))(t), x.dtype)
+    result = function.unpack(x.dtype)(t, x, Values(p))
+    if result is None or isinstance(result, Mapping) or jnp.iscomplexobj(jnp.asarray(result)):
+        raise TypeError(f"drift and noise must return arrays of real numbers, not {result!r:.60}")
+    return jnp.asarray(result, x.dtype)
+
+
+def noise(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Array:
+    """g as an `(N, M)` matrix, or as its diagonal `(N,)` if it was given so."""
+    g = _call(model._noise, model, t, x)
+    if g.ndim > 2 or g.shape[:1] not in ((), x.shape) or g.size == 0:
+        raise ValueError(
+            f"the noise has shape {g.shape}, but for {len(x)} variable(s) it must be a scalar, "
+            f"({len(x)},) or ({len(x)}, M)"
+        )
+    return g if g.ndim else jnp.broadcast_to(g, x.shape)
+
+
+def as_matrix(g: Array) -> Float[Array, "N M"]:
+    return g if g.ndim == 2 else jnp.diag(g)
+
+
+def half_square(g: Array) -> Float[Array, "N N"]:
+    """`g gᵀ / 2`, from either form of g."""
+    return g @ g.T / 2 if g.ndim == 2 else jnp.diag(g * g / 2)
+
+
+def diffusion(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[Array, "N N"]:
+    return half_square(noise(model, t, x))
+
+
+def ito_drift(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[Array, " N"]:
+    f = _call(model._drift, model, t, x)
+    if f.shape != x.shape and (f.shape, x.shape) != ((), (1,)):
+        raise ValueError(
+            f"the drift has shape {f.shape}, but for {len(x)} variable(s) it must be ({len(x)},)"
+        )
+    f = f.reshape(x.shape)
+    if model.calculus != "stratonovich":
+        return f
+    # ½ Σⱼₖ gₖⱼ ∂ₖgᵢⱼ
+    g, slope = jax.linearize(lambda x: as_matrix(noise(model, t, x)), x)
+    return f + sum(slope(g[:, j])[:, j] for j in range(g.shape[1])) / 2
+
+
+class Traits(NamedTuple):
+    """What holds of a model at a given size, whatever its parameters' values."""
+
+    names: tuple[str, ...]
+    coordinates: Coordinates
+    additive: bool  # the noise does not depend on x
+    driven: bool  # the drift or the noise depends on t
+
+
+def examine(model: SDE, size: int) -> Traits:
+    """Check shapes and calculus. The work is done once for each structure of model."""
+    leaves, structure = jax.tree.flatten(model)
+    shapes = tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return _examine(structure, shapes, size)
+
+
+@lru_cache(maxsize=256)
+def _examine(structure: Any, shapes: tuple[Any, ...], size: int) -> Traits:
+    model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
+    names = model.names or tuple(f"x{i}" for i in range(size))
+    if len(names) != size:
+        raise ValueError(
+            f"the model has {len(names)} variable(s), {', '.join(names)}, but the state has {size}"
+        )
+    coordinates = arguments.chart(dict(model._domain), names)
+    t, x = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in [(), (size,)])
+    try:
+        f = jax.make_jaxpr(ito_drift)(model, t, x)
+        g = jax.make_jaxpr(lambda *point: as_matrix(noise(*point)))(model, t, x)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "the drift, the noise and the inputs must be traceable by JAX: use jax.numpy in "
+            "place of numpy or math, and jnp.where in place of `if`"
+        ) from error
+    fixed = [False] * len(shapes)
+    additive = not any(depends(g.jaxpr, [*fixed, False, True]))
+    driven = any(any(depends(each.jaxpr, [*fixed, True, False])) for each in (f, g))
+    if model.calculus is None and not additive and calculi_differ(g):
+        raise ValueError(
+            "this noise depends on a variable that it shakes, so Itô's and Stratonovich's "
+            'readings differ; pass calculus="ito" or calculus="stratonovich"'
+        )
+    return Traits(names, coordinates, additive, driven)

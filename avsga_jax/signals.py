@@ -1,0 +1,6 @@
+"""Ready inputs for a model. Any other function of t will do as a signal too."""
+
+from ._model.rossler import rossler
+from ._model.signals import sampled, sine, steps
+
+__all__ = ["rossler", "sampled", "sine", "steps"]
