@@ -1,0 +1,84 @@
+"""Running independent work on all of JAX's devices, in one process or several.
+
+With several processes, each makes the same call with the same arguments and gets the whole result.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .checks import is_traced
+
+_AXIS = "batch"
+
+
+def spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+    """`fn(shared, batch)`, with each device taking an equal part of the batch's leading axis.
+
+    `fn` must treat the members independently, and give arrays that lead with the same axis.
+    It is compiled once if it is the same object each time; `shared` may hold static data.
+    """
+    size = len(jax.tree.leaves(batch)[0])
+    parts = _spread(fn, *release((shared, batch)), padded(size))
+    return jax.tree.map(lambda part: gather(part, size), parts)
+
+
+@eqx.filter_jit
+def _spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any, size: int) -> Any:
+    # Copies of the last member fill the devices evenly: made-up ones might fail, or be slow.
+    batch = jax.tree.map(lambda leaf: leaf[np.minimum(np.arange(size), len(leaf) - 1)], batch)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    return on_shards(lambda arrays, part: fn(eqx.combine(arrays, static), part))(arrays, batch)
+
+
+def padded(size: int) -> int:
+    """The least size that is no smaller and divides evenly among the devices."""
+    return size + -size % jax.device_count()
+
+
+def on_shards(fn: Callable[[Any, Any], Any], axis: int = 0) -> Callable[[Any, Any], Any]:
+    """`fn(shared, batch)` with batch and result split along `axis`. The result stays split."""
+    if jax.device_count() == 1:
+        return fn
+    split = PartitionSpec(*[None] * axis, _AXIS)
+    return jax.shard_map(
+        fn, mesh=_mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+
+
+def release(tree: Any) -> Any:
+    """Untie arrays from the one device that holds them, so that all devices may use them."""
+    if jax.device_count() == 1:
+        return tree
+    return jax.tree.map(lambda x: np.asarray(x) if _is_on_device(x) else x, tree)
+
+
+def gather(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
+    """A split array as an ordinary one of this process, without its padding."""
+    if jax.device_count() == 1:
+        return array
+    kept = (*[slice(None)] * axis, slice(size))
+    if is_traced(array):
+        return array[kept]
+    if not array.is_fully_addressable:
+        array = jax.device_put(array, NamedSharding(_mesh(), PartitionSpec()))
+    return jnp.asarray(np.asarray(array)[kept])
+
+
+def _is_on_device(leaf: Any) -> bool:
+    return (
+        isinstance(leaf, jax.Array)
+        and not is_traced(leaf)
+        and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    )
+
+
+@cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
