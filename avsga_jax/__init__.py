@@ -9,16 +9,30 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 if _TYPE_CHECKING:
     from . import models as models
     from . import signals as signals
+    from ._density.density import Density as Density
+    from ._density.density import Stationary as Stationary
+    from ._density.mixture import Mixture as Mixture
+    from ._density.mixture import gaussian as gaussian
+    from ._density.point import Point as Point
+    from ._density.point import point as point
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
     from ._math.pade import pade as pade
     from ._model.sde import SDE as SDE
+    from ._solver.solution import Solution as Solution
 
 _MODULES: tuple[str, ...] = (
     "models",
     "signals",
 )
 _HOMES = {
+    "Density": "_density.density",
+    "Stationary": "_density.density",
+    "Mixture": "_density.mixture",
+    "gaussian": "_density.mixture",
+    "Point": "_density.point",
+    "point": "_density.point",
+    "Solution": "_solver.solution",
     "SDE": "_model.sde",
     "pade": "_math.pade",
     "AccuracyWarning": "_ground.errors",

@@ -1,0 +1,148 @@
+"""Gaussians and their mixtures, as a user gives them for a start."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._ground.checks import as_floats, check_count, is_traced
+from .._model.coordinates import Coordinates
+from .arguments import Numbers, poison
+from .clustering import fit_mixture
+from .density import Density
+from .gaussians import Gaussians
+
+# Wide enough for a matrix that was computed in float32.
+_ASYMMETRY = 1e-5
+
+
+class Mixture(Density):
+    """The density `Σₖ weights[k] N(means[k], covs[k])`.
+
+    `weights` `(K,)` are scaled to sum to 1. `means` is `(K, N)`, or `(K,)` in one variable. `covs`
+    is `(K, N, N)`, or variances: `(K, N)`, one for each component `(K,)`, or one number.
+    """
+
+    def __init__(self, weights: Numbers, means: Numbers, covs: Numbers) -> None:
+        arrays = as_floats(weights, "weights"), as_floats(means, "means"), as_floats(covs, "covs")
+        _check_shapes(*(array.shape for array in arrays))
+        gaussians, faults = _factorise(*arrays)
+        if not is_traced(gaussians):
+            _report(faults)
+        super().__init__(gaussians, Coordinates.free(gaussians.means.shape[-1]), None)
+
+    @classmethod
+    def from_samples(cls, samples: Numbers, components: int) -> "Mixture":
+        """The mixture that fits samples `(n, N)`, or `(n,)` in one variable, by maximum likelihood.
+
+        The same samples always give the same mixture, whatever their units.
+        """
+        rows, components = as_floats(samples, "samples"), check_count(components, "components")
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        _check_samples(rows, components)
+        return cls(*fit_mixture(rows, components))
+
+
+def gaussian(mean: Numbers, cov: Numbers) -> Mixture:
+    """The normal density. `cov` is a variance, a vector of variances or a covariance matrix."""
+    centre, spread = as_floats(mean, "mean"), as_floats(cov, "cov")
+    if centre.ndim > 1 or not centre.size:
+        raise ValueError(f"mean must be a number or a vector, but has shape {centre.shape}")
+    n = centre.size
+    if spread.shape not in ((), (n,), (n, n)):
+        raise ValueError(
+            f"cov has shape {spread.shape}, but mean has length {n}: "
+            f"give one variance, {n} of them, or a ({n}, {n}) matrix"
+        )
+    return Mixture(np.ones(1), centre.reshape(1, n), spread[None])
+
+
+class _Faults(NamedTuple):
+    """What is wrong with each component, in the order in which it is reported."""
+
+    weight: Bool[Array, " K"]
+    total: Bool[Array, " K"]
+    mean: Bool[Array, " K"]
+    finite: Bool[Array, " K"]
+    symmetric: Bool[Array, " K"]
+    definite: Bool[Array, " K"]
+
+
+_COMPLAINTS = (
+    "the weight{} is negative or not finite; give weights of 0 or more",
+    "the weights are all 0; at least one must be positive",
+    "the mean{} is not finite; remove the NaN or inf",
+    "the covariance{} is not finite; remove the NaN or inf",
+    "the covariance{} is not symmetric; give the whole matrix, not a triangle or a factor",
+    "the covariance{} is not positive definite: every variance must be above 0, and no variable "
+    "a linear function of the others; for a start without spread use av.point",
+)
+
+
+def _report(faults: _Faults) -> None:
+    for complaint, wrong in zip(_COMPLAINTS, jax.device_get(faults), strict=True):
+        if wrong.any():
+            which = f" of component {wrong.argmax()}" if len(wrong) > 1 else ""
+            raise ValueError(complaint.format(which))
+
+
+@jax.jit
+def _factorise(weights: Float[Array, " K"], means: Array, covs: Array) -> tuple[Gaussians, _Faults]:
+    means = means.reshape(len(weights), -1)
+    count, n = means.shape
+    if covs.ndim < 3:
+        variances = jnp.broadcast_to(covs.reshape(covs.shape + (1,) * (2 - covs.ndim)), (count, n))
+        covs = jax.vmap(jnp.diag)(variances)
+    factors = jnp.linalg.cholesky(covs)
+    sds = jnp.sqrt(jnp.abs(jnp.diagonal(covs, axis1=1, axis2=2)))
+    pivots = jnp.diagonal(factors, axis1=1, axis2=2) / sds
+    faults = _Faults(
+        weight=~(jnp.isfinite(weights) & (weights >= 0)),
+        total=jnp.full(count, weights.sum() == 0),
+        mean=~jnp.isfinite(means).all(axis=1),
+        finite=~jnp.isfinite(covs).all(axis=(1, 2)),
+        symmetric=(abs(covs - covs.mT) > _ASYMMETRY * sds[:, None] * sds[..., None]).any((1, 2)),
+        definite=~(pivots**2 > 4 * n * jnp.finfo(covs.dtype).eps).all(axis=1),
+    )
+    # The floor keeps the logarithm of a zero weight, and so every gradient, finite.
+    log_weights = jnp.log(jnp.maximum(weights / weights.sum(), jnp.finfo(weights.dtype).tiny))
+    valid = ~jnp.stack(faults).any()
+    return Gaussians(*(poison(leaf, valid) for leaf in (log_weights, means, factors))), faults
+
+
+def _check_shapes(weights: tuple[int, ...], means: tuple[int, ...], covs: tuple[int, ...]) -> None:
+    if len(weights) != 1 or 0 in weights:
+        raise ValueError(f"weights must have shape (K,), one for each component, not {weights}")
+    (k,) = weights
+    if means[:1] != weights or len(means) > 2 or 0 in means:
+        raise ValueError(f"means has shape {means}, but there are {k} weights: give ({k}, N)")
+    n = means[1] if len(means) == 2 else 1
+    if covs not in ((), (k,), (k, n), (k, n, n)):
+        raise ValueError(
+            f"covs has shape {covs}, but means has shape {means}: "
+            f"give matrices ({k}, {n}, {n}), or variances ({k}, {n}) or ({k},)"
+        )
+
+
+def _check_samples(samples: Array, components: int) -> None:
+    if samples.ndim != 2 or not samples.shape[1]:
+        raise ValueError(f"samples must have shape (n, N) or (n,), not {samples.shape}")
+    count, n = samples.shape
+    if count < max(components, n + 1):
+        raise ValueError(
+            f"{count} samples are too few for {components} components in {n} variables; give at "
+            f"least {max(components, n + 1)}, one in each row"
+        )
+    if is_traced(samples):
+        return
+    values = np.asarray(samples)
+    if (wrong := ~np.isfinite(values).all(axis=1)).any():
+        raise ValueError(f"row {wrong.argmax()} of samples is not finite; drop such rows")
+    spans = np.ptp(values, axis=0)
+    if not spans.all() or np.linalg.matrix_rank((values - values[0]) / spans, rtol=1e-7) < n:
+        raise ValueError(
+            "the samples have no density: a variable is constant, or a linear function of the "
+            "others; leave it out, or use av.point for a start without spread"
+        )

@@ -1,0 +1,129 @@
+"""Means of functions of the user's variables, under mixtures in the working coordinates.
+
+Every function here takes mixtures stacked along any leading axes.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import isfinite
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._math.quadrature import normal_rule
+from .._model.coordinates import Coordinates
+from .batches import map_leading
+from .gaussians import Gaussians
+from .pointwise import to_interior
+
+# Trapezoid nodes over ±9σ. The logistic map's poles then cost under 1e-10 up to σ = 8.
+_NODES = 193
+_REACH = 9.0
+
+
+@partial(jax.jit, static_argnames="coordinates")
+def mean(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch N"]:
+    return gaussians._replace(means=_component_means(gaussians, coordinates)).mean
+
+
+@partial(jax.jit, static_argnames="coordinates")
+def cov(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch N N"]:
+    if coordinates.is_identity:
+        return gaussians.cov
+    centres = _component_means(gaussians, coordinates)
+    within = map_leading(
+        lambda component: _component_cov(*component, coordinates),
+        (gaussians.means, gaussians.covs, centres),
+        axes=gaussians.log_weights.ndim,
+        cost=_NODES**2 * centres.shape[-1],
+    )
+    between = Gaussians(gaussians.log_weights, centres, jnp.zeros_like(within)).cov
+    return between + jnp.sum(gaussians.weights[..., None, None] * within, axis=-3)
+
+
+def expect(gaussians: Gaussians, coordinates: Coordinates, fn: Callable[[Array], Any]) -> Any:
+    """The mean of `fn(x)`, which may be an array or a pytree of arrays.
+
+    This is not jitted: a compiled `fn` would keep the old values of the globals that it reads.
+    """
+    nodes, weights = normal_rule(gaussians.means.shape[-1])
+    axes = gaussians.log_weights.ndim
+
+    def share(component: Gaussians) -> Any:
+        values = jax.vmap(fn)(_place(component, coordinates, nodes))
+        return jax.tree.map(partial(_weigh, component, weights), values)
+
+    point = jax.ShapeDtypeStruct(nodes.shape[1:], gaussians.means.dtype)
+    outputs = jax.tree.leaves(jax.eval_shape(lambda x: fn(x), point))
+    if not outputs:
+        raise TypeError("expect(fn) needs a function that returns a number or an array, not None")
+    cost = nodes.size + len(nodes) * sum(output.size for output in outputs)
+    shares = map_leading(share, gaussians, axes, cost)
+    return jax.tree.map(lambda leaf: leaf.sum(axis=axes - 1), shares)
+
+
+@partial(jax.jit, static_argnames="coordinates")
+def _place(
+    component: Gaussians, coordinates: Coordinates, nodes: Float[Array, "Q N"]
+) -> Float[Array, "Q N"]:
+    return to_interior(coordinates, component.means + nodes @ component.factors.T)
+
+
+@jax.jit
+def _weigh(component: Gaussians, weights: Float[Array, " Q"], values: Array) -> Array:
+    # A comparison such as x > 0 would turn a failed solve's NaN into a plausible number.
+    weight = jnp.where(jnp.isnan(component.means).any(), jnp.nan, component.weights)
+    return weight * jnp.tensordot(weights, values, axes=1)
+
+
+def _component_means(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch K N"]:
+    if coordinates.is_identity:
+        return gaussians.means
+    variances = jnp.sum(gaussians.factors**2, axis=-1)
+    columns = [
+        _average(coordinates.select((i,)), gaussians.means[..., i], variances[..., i])
+        for i in range(len(coordinates.bounds))
+    ]
+    return jnp.stack(columns, axis=-1)
+
+
+def _average(coordinate: Coordinates, mean: Array, variance: Array) -> Array:
+    """`E x(y)` for normal y in one variable, elementwise."""
+    ends = [end for end in coordinate.bounds[0] if isfinite(end)]
+    if not ends:
+        return mean
+    if len(ends) == 1:  # the distance from the end is log-normal
+        median = coordinate.to_user(mean[..., None])[..., 0]
+        return median + (median - ends[0]) * jnp.expm1(variance / 2)
+    z, weights = _trapezoid(_REACH)
+    y = mean[..., None] + jnp.sqrt(variance)[..., None] * z
+    return coordinate.to_user(y[..., None])[..., 0] @ weights
+
+
+def _component_cov(
+    mean: Float[Array, " N"],
+    cov: Float[Array, "N N"],
+    centre: Float[Array, " N"],
+    coordinates: Coordinates,
+) -> Float[Array, "N N"]:
+    """`Cov(xᵢ, xⱼ) = E[(xᵢ − E xᵢ)(E[xⱼ | yᵢ] − E xⱼ)]`, one integral over yᵢ for each pair."""
+    sd = jnp.sqrt(jnp.diagonal(cov))
+    # exp(2σz) moves the peak of the integrand out to z = 2σ.
+    half_line = np.isfinite(coordinates.bounds).sum(axis=1) == 1
+    z, weights = _trapezoid(_REACH + 2 * jnp.max(jnp.where(half_line, sd, 0.0)))
+    offsets = coordinates.to_user(mean + sd * z[:, None]) - centre
+    below = jnp.zeros_like(cov)
+    for j in range(1, len(mean)):
+        slopes = cov[j, :j] / sd[:j]
+        left = jnp.maximum(cov[j, j] - slopes**2, jnp.finfo(cov.dtype).eps * cov[j, j])
+        given = _average(coordinates.select((j,)), mean[j] + slopes * z[:, None], left)
+        below = below.at[j, :j].set(weights @ (offsets[:, :j] * (given - centre[j])))
+    return below + below.T + jnp.diag(weights @ offsets**2)
+
+
+def _trapezoid(reach: float | Array) -> tuple[Float[Array, " Q"], Float[Array, " Q"]]:
+    z = reach * jnp.linspace(-1, 1, _NODES)
+    return z, jax.nn.softmax(-(z**2) / 2)

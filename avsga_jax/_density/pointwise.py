@@ -1,0 +1,122 @@
+"""One mixture in the working coordinates, evaluated at points of the user's variables."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._model.coordinates import Coordinates
+from .._model.sde import SDE
+from .gaussians import Gaussians
+
+_BISECTIONS = 64
+
+
+def logpdf(
+    gaussians: Gaussians, coordinates: Coordinates, x: Float[Array, "*points N"]
+) -> Float[Array, "*points"]:
+    inside, safe = _move_inside(coordinates, x)
+    y = coordinates.from_user(safe)
+    value = gaussians.logpdf(y) - jnp.sum(coordinates.log_slope(y), axis=-1)
+    outside = jnp.where(jnp.isnan(x).any(axis=-1) | jnp.isnan(value), jnp.nan, -jnp.inf)
+    return jnp.where(inside, value, outside)
+
+
+def pdf(
+    gaussians: Gaussians, coordinates: Coordinates, x: Float[Array, "*points N"]
+) -> Float[Array, "*points"]:
+    return jnp.exp(logpdf(gaussians, coordinates, x))
+
+
+def cdf(
+    gaussians: Gaussians, coordinates: Coordinates, x: Float[Array, "*points 1"]
+) -> Float[Array, "*points"]:
+    inside, safe = _move_inside(coordinates, x)
+    z = (coordinates.from_user(safe) - gaussians.means[:, 0]) / gaussians.factors[:, 0, 0]
+    value = ndtr(z) @ gaussians.weights
+    value = jnp.where(value > 1, 1.0, value)
+    outside = jnp.where(jnp.isnan(x[..., 0] + value), jnp.nan, (x > safe)[..., 0])
+    return jnp.where(inside, value, outside)
+
+
+def quantile(
+    gaussians: Gaussians, coordinates: Coordinates, q: Float[Array, "*points"]
+) -> Float[Array, "*points"]:
+    inside = (q > 0) & (q < 1)
+    y = _normal_mixture_quantile(gaussians, jnp.where(inside, q, 0.5))
+    low, high = coordinates.bounds[0]
+    end = jnp.select([jnp.isnan(y), q == 0, q == 1], [jnp.nan, low, high], jnp.nan)
+    return jnp.where(inside, coordinates.to_user(y[..., None])[..., 0], end)
+
+
+def sample(
+    gaussians: Gaussians, coordinates: Coordinates, key: PRNGKeyArray, n: int
+) -> Float[Array, "n N"]:
+    count, size = gaussians.means.shape
+    pick_key, normal_key = jax.random.split(key)
+    picks = jax.random.choice(pick_key, count, (n,), p=gaussians.weights)
+    z = jax.random.normal(normal_key, (n, 1, size), gaussians.means.dtype)
+    y = gaussians.means[picks] + jnp.sum(gaussians.factors[picks] * z, axis=-1)
+    return to_interior(coordinates, y)
+
+
+def to_interior(
+    coordinates: Coordinates, y: Float[Array, "*points N"]
+) -> Float[Array, "*points N"]:
+    """`to_user`, but never rounded onto the boundary, where a logarithm would be infinite."""
+    if coordinates.is_identity:
+        return y
+    low, high = np.array(coordinates.bounds, y.dtype).T
+    tiny = np.finfo(y.dtype).tiny  # XLA takes the numbers below this one for zero
+    first = np.maximum(np.nextafter(low, high), low + tiny)
+    last = np.minimum(np.nextafter(high, low), high - tiny)
+    return jnp.clip(coordinates.to_user(y), first, last)
+
+
+def current(
+    gaussians: Gaussians, coordinates: Coordinates, model: SDE, t: Array, x: Float[Array, " N"]
+) -> Float[Array, " N"]:
+    """`J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)`."""
+    safe = _move_inside(coordinates, x)[1]
+    score = jax.grad(logpdf, argnums=2)(gaussians, coordinates, safe)
+    divergence = jnp.einsum("ijj->i", jax.jacfwd(lambda x: model.diffusion(t, x))(safe))
+    velocity = model.drift(t, safe) - divergence - model.diffusion(t, safe) @ score
+    density = pdf(gaussians, coordinates, x)
+    return density * jnp.where(density == 0, 0.0, velocity)
+
+
+def _move_inside(
+    coordinates: Coordinates, x: Float[Array, "*points N"]
+) -> tuple[Bool[Array, "*points"], Float[Array, "*points N"]]:
+    """Replace the points outside the domain, which would put NaN in values and in gradients."""
+    inside = coordinates.contains(x)
+    return inside, jnp.where(inside[..., None], x, coordinates.to_user(jnp.zeros(x.shape[-1])))
+
+
+def _normal_mixture_quantile(
+    gaussians: Gaussians, q: Float[Array, "*points"]
+) -> Float[Array, "*points"]:
+    """Bisection between the components' own quantiles, differentiated as an implicit function."""
+    means, sds = gaussians.means[:, 0], gaussians.factors[:, 0, 0]
+    # Measure from the nearer tail, where the probability has all its digits.
+    side, tail = jnp.where(q > 0.5, -1.0, 1.0), jnp.where(q > 0.5, 1 - q, q)
+
+    def excess(y: Array) -> Array:
+        z = side[..., None] * (y[..., None] - means) / sds
+        return side * (ndtr(z) @ gaussians.weights - tail)
+
+    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        above = excess(middle) > 0
+        return jnp.where(above, low, middle), jnp.where(above, middle, high)
+
+    own = means + sds * (side * ndtri(tail))[..., None]
+    bracket = own.min(axis=-1), own.max(axis=-1)
+    return jax.lax.custom_root(
+        excess,
+        bracket[0],
+        solve=lambda *_: jax.lax.fori_loop(0, _BISECTIONS, halve, bracket)[0],
+        tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change)),
+    )

@@ -1,0 +1,151 @@
+"""What a density and a solution have in common: a solution is a stack of densities."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._ground.checks import as_floats, is_traced
+from .._model.coordinates import Coordinates
+from .._model.sde import SDE
+from . import moments, pointwise
+from .arguments import Numbers, as_points, positions
+from .batches import map_leading
+from .gaussians import Gaussians
+
+
+class Stack(eqx.Module):
+    """Mixtures along any number of leading axes, which every result of a method then has too."""
+
+    _gaussians: Gaussians
+    _coordinates: Coordinates = eqx.field(static=True)
+    _model: SDE | None
+    names: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    def components(self) -> int:
+        """The number of Gaussians."""
+        return self._gaussians.log_weights.shape[-1]
+
+    @property
+    def weights(self) -> Float[Array, "*batch K"]:
+        """The components' weights, which sum to 1."""
+        return self._gaussians.weights
+
+    @property
+    def means(self) -> Float[Array, "*batch K N"]:
+        """The components' means. There are none where a variable is bounded."""
+        return self._unbounded_gaussians("means").means
+
+    @property
+    def covs(self) -> Float[Array, "*batch K N N"]:
+        """The components' covariances. There are none where a variable is bounded."""
+        return self._unbounded_gaussians("covs").covs
+
+    @property
+    def mean(self) -> Float[Array, "*batch N"]:
+        """The mean of each variable."""
+        return moments.mean(self._gaussians, self._coordinates)
+
+    @property
+    def cov(self) -> Float[Array, "*batch N N"]:
+        """The covariance matrix."""
+        return moments.cov(self._gaussians, self._coordinates)
+
+    def pdf(self, x: Numbers) -> Array:
+        """The density at points `(..., N)`; in one variable also at a number or at `(P,)`."""
+        return self._evaluate(pointwise.pdf, as_points(x, self._size))
+
+    def logpdf(self, x: Numbers) -> Array:
+        """The logarithm of `pdf`, finite far into the tails and −inf outside the domain."""
+        return self._evaluate(pointwise.logpdf, as_points(x, self._size))
+
+    def cdf(self, x: Numbers) -> Array:
+        """The probability of a value below x, in one variable."""
+        self._require_one_variable("cdf")
+        return self._evaluate(pointwise.cdf, as_points(x, 1))
+
+    def quantile(self, q: Numbers) -> Array:
+        """The value below which the probability is q, in one variable."""
+        self._require_one_variable("quantile")
+        levels = as_floats(q, "q")
+        if not is_traced(levels) and (wrong := levels[~((levels >= 0) & (levels <= 1))]).size:
+            raise ValueError(f"q must be a probability between 0 and 1, but has {wrong[0]:g}")
+        return self._evaluate(pointwise.quantile, levels)
+
+    def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
+        """The mean of `fn(x)` for x `(N,)`. `fn` is a JAX function and may return an array.
+
+        Polynomials up to degree 5 are exact, and in up to three variables so are smooth functions,
+        nearly. A jump such as `x[0] > 0` is good to about 1e-3 there, and to 1e-2 in more
+        variables; `marginal(name).cdf` gives that probability exactly.
+        """
+        if not callable(fn):
+            raise TypeError(f"expect needs a function such as `lambda x: x[0]**2`, not {fn!r}")
+        return moments.expect(self._gaussians, self._coordinates, fn)
+
+    def marginal(self, *names: str | int) -> Self:
+        """The density of these variables alone, in this order, by name or by position."""
+        kept = positions(names, self.names, self._size)
+        return self._replace(
+            _gaussians=_select(self._gaussians, kept),
+            _coordinates=self._coordinates.select(kept),
+            _model=self._model if kept == tuple(range(self._size)) else None,
+            names=self.names and tuple(self.names[i] for i in kept),
+        )
+
+    @property
+    def _size(self) -> int:
+        return len(self._coordinates.bounds)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._gaussians.log_weights.shape[:-1]
+
+    def _replace(self, **fields: Any) -> Self:
+        """`dataclasses.replace`, for subclasses whatever their constructors take."""
+        copy = object.__new__(type(self))
+        for field in dataclasses.fields(self):
+            object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
+        return copy
+
+    def _evaluate(self, fn: Callable[..., Array], points: Array) -> Array:
+        return _evaluate_each(fn, self._gaussians, self._coordinates, points)
+
+    def _unbounded_gaussians(self, wanted: str) -> Gaussians:
+        if not self._coordinates.is_identity:
+            raise AttributeError(
+                f"this density has no `{wanted}`: a variable is bounded, so its components are "
+                "not Gaussian; use `mean`, `cov`, `pdf` or `expect`"
+            )
+        return self._gaussians
+
+    def _require_one_variable(self, wanted: str) -> None:
+        if self._size != 1:
+            first = self.names[0] if self.names else "x0"
+            raise ValueError(
+                f"{wanted} needs a density in one variable, and this one has {self._size}; "
+                f"choose one first: `.marginal({first!r}).{wanted}(...)`"
+            )
+
+
+@partial(jax.jit, static_argnames=("fn", "coordinates"))
+def _evaluate_each(
+    fn: Callable[..., Array], gaussians: Gaussians, coordinates: Coordinates, points: Array
+) -> Array:
+    *shape, count, size = gaussians.means.shape
+    cost = points.size * count * size
+    return map_leading(lambda one: fn(one, coordinates, points), gaussians, len(shape), cost)
+
+
+@partial(jax.jit, static_argnames="kept")
+def _select(gaussians: Gaussians, kept: tuple[int, ...]) -> Gaussians:
+    # QR of the factor's rows: forming the covariance would square a thin component's condition.
+    lower = jnp.linalg.qr(gaussians.factors[..., kept, :].mT, mode="r").mT
+    signs = jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))
+    return gaussians._replace(means=gaussians.means[..., kept], factors=lower * signs[..., None, :])
