@@ -19,6 +19,8 @@ if _TYPE_CHECKING:
     from ._ground.errors import SolveError as SolveError
     from ._math.pade import pade as pade
     from ._model.sde import SDE as SDE
+    from ._montecarlo.simulate import simulate as simulate
+    from ._montecarlo.simulation import Simulation as Simulation
     from ._solver.solution import Solution as Solution
 
 _MODULES: tuple[str, ...] = (
@@ -35,6 +37,8 @@ _HOMES = {
     "Solution": "_solver.solution",
     "SDE": "_model.sde",
     "pade": "_math.pade",
+    "Simulation": "_montecarlo.simulation",
+    "simulate": "_montecarlo.simulate",
     "AccuracyWarning": "_ground.errors",
     "SolveError": "_ground.errors",
 }

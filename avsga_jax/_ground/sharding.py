@@ -42,11 +42,11 @@ def padded(size: int) -> int:
     return size + -size % jax.device_count()
 
 
-def on_shards(fn: Callable[[Any, Any], Any], axis: int = 0) -> Callable[[Any, Any], Any]:
-    """`fn(shared, batch)` with batch and result split along `axis`. The result stays split."""
+def on_shards(fn: Callable[[Any, Any], Any], axes: Any = 0) -> Callable[[Any, Any], Any]:
+    """`fn(shared, batch)` with batch and result split along `axes`, given as to `vmap`."""
     if jax.device_count() == 1:
         return fn
-    split = PartitionSpec(*[None] * axis, _AXIS)
+    split = jax.tree.map(lambda axis: PartitionSpec(*[None] * axis, _AXIS), axes)
     return jax.shard_map(
         fn, mesh=_mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
     )

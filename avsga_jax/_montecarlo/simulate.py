@@ -1,0 +1,162 @@
+"""`simulate`: many Euler–Maruyama paths of a model, on all of JAX's devices."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+from .._density.start import Start, check_start, start_size, start_time
+from .._ground.checks import check_count, check_number, check_times, is_traced, require_x64
+from .._ground.errors import AccuracyWarning
+from .._ground.memory import check_memory
+from .._ground.progress import progress_bar
+from .._ground.sharding import gather, on_shards, padded, release
+from .._model import sde
+from .._model.dynamics import Dynamics
+from .euler import Run, Walkers, advance, reflect
+from .schedule import Schedule, plan
+from .simulation import Simulation, summarise
+
+MAX_PATHS = 2**31 - 1
+
+_WORK_PER_CALL = 2**25  # strides × paths × variables between updates of the progress bar
+
+
+def simulate(
+    model: sde.SDE,
+    start: Start,
+    ts: Any,
+    *,
+    key: PRNGKeyArray,
+    paths: int = 100_000,
+    dt: ArrayLike = 1e-3,
+    t0: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Sample paths by the Euler–Maruyama method, whose bias is of the order of `dt`.
+
+    Args:
+        model: the equation. Paths reflect at the ends of its domain.
+        start: a point or a density.
+        ts: increasing times at which the paths are kept, none before `t0`.
+        key: such as `jax.random.key(0)`. It gives the same paths on any number of devices.
+        paths: how many.
+        dt: the longest step. Steps shorten to land on `ts` and on the inputs' jumps.
+        t0: when the start holds; by default its own time, or else 0.
+        dtype: float32 or float64; by default the wider one that JAX allows.
+        progress: whether to show a bar; by default only for a long run in a terminal or notebook.
+
+    Returns:
+        `samples` `(T, paths, N)` with their `mean`, `cov` and `mean_stderr`, and `ok`. If paths
+        blow up, `ok` is false and a plain call gives an `AccuracyWarning`.
+    """
+    dynamics = Dynamics.of(model, start_size(start))
+    start = check_start(start, dynamics)
+    ts, t0 = check_times(ts, start_time(start, t0))
+    dynamics.check_span(t0, ts[-1])
+    dt, dtype = _check_step(dt, t0, ts, dynamics), _check_dtype(dtype)
+    paths = _check_paths(paths, len(ts), dynamics.size, dtype)
+    schedule = plan(t0, ts, dynamics.breaks(), dt)
+    start_key, noise_key = jax.random.split(_check_key(key))
+    dynamics, x, words = release(
+        (dynamics, start.sample(start_key, paths), jax.random.bits(noise_key, (2,), jnp.uint32))
+    )
+    run = _walk(dynamics, schedule, words, _begin(dynamics, x, len(ts), dtype), progress)
+    result = summarise(dynamics, schedule, ts, gather(run.history, paths, axis=1))
+    if not is_traced(result) and not result.ok:
+        warnings.warn(_complaint(result, float(dt)), AccuracyWarning, stacklevel=2)
+    return result
+
+
+def _check_step(dt: Any, t0: Any, ts: Any, dynamics: Dynamics) -> Any:
+    dt = check_number(dt, "dt")
+    if not is_traced(dt) and dt <= 0:
+        raise ValueError(f"dt must be positive, not {dt:g}")
+    if dynamics.driven and not is_traced(dt, t0, ts):
+        latest = max(abs(t0), abs(ts[-1]))
+        if latest * jnp.finfo(jnp.result_type(float)).eps > 20 * dt:
+            raise ValueError(
+                f"times near {latest:g} are too coarse in {jnp.result_type(float)} for steps of "
+                f"{dt:g}; count time from a nearer origin, or switch on jax_enable_x64"
+            )
+    return dt
+
+
+def _check_dtype(dtype: Any) -> np.dtype:
+    if dtype is None or dtype is float:
+        return jnp.result_type(float)
+    if np.dtype(dtype) not in (np.float32, np.float64):
+        raise ValueError(f"dtype must be float32 or float64, not {np.dtype(dtype)}")
+    if np.dtype(dtype) == np.float64:
+        require_x64()
+    return np.dtype(dtype)
+
+
+def _check_paths(paths: Any, times: int, size: int, dtype: np.dtype) -> int:
+    paths = check_count(paths, "paths")
+    # The samples are held twice while they are checked, beside the work space of a step.
+    needed = paths * size * dtype.itemsize * (2 * times + 8 + size)
+    check_memory(needed, f"{paths:,} paths at {times:,} times", "ask for fewer paths or times")
+    if paths > MAX_PATHS:
+        raise ValueError(f"paths = {paths:,} is past the limit of {MAX_PATHS:,}; use several keys")
+    return paths
+
+
+def _check_key(key: Any) -> PRNGKeyArray:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not typed and not (shape == (2,) and dtype == np.uint32):
+        raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r:.60}")
+    return key
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _begin(dynamics: Dynamics, x: Float[Array, "paths N"], times: int, dtype: np.dtype) -> Run:
+    x = jnp.pad(x.astype(dtype), [(0, padded(len(x)) - len(x)), (0, 0)], mode="edge")
+    # A Gaussian start may have a negligible tail outside the domain.
+    rows = reflect(dynamics, list(x.T))
+    digits = tuple(map(jnp.zeros_like, rows)) if dtype == np.float32 else None
+    history = jnp.broadcast_to(jnp.stack(rows, axis=-1), (times, *x.shape))
+    return Run(jnp.arange(len(x), dtype=jnp.uint32), Walkers(rows, digits), history)
+
+
+@partial(jax.jit, donate_argnums=1)
+def _advance(shared: tuple[Any, ...], run: Run) -> Run:
+    return on_shards(lambda shared, run: advance(*shared, run), axes=Run(0, 0, 1))(shared, run)
+
+
+def _walk(
+    dynamics: Dynamics, schedule: Schedule, key: UInt32[Array, " 2"], run: Run, progress: bool | None
+) -> Run:
+    total = schedule.strides[-1]
+    if is_traced(dynamics, schedule, key, run):
+        return _advance((dynamics, schedule, key, np.int32(0), total), run)
+    batch = max(_WORK_PER_CALL // (len(run.labels) * dynamics.size), 1)
+    with progress_bar(progress, 2 * int(total), "simulate") as bar:
+        for first in range(0, total, batch):
+            last = min(first + batch, int(total))
+            run = _advance((dynamics, schedule, key, np.int32(first), np.int32(last)), run)
+            jax.block_until_ready(run)
+            bar.update(2 * (last - first))
+    return run
+
+
+def _complaint(result: Simulation, dt: float) -> str:
+    lost, paths = np.asarray(result.lost), result.samples.shape[1]
+    if not lost.any():
+        return (
+            f"dt = {dt:g} is too long for this drift, or the paths are growing without bound: "
+            "Euler's steps are unstable and the samples cannot be trusted. Take a smaller dt."
+        )
+    first = float(np.asarray(result.ts)[lost > 0][0])
+    return (
+        f"{lost[-1]:,} of {paths:,} paths blew up or became NaN, the first of them by t = "
+        f"{first:g}; the statistics are NaN from there on. Take a smaller dt; if the model takes "
+        "a root or a logarithm, give it a domain; or else the equation itself may explode."
+    )
