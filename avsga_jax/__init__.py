@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from ._density.mixture import gaussian as gaussian
     from ._density.point import Point as Point
     from ._density.point import point as point
+    from ._files.series import read_series as read_series
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
     from ._math.pade import pade as pade
@@ -28,6 +29,7 @@ _MODULES: tuple[str, ...] = (
     "signals",
 )
 _HOMES = {
+    "read_series": "_files.series",
     "Density": "_density.density",
     "Stationary": "_density.density",
     "Mixture": "_density.mixture",

@@ -1,0 +1,183 @@
+"""Time series from the files that people and spreadsheets write. Nothing here imports JAX."""
+
+from collections.abc import Sequence
+from math import inf
+from numbers import Real
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from .dates import is_compact_date, read_dates
+from .numbers import NumberReader, is_number
+from .table import Column, read_table
+from .text import read_text
+
+_SECONDS = {
+    "millisecond": 1e-3,
+    "second": 1.0,
+    "minute": 60.0,
+    "hour": 3600.0,
+    "day": 86_400.0,
+    "week": 7 * 86_400.0,
+    "month": 365.25 / 12 * 86_400.0,
+    "year": 365.25 * 86_400.0,
+}
+
+
+def read_series(
+    path: str | PathLike[str],
+    *,
+    time: str,
+    columns: str | Sequence[str],
+    unit: str | None = None,
+    step: float | None = None,
+    dayfirst: bool | None = None,
+    backwards: bool = False,
+    decimal: Literal[".", ","] | None = None,
+    missing: str | float | Sequence[str | float] = (),
+    duplicates: Literal["first", "last", "mean"] | None = None,
+    sort: bool = False,
+) -> tuple[Float[np.ndarray, " T"], Float[np.ndarray, "T columns"]]:
+    """Increasing times `ts` and the values `xs` of `columns`, from a CSV file or the like.
+
+    Missing values are NaN. Where the file can be read in two ways, a `ValueError` names the line
+    and the option that settles it.
+
+    Args:
+        time: The column of dates or numbers. Letter case and spaces in names do not matter.
+        unit: Count dates from the earliest in this unit: "second", "day", "year" and so on.
+        step: Use the times 0, step, 2·step, ... instead, as for trading days.
+        dayfirst: Whether 01/02/2024 is in February, if no date in the file shows it.
+        backwards: The column holds ages, and `ts` is minus the age.
+        decimal: The decimal mark, if no number in the file shows it.
+        missing: More words or numbers, such as -999, that stand for a missing value.
+        duplicates: What to keep of rows with the same time.
+        sort: Accept rows that are neither oldest first nor newest first.
+    """
+    names = _check_names(time, columns)
+    _check_step(step)
+    _check_choice("unit", unit, [None, *_SECONDS])
+    _check_choice("dayfirst", dayfirst, [None, True, False])
+    _check_choice("backwards", backwards, [True, False])
+    _check_choice("decimal", decimal, [None, ".", ","])
+    _check_choice("duplicates", duplicates, [None, "first", "last", "mean"])
+    _check_choice("sort", sort, [True, False])
+    text = read_text(path)
+    try:
+        table = read_table(text, names)
+        clock, *measured = table.wanted
+        words = [missing] if isinstance(missing, str | int | float) else missing
+        numbers = NumberReader(table, decimal, words)
+        if _holds_dates(clock, unit):
+            ts = _count_dates(clock, unit, step, dayfirst, backwards)
+        else:
+            ts = _read_numeric_times(clock, numbers, unit, backwards)
+        xs = np.column_stack([_read_values(column, numbers) for column in measured])
+        order = _order(clock, ts, sort)
+        ts, xs = _merge(clock, ts, xs, order, duplicates)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return (ts if step is None else float(step) * np.arange(len(ts))), xs
+
+
+def _check_names(time: Any, columns: Any) -> list[str]:
+    names = [time, *([columns] if isinstance(columns, str | int) else columns)]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"time and columns must be names from the file's header, not {names}")
+    if len(names) == 1:
+        raise ValueError("columns is empty; name at least one column of values")
+    return names
+
+
+def _check_step(step: Any) -> None:
+    if step is not None and not (isinstance(step, Real) and 0 < float(step) < inf):
+        raise ValueError(f"step must be a positive number, not {step!r}")
+
+
+def _check_choice(name: str, value: Any, choices: list[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def _holds_dates(clock: Column, unit: str | None) -> bool:
+    # 202401 is as likely a number as a month, but a whole column like 20240131 is not.
+    if all(is_compact_date(cell) and (unit or len(cell) == 8) for cell in clock.cells):
+        return True
+    return 2 * sum(map(is_number, clock.cells)) < sum(map(bool, clock.cells))
+
+
+def _count_dates(
+    clock: Column, unit: str | None, step: float | None, dayfirst: bool | None, backwards: bool
+) -> Float[np.ndarray, " T"]:
+    seconds = read_dates(clock, dayfirst)
+    if backwards:
+        raise ValueError(
+            f"{clock.where(0)} is a date, and backwards is for ages; leave it out, since rows "
+            "that come newest first are put in order anyway"
+        )
+    if unit is None and step is None:
+        raise ValueError(
+            f"{clock.where(0)} is a date; pass unit='day', 'year' or another to count the time "
+            "in, or step for equal gaps"
+        )
+    return seconds / _SECONDS[unit or "second"]
+
+
+def _read_numeric_times(
+    clock: Column, numbers: NumberReader, unit: str | None, backwards: bool
+) -> Float[np.ndarray, " T"]:
+    for row, cell in enumerate(clock.cells):
+        if not is_number(cell):
+            raise ValueError(
+                f"{clock.where(row)} is not a time; correct it, or put # before a line that is "
+                "not data"
+            )
+    if unit is not None:
+        raise ValueError(
+            f"{clock.where(0)} is a number, and unit={unit!r} is for dates; leave unit out to "
+            "take the numbers as they are, or format a spreadsheet's serial numbers as dates"
+        )
+    ts = numbers.read(clock)
+    if (gaps := np.isnan(ts)).any():
+        raise ValueError(f"{clock.where(int(gaps.argmax()))} is missing; every row needs a time")
+    return 0.0 - ts if backwards else ts
+
+
+def _read_values(column: Column, numbers: NumberReader) -> Float[np.ndarray, " T"]:
+    values = numbers.read(column)
+    if np.isnan(values).all():
+        raise ValueError(f"column {column.name!r} has no values; choose another")
+    return values
+
+
+def _order(clock: Column, ts: Float[np.ndarray, " T"], sort: bool) -> Int[np.ndarray, " T"]:
+    """A row out of line is more often a mistyped date than a shuffled file, so it is not sorted."""
+    directions = np.sign(np.diff(ts))
+    against = directions == (-1 if directions.sum() >= 0 else 1)
+    if against.any() and not sort:
+        row = int(against.argmax())
+        raise ValueError(
+            f"{clock.where(row + 1)} is out of order after {clock.cells[row]!r}; correct it, or "
+            "pass sort=True"
+        )
+    return np.argsort(ts, kind="stable")
+
+
+def _merge(
+    clock: Column, ts: np.ndarray, xs: np.ndarray, order: np.ndarray, duplicates: str | None
+) -> tuple[Float[np.ndarray, " T"], Float[np.ndarray, "T columns"]]:
+    """The rows in order, with one for each time."""
+    repeats = np.flatnonzero(np.diff(ts[order]) == 0)
+    if not repeats.size:
+        return ts[order], xs[order]
+    if duplicates is None:
+        first, second = order[repeats[0] : repeats[0] + 2]
+        raise ValueError(
+            f"{clock.where(second)} comes twice, first on line {clock.lines[first]}; delete one, "
+            "or pass duplicates='first', 'last' or 'mean'"
+        )
+    merged = pd.DataFrame(xs).groupby(ts).agg(duplicates)
+    return np.array(merged.index), np.array(merged)

@@ -1,0 +1,140 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import avsga_jax as av
+
+DATA = Path(__file__).parents[3] / "shared" / "data"
+HEADER = "Date,Débit moyen\n"
+ROWS = ["2024-01-30,1234.5\n", "2024-01-31,\n", "2024-02-02,-0.25\n"]
+CLEAN = HEADER + "".join(ROWS)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "series.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return av.read_series(path, **{"time": "t", "columns": ["x"]} | options)
+
+    return read
+
+
+def dated(*dates):
+    return HEADER + "".join(f'"{date}"{row[10:]}' for date, row in zip(dates, ROWS, strict=True))
+
+
+SAME = {
+    "clean": CLEAN,
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "decimal commas": "sep=;\n" + EUROPEAN,
+    "thousands": EUROPEAN.replace("1234", "1.234"),
+    "quoted thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "titles": 'Flow, by "date\n# Date,Débit moyen\n\n' + CLEAN + '# the "end\n,\n  \n',
+    "commented header": "# " + CLEAN,
+    "names": " DATE , de\u0301bit_Moyen \n" + "".join(ROWS),
+    "newest first": HEADER + "".join(ROWS[::-1]),
+    "typography": CLEAN.replace("-0.25", " −2.5E-1").replace("31,", "31,#N/A"),
+    "labels": "id," + HEADER + "".join(f"#{i},{row}" for i, row in enumerate(ROWS)),
+    "error first": "Débit moyen,Date\n1234.5,2024-01-30\n#N/A,2024-01-31\n-.25,2024-02-02",
+    "spaces": "Date  Débit_moyen\n" + "".join(ROWS).replace("31,", "31,NaN").replace(",", "   "),
+    "month first": dated("1/30/2024", "1/31/2024", "2/2/2024"),
+    "day first": dated("30.01.2024", "31.01.2024", "02.02.2024"),
+    "two-digit years": dated("12/30/68", "12/31/68", "1/2/69"),
+    "month names": dated("30 Jan 2024", "January 31, 2024", "02-Feb-24"),
+    "compact": dated("20240130", "20240131", "20240202"),
+    "clocks": dated("1/30/2024 1:30 PM", "1/31/2024 13:30", "2024-02-02T13:30:00.0"),
+    "zones": dated("2024-01-30T00:00Z", "2024-01-31 01:00+01:00", "2024-02-01 19:00:00-05"),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_every_form_gives_the_same_series(form, read):
+    ts, xs = read(SAME[form], time="Date", columns="Débit moyen", unit="day")
+    assert_array_equal(ts, [0, 1, 3])
+    assert_array_equal(xs, [[1234.5], [np.nan], [-0.25]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "options", "ts", "xs"),
+    [
+        ("t,x\n1/2/2024,1\n1/3/2024,2", "line 2.*dayfirst", {"dayfirst": True}, [0, 29], [1, 2]),
+        ("t,x\n21/01/13,1\n21/01/14,2", "line 2.*dayfirst", {"dayfirst": True}, [0, 365], [1, 2]),
+        ("t;x\n0;1,234\n1;2", "line 2.*decimal=", {"decimal": ","}, [0, 1], [1.234, 2]),
+        ("t;x\n0;1.234\n1;2", "line 2.*decimal=", {"decimal": ","}, [0, 1], [1234, 2]),
+        ("t,x\n0,1\n\n1,lost", "line 4.*missing=", {"missing": "lost"}, [0, 1], [1, np.nan]),
+        ("t,x\n0,1\n0,2", "line 3.*line 2.*duplicates=", {"duplicates": "mean"}, [0], [1.5]),
+        ("t,x\n0,1\n2,2\n1,3", "line 4.*sort=", {"sort": True}, [0, 1, 2], [1, 3, 2]),
+    ],
+)
+def test_an_ambiguity_names_the_option_that_settles_it(content, message, options, ts, xs, read):
+    unit = "day" if "/" in content else None
+    with pytest.raises(ValueError, match=message):
+        read(content, unit=unit)
+    assert_array_equal(np.column_stack(read(content, unit=unit, **options)).T, [ts, xs])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("", {}, "empty"),
+        (b"PK\x03\x04", {}, "workbook"),
+        ("t,x\n", {}, "no rows"),
+        ("t,x\n0,\n", {}, "no values"),
+        ("Title\nt,rate\n0,1", {"columns": ["rat"]}, "line 2.*did you mean 'rate'"),
+        ("t,x,x\n0,1,2", {}, "both called"),
+        ("t,x\n0,1,5\n1,2,5", {}, "line 2 has 3 cells"),
+        ('t,x,note\n0,1,"a\n1,2,b', {}, "line 2.*quotation"),
+        ("t;x\n0;1,5\n1;2.5", {}, "line 2.*comma.*line 3.*point"),
+        ("t,x\n0,1\n1,1e999", {}, "line 3.*finite"),
+        ("t,x\n0,1\n1,10²", {}, "line 3"),
+        ("t,x\n0,1\n1,2\nTotal,3", {}, "line 4.*not a time"),
+        ("t,x\n0,1\n,2", {}, "line 3.*not a time"),
+        ("t,x\n45321,1", {"unit": "year"}, "serial"),
+        ("t,x\n2024-01-30,1", {}, "unit='day'"),
+        ("t,x\n2024-01-30,1\n2024-13-01,1", {"step": 1}, "line 3.*not a date"),
+        ("t,x\n2024-01-30,1\ntoday,1", {"step": 1}, "line 3.*not a date"),
+        ("t,x\n13/1/2024,1\n1/14/2024,1", {"step": 1}, "line 2.*day first.*line 3"),
+        ("t,x\n2024-01-30 10:00Z,1\n2024-01-31 10:00,1", {"step": 1}, "line 3.*zone"),
+        ("t,x\n0,1", {"step": 0}, "positive"),
+        ("t,x\n0,1", {"unit": "yr"}, "'year'"),
+    ],
+)
+def test_refused(content, options, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content, **options)
+
+
+def test_ages_steps_and_sentinels(read):
+    content = "t;x;y\n10;1,500;0,5\n30;-999,0;1"
+    ts, xs = read(content, columns=["y", "x"], backwards=True, missing=-999)
+    assert_array_equal(ts, [-30, -10])
+    assert_array_equal(xs, [[1, np.nan], [0.5, 1.5]])
+    ts, xs = read(content, step=0.25)
+    assert_array_equal(ts, [0, 0.25])
+    assert_array_equal(xs, [[1.5], [-999]])
+
+
+def test_no_jax_is_imported():
+    code = "import sys, avsga_jax; avsga_jax.read_series; sys.exit('jax' in sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.skipif(not DATA.is_dir(), reason="the public data sets are not beside the checkout")
+def test_public_data():
+    ts, xs = av.read_series(DATA / "10yrCMrate.csv", time="Date", columns=["Rate"], unit="year")
+    days = (np.datetime64("2021-04-08") - np.datetime64("1962-01-02")).astype(int)
+    assert_allclose([len(ts), ts[-1], xs[0, 0], xs[-1, 0]], [14_802, days / 365.25, 4.06, 1.64])
+    path = DATA / "NGRIP_10yr.csv"
+    ts, xs = av.read_series(path, time="Age_BP", columns=["Ca", "Na"], backwards=True)
+    plain = np.genfromtxt(path, delimiter=",", skip_header=18, encoding="utf-8")[::-1]
+    assert_array_equal(ts, -plain[:, 0])
+    assert_array_equal(xs, plain[:, [2, 1]])
