@@ -81,9 +81,10 @@ class Stack(eqx.Module):
     def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
         """The mean of `fn(x)` for x `(N,)`. `fn` is a JAX function and may return an array.
 
-        Polynomials up to degree 5 are exact, and in up to three variables so are smooth functions,
-        nearly. A jump such as `x[0] > 0` is good to about 1e-3 there, and to 1e-2 in more
-        variables; `marginal(name).cdf` gives that probability exactly.
+        Polynomials up to degree 5 are exact. Smooth functions are nearly so in up to three
+        variables, and good to about 1e-3 in more, if they vary slowly across a component. A jump
+        such as `x[0] > 0` is good to about 1e-3 in up to two variables, but only to several per
+        cent in more. So take the `marginal` of the variables that `fn` needs first.
         """
         if not callable(fn):
             raise TypeError(f"expect needs a function such as `lambda x: x[0]**2`, not {fn!r}")

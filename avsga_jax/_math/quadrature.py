@@ -13,9 +13,6 @@ from jaxtyping import Float
 from numpy.polynomial.hermite_e import hermegauss
 
 _NODES = 20_000
-# Variables: (points, generator, reach in standard deviations) of a Korobov lattice.
-_LATTICES = {1: (4096, 1, 12.0), 2: (10_946, 6765, 10.5), 3: (32_768, 11_567, 9.0)}
-_LARGEST_PRODUCT = 7
 _RADII = 5
 
 
@@ -29,26 +26,42 @@ class Rule(NamedTuple):
 @cache
 def normal_rule(n: int) -> Rule:
     """A rule in n variables that is exact to degree 5 at least, with O(n²) nodes for large n."""
-    if n in _LATTICES:
-        nodes, weights = _lattice(n)
-    elif n <= _LARGEST_PRODUCT:
-        nodes, weights = _hermite_product(n)
-    else:
-        nodes, weights = _spherical_radial(n)
+    match n:
+        case 1:
+            nodes, weights = _stretched(_lattice(4096, (1,)), reach=12.0)
+        case 2:  # Fibonacci numbers
+            nodes, weights = _sunflower(_lattice(28_657, (1, 17_711)))
+        case 3:  # of the generators (1, g, g²), the one whose planes of points are closest
+            nodes, weights = _stretched(_lattice(32_768, (1, 11_567, 11_567**2)), reach=9.0)
+        case 4 | 5 | 6:
+            nodes, weights = _hermite_product(n)
+        case _:
+            nodes, weights = _spherical_radial(n)
     return Rule(nodes, weights / weights.sum())
 
 
-def _lattice(n: int) -> Rule:
-    """The trapezoid rule in `u = asinh(z/2)`, which converges exponentially for smooth g."""
-    count, generator, reach = _LATTICES[n]
-    cells = np.arange(count)[:, None] * generator ** np.arange(n) % count
-    u = np.arcsinh(reach / 2) * ((2 * cells + 1) / count - 1)
+def _lattice(count: int, generator: tuple[int, ...]) -> Float[np.ndarray, "Q N"]:
+    """Points of the unit cube whose plain average converges exponentially on periodic functions."""
+    return (np.outer(np.arange(count), generator) % count + 0.5) / count
+
+
+def _stretched(cube: Float[np.ndarray, "Q N"], reach: float) -> Rule:
+    """Even in `u = asinh(z/2)`, and so densest where the mass is."""
+    u = np.arcsinh(reach / 2) * (2 * cube - 1)
     nodes = 2 * np.sinh(u)
     return Rule(nodes, np.prod(np.cosh(u) * np.exp(-(nodes**2) / 2), axis=1))
 
 
+def _sunflower(square: Float[np.ndarray, "Q 2"]) -> Rule:
+    """Even in the angle and in s, where `|z|²/2 = exp(s − exp(−s))`: no straight rows of nodes."""
+    s, angle = -3.5 + 7.5 * square[:, 0], 2 * np.pi * square[:, 1]
+    energy = np.exp(s - np.exp(-s))
+    nodes = np.sqrt(2 * energy)[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
+    return Rule(nodes, (1 + np.exp(-s)) * energy * np.exp(-energy))
+
+
 def _hermite_product(n: int) -> Rule:
-    """A rotated product of Gauss–Hermite rules: degree 21 in four variables, 7 in seven."""
+    """A rotated product of Gauss–Hermite rules: degree 21 in four variables, 9 in six."""
     points, weights = hermegauss(int(_NODES ** (1 / n)))
     picks = np.indices((len(points),) * n).reshape(n, -1).T
     return Rule(points[picks] @ _rotations(1, n)[0], weights[picks].prod(axis=1))
@@ -58,7 +71,7 @@ def _spherical_radial(n: int) -> Rule:
     """Rotated copies of a rule on the sphere, at Gaussian radii (Genz and Monahan, 1999)."""
     directions, shares = _sphere(n)
     radii, masses = _radii(n)
-    copies = max(1, _NODES // (len(shares) * _RADII))
+    copies = max(4, _NODES // (len(shares) * _RADII))
     turned = directions @ _rotations(copies * _RADII, n).reshape(copies, _RADII, n, n)
     nodes = radii[:, None, None] * turned
     return Rule(nodes.reshape(-1, n), np.tile(np.outer(masses, shares).ravel(), copies))
