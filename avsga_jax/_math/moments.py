@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .polynomials import count_monomials, monomials, pick, position
+from .polynomials import contract, count_monomials, monomials, pick, position
 
 
 def gaussian_moments(
@@ -25,7 +25,7 @@ def gaussian_moments(
             continue
         i, k, ij, kj, below = _recursion(variables, d)
         spread = kj[..., None, None] * pick(entries, ij) * pick(levels[-2], below)
-        levels.append(pick(mean, i) * pick(levels[-1], k) + jnp.sum(spread, axis=0))
+        levels.append(pick(mean, i) * pick(levels[-1], k) + contract(spread))
     return jnp.concatenate(levels[: degree + 1])
 
 

@@ -18,13 +18,16 @@ from jaxtyping import Array, Float, Int
 
 Exponent = tuple[int, ...]
 
+_UNROLLED = 10
+_DENSE = 40_000  # up to this many entries, a plain matrix product beats a gather
+
 
 def count_monomials(variables: int, degree: int) -> int:
     return comb(variables + degree, variables)
 
 
-def degree_of(polynomial: Float[Array, "*stack P K"], variables: int) -> int:
-    return next(d for d in count() if count_monomials(variables, d) >= polynomial.shape[-2])
+def degree_of(length: int, variables: int) -> int:
+    return next(d for d in count() if count_monomials(variables, d) >= length)
 
 
 @cache
@@ -51,6 +54,14 @@ def pick(array: Float[Array, "..."], indices: Int[np.ndarray, "..."], axis: int 
     return jnp.take(array, indices, axis=axis, mode="clip")
 
 
+def contract(terms: Float[Array, "S *rest"]) -> Float[Array, "*rest"]:
+    """The sum over the first axis. Written out, a short one fuses with its neighbours."""
+    if not 0 < len(terms) <= _UNROLLED:
+        return jnp.sum(terms, axis=0)
+    first, *rest = jnp.unstack(terms)
+    return sum(rest, first)
+
+
 class SparseMap(NamedTuple):
     """A constant matrix with few entries a row, each row padded with zeros to one width."""
 
@@ -69,8 +80,13 @@ class SparseMap(NamedTuple):
             columns[: len(found), row], weights[: len(found), row] = zip(*found, strict=True)
         return cls(columns, weights)
 
-    def __call__(self, vectors: Float[Array, "columns K"]) -> Float[Array, "rows K"]:
-        return jnp.sum(self.weights[..., None] * pick(vectors, self.columns), axis=0)
+    def __call__(self, vectors: Float[Array, "columns K"]) -> Float[Array, "K rows"]:
+        rows = self.columns.shape[1]
+        if rows * len(vectors) > _DENSE:
+            return jnp.sum(self.weights[..., None] * pick(vectors, self.columns), axis=0).T
+        dense = np.zeros((len(vectors), rows))
+        np.add.at(dense, (self.columns, np.arange(rows)), self.weights)
+        return vectors.T @ dense
 
 
 def pad(polynomial: Float[Array, "*stack P K"], length: int) -> Float[Array, "*stack Q K"]:
@@ -93,7 +109,9 @@ def multiply(
         a, b = b, a
     if a.shape[-2] == 1:
         return a * b
-    left, right, used = _factor_pairs(variables, degree_of(a, variables), degree_of(b, variables))
+    left, right, used = _factor_pairs(
+        variables, degree_of(a.shape[-2], variables), degree_of(b.shape[-2], variables)
+    )
     return jnp.sum(used[..., None] * pick(a, left, -2) * pick(b, right, -2), axis=-3)
 
 
@@ -107,17 +125,15 @@ def _factor_pairs(variables: int, low: int, high: int) -> tuple[np.ndarray, np.n
     return left, right, pairs.weights
 
 
-def differentiate(
-    polynomial: Float[Array, "*stack P K"], orders: Int[np.ndarray, "G N"]
-) -> Float[Array, "*stack G P K"]:
-    """The derivatives `∂^γ p` for each row γ of `orders`, padded to the length of p."""
-    variables = orders.shape[1]
-    degree = degree_of(polynomial, variables)
-    sources = orders[:, None] + monomials(variables, degree)
-    weights = (sources.sum(axis=-1) <= degree).astype(float)
-    for k in range(orders.max()):
-        weights *= np.where(orders[:, None] > k, sources - k, 1).prod(axis=-1)
-    return weights[..., None] * pick(polynomial, position(sources) * (weights > 0), -2)
+def derivatives(
+    orders: Int[np.ndarray, "G N"], degree: int
+) -> tuple[Float[np.ndarray, "G P"], Int[np.ndarray, "G P"]]:
+    """`∂^γ x^k` for each row γ of `orders` and each monomial: its factor and its position."""
+    exponents = monomials(orders.shape[1], degree)
+    factors = np.ones((len(orders), len(exponents)))
+    for step in range(orders.max()):
+        factors *= np.where(orders[:, None] > step, exponents - step, 1).prod(axis=-1)
+    return factors, position(np.maximum(exponents - orders[:, None], 0))
 
 
 @cache

@@ -55,4 +55,4 @@ def _bernstein_bases(degree: int) -> Float[np.ndarray, "intervals P P"]:
     # Shift to a, then stretch the interval to [0, 1]; the last one, [a, ∞), is only shifted.
     shifted = binomials * knots[:, None, None] ** np.maximum(powers - powers[:, None], 0)
     stretched = np.diff(knots)[:, None, None] ** powers[:, None] * shifted[:-1]
-    return np.concatenate([binomials[::-1, ::-1].T @ stretched, shifted[-1:]])
+    return np.concatenate([binomials[::-1, ::-1] @ stretched, shifted[-1:]])

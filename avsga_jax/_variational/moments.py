@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._density.gaussians import Gaussians
 from .._math.polynomials import (
     SparseMap,
+    contract,
     count_monomials,
     hermite,
     monomials,
@@ -28,11 +29,14 @@ from .._model.dynamics import Dynamics
 from .._model.rational import RationalForm
 from .._model.rational_algebra import MAX_DEGREE, NotRational, Term
 from .._model.rational_values import Expansion, Signs
-from .overlaps import Overlaps, substitute, tangent_norms, tangent_orders
+from .overlaps import Overlaps, chain_rule, tangent_norms, tangent_orders
 from .system import System
 
 MAX_TABLE = 30_000_000  # multiplications for one pair of components
 _TINY = 1e-280  # below this H has begun to lose coefficients to underflow
+
+# For each operator: its degrees by order of derivative, and how many tangents it is applied to.
+_Plan = tuple[tuple[tuple[int, ...], int], ...]
 
 
 class Moments(eqx.Module):
@@ -88,31 +92,33 @@ class Moments(eqx.Module):
 
     @eqx.filter_jit
     def __call__(self, t: Float[Array, ""], mixture: Gaussians, *, full: bool) -> System:
-        size = self.dynamics.size
+        size, degrees = self.dynamics.size, self._degrees()
         weight, operator = self._expand(t, mixture)
-        # ∂/∂x = L⁻ᵀ ∂/∂z, so this gives each derivative in x in terms of those in z.
-        chain = substitute(jnp.zeros_like(mixture.means.T), invert_lower(mixture.factors).T)
-        local = jnp.sum(chain[:, :, None] * operator[:, None], axis=0)
-        weighted = multiply(weight, local, size)
-        raised = tuple(d + self.form.weight.degree for d in self._degrees())
+        chain = chain_rule(invert_lower(mixture.factors))
+        local = contract(chain[:, :, None] * operator[:, None])
         overlaps = Overlaps.of(mixture, self._degree(full))
 
-        square = multiply(weight, weight, size)[None]
-        tangents = _apply(square, (2 * self.form.weight.degree,), size, every=True)
-        gram = _matrix(overlaps.against(tangents, size))
-        images = overlaps.against(_apply(weighted, raised, size, every=full), size)
-        load = jnp.sum(images[:, 0], axis=1).T.ravel()
-        norm = jnp.sum(gram[:: len(tangents), :: len(tangents)])
-        gram = (gram + gram.T) / (2 * norm)
+        # Both ρ and ρL are operators; apply the one to every tangent, and the other as needed.
+        tangents, extra = len(local), self.form.weight.degree
+        both = jnp.concatenate([pad(weight, local.shape[1])[None], local])
+        plan = (
+            ((2 * extra,), tangents),
+            (tuple(d + extra for d in degrees), tangents if full else 1),
+        )
+        integrals = overlaps.against(_apply(multiply(weight, both, size), plan, size)).mT
+        unit = 1 / jnp.sum(integrals[:, 0, :, 0])
+        load = unit * jnp.sum(integrals[:, tangents], axis=0).ravel()
+        gram = unit * integrals[:, :tangents].reshape(len(load), -1)
         if not full:
-            return System(gram, load / norm, None, None)
+            return System(gram, load, None, None)
 
+        stiffness = unit * integrals[:, tangents:].reshape(len(load), -1).T
         # H L Nₘ = Σ_γ operator_γ(x) ∂^γ Nₘ, and ∂^γ Nₘ is a sum of tangent functions.
-        residual = _apply(local, self._degrees(), size, every=False)
-        parts = jnp.sum(overlaps.against(multiply(operator, residual, size), size), axis=2)
+        residual = _apply(local, ((degrees, 1),), size)[:, 0].T
+        parts = overlaps.against(multiply(operator, residual, size).transpose(2, 0, 1))
         signed_norms = (-1.0) ** tangent_orders(size).sum(axis=1) * tangent_norms(size)
-        energy = jnp.sum(chain * signed_norms[:, None] * parts.swapaxes(0, 1))
-        return System(gram, load / norm, _matrix(images) / norm, energy / norm)
+        energy = jnp.sum(chain * signed_norms[:, None] * jnp.sum(parts, axis=0))
+        return System(gram, load, stiffness, unit * energy)
 
     def _expand(
         self, t: Float[Array, ""], mixture: Gaussians
@@ -120,7 +126,7 @@ class Moments(eqx.Module):
         """H and the factors of `H L` about each component, in units that make H about 1."""
         coefficients = self.form.coefficients(self.dynamics, t)
         expand = Expansion(coefficients, mixture.means.T, jnp.moveaxis(mixture.factors, 0, -1))
-        length = count_monomials(self.dynamics.size, max(self._degrees()))
+        length = count_monomials(self.dynamics.size, max(self.form.weight.degree, *self._degrees()))
         weight = expand(self.form.weight)
         operator = jnp.stack([pad(expand(term), length) for term in self.form.operator])
         if self.is_polynomial:
@@ -148,38 +154,32 @@ class Moments(eqx.Module):
         return count_monomials(size, 2) ** 2 * count_monomials(size, self._degree(full=True))
 
 
-def _matrix(blocks: Float[Array, "B B K K"]) -> Float[Array, "n n"]:
-    rows = blocks.shape[0] * blocks.shape[-1]
-    return blocks.transpose(3, 0, 2, 1).reshape(rows, rows)
-
-
-def _apply(
-    operator: Float[Array, "G P K"], degrees: tuple[int, ...], size: int, every: bool
-) -> Float[Array, "J Q K"]:
-    """`Σ_γ operator_γ ∂^γ Tⱼ`, divided by the Gaussian, for `every` tangent or only the first."""
-    table, tangents = _application(size, degrees, operator.shape[1], every)
-    components = operator.shape[-1]
-    return table(operator.reshape(-1, components)).reshape(tangents, -1, components)
+def _apply(operators: Float[Array, "G P K"], plan: _Plan, size: int) -> Float[Array, "K J Q"]:
+    """`Σ_γ operator_γ ∂^γ Tⱼ` over the Gaussian, for each of the stacked operators in turn."""
+    components = operators.shape[-1]
+    matrix = _application(plan, size, operators.shape[1])
+    columns = sum(tangents for _, tangents in plan)
+    return matrix(operators.reshape(-1, components)).reshape(components, columns, -1)
 
 
 @cache
-def _application(
-    size: int, degrees: tuple[int, ...], length: int, every: bool
-) -> tuple[SparseMap, int]:
+def _application(plan: _Plan, size: int, length: int) -> SparseMap:
     """The matrix of `_apply`, from `∂^γ (He_α N) = (−1)^|γ| He_(α+γ) N`."""
     orders, norms = tangent_orders(size), tangent_norms(size)
-    tangents = len(orders) if every else 1
-    top = max(degree + order for order, degree in enumerate(degrees)) + 2 * every
+    top = max(d + k + 2 * (tangents > 1) for ds, tangents in plan for k, d in enumerate(ds))
     stride = count_monomials(size, top)
-    entries = []
-    for g, gamma in enumerate(orders[orders.sum(axis=1) < len(degrees)]):
-        terms = [
-            (j, exponent, (-1) ** gamma.sum() * value / norms[j])
-            for j in range(tangents)
-            for exponent, value in hermite(tuple((orders[j] + gamma).tolist())).items()
-        ]
-        exponents = np.array([exponent for _, exponent, _ in terms])
-        places = position(exponents[:, None] + monomials(size, degrees[gamma.sum()])).tolist()
-        for (j, _, value), row in zip(terms, places, strict=True):
-            entries += [(j * stride + q, g * length + p, value) for p, q in enumerate(row)]
-    return SparseMap.of(entries, tangents * stride), tangents
+    entries, source, target = [], 0, 0
+    for degrees, tangents in plan:
+        for gamma in orders[orders.sum(axis=1) < len(degrees)]:
+            terms = [
+                (target + j * stride, exponent, (-1) ** gamma.sum() * value / norms[j])
+                for j in range(tangents)
+                for exponent, value in hermite(tuple((orders[j] + gamma).tolist())).items()
+            ]
+            exponents = np.array([exponent for _, exponent, _ in terms])
+            places = position(exponents[:, None] + monomials(size, degrees[gamma.sum()])).tolist()
+            for (start, _, value), row in zip(terms, places, strict=True):
+                entries += [(start + q, source + p, value) for p, q in enumerate(row)]
+            source += length
+        target += tangents * stride
+    return SparseMap.of(entries, target)

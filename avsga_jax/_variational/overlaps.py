@@ -14,9 +14,11 @@ from jaxtyping import Array, Float, Int
 
 from .._density.gaussians import Gaussians
 from .._math.moments import gaussian_moments
-from .._math.polynomials import differentiate, pick
+from .._math.polynomials import contract, degree_of, derivatives, pick
 
-_APART = 1400.0  # a squared Mahalanobis distance past which exp(−d²/2) underflows
+_APART = 1500.0  # a squared Mahalanobis distance past which exp(−d²/2) is 0
+_ONE, _ZERO = -1, -2  # places that stand for these numbers
+_FEW_MONOMIALS = 64
 
 
 @cache
@@ -36,58 +38,104 @@ def tangent_norms(size: int) -> Float[np.ndarray, " B"]:
     return np.sqrt(np.maximum(tangent_orders(size), 1).prod(axis=1))
 
 
-def substitute(
-    shift: Float[Array, "N *batch"], matrix: Float[Array, "N N *batch"]
+def chain_rule(inverses: Float[Array, "K N N"]) -> Float[Array, "B B K"]:
+    """Each of 1, ∂ᵢ and ∂ᵢ∂ⱼ in x in terms of those in z, from `∂/∂x = L⁻ᵀ ∂/∂z`."""
+    size = inverses.shape[1]
+    matrix = np.arange(size**2).reshape(size, size)
+    return _products(inverses.T, *_substitution(np.full(size, _ZERO), matrix))
+
+
+def _substitution(
+    shift: Int[np.ndarray, " N"], matrix: Int[np.ndarray, "N N"]
+) -> tuple[Int[np.ndarray, "2 S B B"], Float[np.ndarray, "S B B"]]:
+    """Each of 1, yᵢ and yᵢyⱼ in terms of those of x, where `y = shift + matrix · x`.
+
+    The arguments say where those numbers are in a table, and the result is for `_products`.
+    """
+    top = np.r_[_ONE, np.full(len(shift), _ZERO)]
+    affine = np.vstack([top, np.column_stack([shift, matrix])])
+    c, d = _index_pairs(len(shift))
+    a, b = c[:, None], d[:, None]
+    places = np.array([[affine[a, c], affine[a, d]], [affine[b, d], affine[b, c]]])
+    return places, np.where(c == d, 0.5, 1.0) * np.all(places != _ZERO, axis=0)
+
+
+def _products(
+    table: Float[Array, "R R *batch"],
+    places: Int[np.ndarray, "2 S B B"],
+    weights: Float[np.ndarray, "S B B"],
 ) -> Float[Array, "B B *batch"]:
-    """Each of the monomials 1, yᵢ, yᵢyⱼ in terms of those of x, where `y = shift + matrix · x`."""
-    size, batch = len(shift), shift.shape[1:]
-    top = jnp.zeros((size + 1, *batch)).at[0].set(1)
-    rows = jnp.concatenate([shift[:, None], matrix], axis=1).reshape(-1, *batch)
-    affine = jnp.concatenate([top, rows])
-    c, d = _index_pairs(size)
-    a, b = c[:, None] * (size + 1), d[:, None] * (size + 1)
-    both = pick(affine, a + c) * pick(affine, b + d) + pick(affine, a + d) * pick(affine, b + c)
-    return both * np.where(c == d, 0.5, 1.0).reshape(-1, *[1] * len(batch))
+    """Weighted sums of products of two entries of a table."""
+    batch = table.shape[2:]
+    places, weights = (a.reshape(*a.shape, *[1] * len(batch)) for a in (places, weights))
+    entries = pick(table.reshape(-1, *batch), np.maximum(places, 0).reshape(places.shape[:4]))
+    first, second = jnp.where(places == _ONE, 1, entries)
+    return contract(weights * first * second)
+
+
+@cache
+def _stein(size: int) -> tuple[Int[np.ndarray, "2 S B B"], Float[np.ndarray, "S B B"]]:
+    """The matrix `Overlaps.transfer`, from the inner products of the columns of `_whiten`."""
+    gram = np.arange((2 * size + 1) ** 2).reshape(2 * size + 1, -1)
+    places, weights = _substitution(gram[:size, -1], gram[:size, size:-1])
+    # E[zᵢzⱼ − δᵢⱼ] also has Cov(zᵢ, zⱼ) − δᵢⱼ = −gram[i, j]. Its one product leaves room for that.
+    second = slice(size + 1, None)
+    weights[:, second, 0] = [[1.0], [-1.0]]
+    places[0, 1, second, 0], places[1, 1, second, 0] = gram[np.tril_indices(size)], _ONE
+    return places, weights / tangent_norms(size)[:, None]
 
 
 class Overlaps(NamedTuple):
     """What the integrals need to know of each product `wₘNₘ wₙNₙ`, up to one common factor.
 
-    By Stein's identity `E[pᵢ(zₘ) F(zₙ)] = Σ_γ transfer[i, γ] E[∂^γ F(zₙ)]` with |γ| ≤ 2, so only
-    the moments of zₙ are needed, and no polynomial is ever moved to another centre.
+    The product is a constant times one Gaussian, under which zₘ and zₙ are jointly normal. By
+    Stein's identity `E[pᵢ(zₘ) F(zₙ)] = Σ_γ transfer[i, γ] E[∂^γ F(zₙ)]` with |γ| ≤ 2, so only the
+    moments of zₙ are needed, and no polynomial is ever moved to another centre.
     """
 
-    transfer: Float[Array, "B B K K"]  # includes the product's mass
+    size: int
+    transfer: Float[Array, "B B K K"]  # times the constant
     moments: Float[Array, "P K K"]
 
     @classmethod
     def of(cls, mixture: Gaussians, degree: int) -> Self:
         size = mixture.means.shape[1]
         whitened, volume = _whiten(mixture)
-        gram = jnp.sum(whitened[:, :, None] * whitened[:, None], axis=0)
-        m, n = slice(size), slice(size, -1)
-        apart = gram[-1, -1] > _APART  # their moments could overflow, and would count for nothing
-        log_mass = mixture.log_weights + mixture.log_weights[:, None] - gram[-1, -1] / 2
-        mass = jnp.where(apart, 0, jnp.exp(log_mass) / volume)
-        mean_m, mean_n = jnp.where(apart, 0, gram[m, -1]), jnp.where(apart, 0, -gram[n, -1])
-        cov_n = np.eye(size)[..., None, None] - gram[n, n]
+        gram = contract(whitened[:, :, None] * whitened[:, None])
+        distance, own = gram[-1, -1], slice(size, -1)
+        mass = jnp.exp(mixture.log_weights + mixture.log_weights[:, None] - distance / 2)
+        # The moments of a far pair could overflow, and would count for nothing.
+        mean = jnp.where(distance > _APART, 0, -gram[own, -1])
+        cov = np.eye(size)[..., None, None] - gram[own, own]
+        transfer = mass / volume * _products(gram, *_stein(size))
+        return cls(size, transfer, gaussian_moments(mean, cov, degree))
 
-        # E[zᵢzⱼ − δᵢⱼ] has the covariance of zₘ less the identity as well, which is −gram[m, m].
-        a, b = _index_pairs(size) - 1
-        spread = pick(gram.reshape(-1, *mass.shape), np.maximum(a * len(gram) + b, 0))
-        corner = np.outer(b >= 0, a < 0)[..., None, None]
-        transfer = substitute(mean_m, gram[m, n]) - corner * spread[:, None]
-        scale = mass / tangent_norms(size)[:, None, None, None]
-        return cls(scale * transfer, gaussian_moments(mean_n, cov_n, degree))
+    def against(self, polynomials: Float[Array, "K J P"]) -> Float[Array, "K J B K"]:
+        """`∫ Tₘᵢ · wₙNₙ Fₙⱼ(zₙ)`, indexed (n, j, i, m)."""
+        means = self._mean_derivatives(polynomials)
 
-    def against(self, polynomials: Float[Array, "J P K"], size: int) -> Float[Array, "B J K K"]:
-        """`∫ Tₘᵢ · wₙNₙ Fₙⱼ(zₙ)`, indexed (i, j, n, m)."""
-        derivatives = differentiate(polynomials, tangent_orders(size))
-        means = jnp.einsum("jgpn,pnm->gjnm", derivatives, self.moments[: polynomials.shape[1]])
-        return jnp.einsum("ignm,gjnm->ijnm", self.transfer, means)
+        # A loop, since XLA is slow at many tiny matrix products, and would recompute both
+        # operands for every entry of a sum that was written out.
+        def accumulate(total: Array, order: tuple[Array, Array]) -> tuple[Array, None]:
+            transfer, g = order
+            return total + transfer[:, None] * means[:, :, g, None], None
+
+        orders = self.transfer.transpose(1, 2, 0, 3), jnp.arange(len(self.transfer), dtype="uint32")
+        return jax.lax.scan(accumulate, jnp.zeros_like(means), orders)[0]
+
+    def _mean_derivatives(self, polynomials: Float[Array, "K J P"]) -> Float[Array, "K J B K"]:
+        """`E[∂^γ Fₙⱼ]`, differentiating short polynomials themselves, or else the monomials."""
+        length = polynomials.shape[-1]
+        factors, places = derivatives(tangent_orders(self.size), degree_of(length, self.size))
+        if length > _FEW_MONOMIALS:
+            lowered = factors[..., None, None] * pick(self.moments, places)
+            return jnp.einsum("njp,gpnm->njgm", polynomials, lowered)
+        matrix = factors[..., None] * np.eye(length)[places]
+        differentiated = jnp.einsum("njp,pgq->njgq", polynomials, matrix.swapaxes(0, 1))
+        return jnp.einsum("njgq,qnm->njgm", differentiated, self.moments[:length])
 
 
-def _whiten(mixture: Gaussians) -> tuple[Float[Array, "N 2*N+1 K K"], Float[Array, "K K"]]:
+def _whiten(mixture: Gaussians) -> tuple[Float[Array, "N R K K"], Float[Array, "K K"]]:
     """`R⁻¹ [Lₘ, Lₙ, μₙ − μₘ]` where `R Rᵀ = Σₘ + Σₙ`, and `det R` up to a common factor.
 
     Gram–Schmidt on the rows of `[Lₘ, Lₙ]` finds R without forming the covariances, which would
@@ -99,9 +147,9 @@ def _whiten(mixture: Gaussians) -> tuple[Float[Array, "N 2*N+1 K K"], Float[Arra
     rest = jnp.concatenate([*sides, offsets], axis=1)
     rows, volume = [], jnp.ones(())
     for i in range(len(means)):
-        norm = jnp.sqrt(jnp.sum(rest[0, :-1] ** 2, axis=0))
+        norm = jnp.sqrt(contract(rest[0, :-1] ** 2))
         rows.append(rest[0] / norm)
-        shadows = jnp.sum(rest[1:, :-1] * rows[i][:-1], axis=1, keepdims=True)
+        shadows = contract((rest[1:, :-1] * rows[i][:-1]).swapaxes(0, 1))[:, None]
         rest = rest[1:] - shadows * rows[i]
         volume *= norm / jax.lax.stop_gradient(factors[i, i, 0])
     return jnp.stack(rows), volume

@@ -11,6 +11,7 @@ import pytest
 import avsga_jax as av
 from avsga_jax._density.gaussians import Gaussians
 from avsga_jax._model.dynamics import Dynamics
+from avsga_jax._model.rational_algebra import NotRational
 from avsga_jax._variational.moments import Moments
 
 T = jnp.asarray(0.7)
@@ -174,7 +175,7 @@ def test_units_change_nothing(centre, scale):
 
 AWKWARD = {
     "widths": lambda g: g._replace(factors=g.factors * np.array([1e-4, 1, 3])[:, None, None]),
-    "far": lambda g: g._replace(means=g.means + np.array([[0], [1e12], [1e12]]) / 1e8),
+    "far": lambda g: g._replace(means=g.means + np.array([[0], [1e4], [1e4]])),
     "light": lambda g: g._replace(log_weights=np.log([1e-30, 0.5, 0.5])),
 }
 
@@ -217,3 +218,77 @@ def test_log_weight_is_that_of_the_smallest_h(name):
     wanted = np.array([2 * np.log(root_weight(x, model.params)) for x in points])
     np.testing.assert_allclose(np.diff(found), np.diff(wanted), atol=1e-9)
     assert moments.is_polynomial == (name == "duffing")
+
+
+def moments_of(drift, **params):
+    model = av.SDE(drift, dict.fromkeys(drift, 1.0), params=params)
+    return Moments.of(Dynamics.of(model, len(drift)))
+
+
+pole_free = eqx.filter_jit(Moments.pole_free)
+
+
+@pytest.mark.parametrize(
+    "denominator, expected",
+    [
+        ("1", True),
+        ("1 + x + x^2", True),
+        ("(x - 3000)^8 + 1", True),
+        ("x^2 - 6000*x + 9000001", True),
+        ("-1 - x^4", True),
+        ("1 + x^2 + y^2", True),
+        ("1 + (x - y)^2", True),
+        ("1 + x^2 + x*y + y^2", True),
+        ("1 + x^2*(1 + y^4)", True),
+        ("x^2 - 1", False),
+        ("1 + x", False),
+        ("1 + x^3", False),
+        ("x^2", False),
+        ("x^2 + y^2", False),
+        ("1 + x^2 + 3*x*y + y^2", False),
+        ("1 + x^2*(1 - y^4)", False),
+    ],
+)
+def test_poles_are_found(denominator, expected):
+    assert pole_free(moments_of({"x": f"1/({denominator})", "y": "-y"}), T) == expected
+
+
+def test_poles_follow_the_present_values():
+    moments = moments_of({"x": "1/(a*x^2 + K - t)"}, a=1.0, K=1.0)
+    assert pole_free(moments, T) and not pole_free(moments, T + 1)
+    assert not pole_free(moments_of({"x": "1/(a*x^2 + K - t)"}, a=-1.0, K=1.0), T)
+    assert pole_free(moments_of({"x": "1/(a*x^2 + K - t)"}, a=0.0, K=1.0), T)
+    assert pole_free(Moments.of(Dynamics.of(model_of("pade"), 1)), T)
+
+
+def test_models_past_the_limits_are_refused():
+    with pytest.raises(NotRational, match="degree 83; the limit is 80"):
+        moments_of({"x": "-x^41"})
+    with pytest.raises(NotRational, match="12 variables"):
+        moments_of({f"x{i}": f"-x{i}^3" for i in range(12)})
+
+
+def test_the_cost_grows_with_size_and_degree():
+    cubic, quintic = moments_of({"x": "-x^3"}), moments_of({"x": "-x^5"})
+    assert cubic.cost(8) < quintic.cost(8) < quintic.cost(16)
+
+
+def test_many_variables_follow_the_equations_of_the_mean_and_covariance():
+    rng, size = np.random.default_rng(0), 8
+    a, g = rng.normal(size=(2, size, size))
+    mean, factor = rng.normal(size=size), np.tril(rng.normal(size=(size, size))) / 4 + np.eye(size)
+    model = av.SDE(lambda t, x, p: p["a"] @ x, lambda t, x, p: p["g"], params={"a": a, "g": g})
+    system = assemble(model, Gaussians(np.zeros(1), mean[None], factor[None]))
+    cov, inverse, (i, j) = factor @ factor.T, np.linalg.inv(factor), np.tril_indices(size)
+    growth = inverse @ (a @ cov + cov @ a.T + g @ g.T) @ inverse.T
+    rates = np.r_[0, inverse @ a @ mean, growth[i, j] / np.where(i == j, np.sqrt(2), 1)]
+    assert_agree(system[1::2], [system.gram @ rates, system.load @ rates])
+
+
+def test_everything_lowers_for_a_gpu():
+    moments = Moments.of(Dynamics.of(model_of("hill"), 1))
+    run = jax.jit(lambda mixture: (moments(T, mixture, full=True), moments.pole_free(T)))
+    exported = jax.export.export(
+        jax.jit(lambda *g: jax.tree.leaves(run(Gaussians(*g)))), platforms=["cuda"]
+    )
+    assert "callback" not in exported(*random_mixture(0, 1)).mlir_module()
