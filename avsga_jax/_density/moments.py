@@ -35,7 +35,7 @@ def cov(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch 
         return gaussians.cov
     centres = _component_means(gaussians, coordinates)
     within = map_leading(
-        lambda component: _component_cov(*component, coordinates),
+        lambda component: _component_cov(coordinates, *component),
         (gaussians.means, gaussians.covs, centres),
         axes=gaussians.log_weights.ndim,
         cost=_NODES**2 * centres.shape[-1],
@@ -104,10 +104,10 @@ def _average(coordinate: Coordinates, mean: Array, variance: Array) -> Array:
 
 
 def _component_cov(
+    coordinates: Coordinates,
     mean: Float[Array, " N"],
     cov: Float[Array, "N N"],
     centre: Float[Array, " N"],
-    coordinates: Coordinates,
 ) -> Float[Array, "N N"]:
     """`Cov(xᵢ, xⱼ) = E[(xᵢ − E xᵢ)(E[xⱼ | yᵢ] − E xⱼ)]`, one integral over yᵢ for each pair."""
     sd = jnp.sqrt(jnp.diagonal(cov))
