@@ -1,12 +1,34 @@
-"""Short text for printing results."""
+"""How results print: one line in a terminal, a table in a notebook."""
 
+from collections.abc import Mapping
+from html import escape
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from .._ground.checks import is_traced
 
 _SHOWN = 6
+
+Columns = Mapping[str, Any]
+
+
+class Described(eqx.Module):
+    """A result that prints its `_summary`, and in a notebook its `_table` below that."""
+
+    def _summary(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _table(self) -> Columns:
+        return {}
+
+    def __repr__(self) -> str:
+        return describe(self, **self._summary())
+
+    def _repr_html_(self) -> str:
+        columns = {} if is_traced(self) else self._table()
+        return f"<div><code>{escape(repr(self))}</code>{_html_table(columns)}</div>"
 
 
 def describe(result: object, **fields: Any) -> str:
@@ -15,16 +37,47 @@ def describe(result: object, **fields: Any) -> str:
     return f"{type(result).__name__}({', '.join(shown)})"
 
 
+def moments_table(solution: Any) -> Columns:
+    """Each variable's mean and standard deviation at a few of a solution's times, end to end."""
+    ts = np.asarray(solution.ts)
+    if ts.ndim > 1:
+        return {}
+    rows = np.unique(np.linspace(0, len(ts) - 1, min(len(ts), _SHOWN)).round().astype(int))
+    mean, cov, error = (np.asarray(a)[rows] for a in (solution.mean, solution.cov, solution.error))
+    columns = {"t": ts[rows]}
+    for i, name in enumerate(solution.names):
+        columns |= {f"mean {name}": mean[:, i], f"sd {name}": np.sqrt(cov[:, i, i])}
+    if np.isnan(error).all():
+        return columns
+    return columns | {"L1 error": [f"{value:.1e}" for value in error]}
+
+
+def text_table(columns: Columns) -> str:
+    """Columns of equal length under their names, aligned on the right."""
+    cells = [[name, *map(_text, values)] for name, values in columns.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def _html_table(columns: Columns) -> str:
+    if not columns:
+        return ""
+    head = "".join(f"<th>{escape(name)}</th>" for name in columns)
+    rows = zip(*columns.values(), strict=True)
+    body = ["".join(f"<td>{escape(_text(value))}</td>" for value in row) for row in rows]
+    return f"<table>{''.join(f'<tr>{row}</tr>' for row in [head, *body])}</table>"
+
+
 def _text(value: Any) -> str:
     if isinstance(value, str):
         return value
     if is_traced(value):
         return "<traced>"
     if not isinstance(value, tuple):
-        array = np.asarray(value)
-        if array.ndim > 1:
-            return f"<{'×'.join(map(str, array.shape))}>"
-        if array.ndim == 0:
-            return f"{array:.5g}" if array.dtype.kind == "f" else str(array)
+        value = np.asarray(value)
+        if value.ndim > 1:
+            return f"<{'×'.join(map(str, value.shape))}>"
+        if value.ndim == 0:
+            return f"{value:.5g}" if value.dtype.kind == "f" else str(value)
     items = value if len(value) <= _SHOWN else [*value[:2], "...", value[-1]]
     return f"[{', '.join(map(_text, items))}]"
