@@ -29,7 +29,8 @@ def suggest(name: object, known: Iterable[str]) -> str:
     names = list(known)
     wanted = str(name).casefold()
     folded = {other.casefold(): other for other in names}
-    if near := difflib.get_close_matches(wanted, folded, n=1):
+    swapped = [other for other in folded if sorted(other) == sorted(wanted)]
+    if near := swapped or difflib.get_close_matches(wanted, folded, n=1):
         return f"; did you mean {folded[near[0]]!r}?"
     return f"; the known names are {', '.join(names)}" if names else "; there are none"
 

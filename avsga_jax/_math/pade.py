@@ -28,6 +28,9 @@ class Pade(eqx.Module):
         u = x - jnp.asarray(self.at, jnp.result_type(x, float))
         return _horner(self.numerator, u) / _horner(self.denominator, u)
 
+    def __repr__(self) -> str:
+        return f"Pade(numerator={self.numerator}, denominator={self.denominator}, at={self.at})"
+
 
 def _horner(coefficients: Any, u: Array) -> Array:
     coefficients = coefficients.astype(u.dtype)

@@ -5,13 +5,12 @@ last axis is a batch. The order is graded, so padding with zeros raises the degr
 coefficient meets which is worked out in NumPy, once, and only the arithmetic is traced.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable
 from functools import cache
 from itertools import count
 from math import comb
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -19,7 +18,6 @@ from jaxtyping import Array, Float, Int
 Exponent = tuple[int, ...]
 
 _UNROLLED = 10
-_DENSE = 40_000  # up to this many entries, a plain matrix product beats a gather
 
 
 def count_monomials(variables: int, degree: int) -> int:
@@ -54,7 +52,7 @@ def pick(array: Float[Array, "..."], indices: Int[np.ndarray, "..."], axis: int 
     return jnp.take(array, indices, axis=axis, mode="clip")
 
 
-def contract(terms: Float[Array, "S *rest"]) -> Float[Array, "*rest"]:
+def contract(terms: Float[Array, "S ..."]) -> Float[Array, "..."]:
     """The sum over the first axis. Written out, a short one fuses with its neighbours."""
     if not 0 < len(terms) <= _UNROLLED:
         return jnp.sum(terms, axis=0)
@@ -63,30 +61,16 @@ def contract(terms: Float[Array, "S *rest"]) -> Float[Array, "*rest"]:
 
 
 class SparseMap(NamedTuple):
-    """A constant matrix with few entries a row, each row padded with zeros to one width."""
+    """A constant matrix with `length` rows, as its entries that are not zero."""
 
-    columns: Int[np.ndarray, "width rows"]
-    weights: Float[np.ndarray, "width rows"]
-
-    @classmethod
-    def of(cls, entries: Iterable[tuple[int, int, float]], rows: int) -> Self:
-        """From triples of a row, a column and a weight."""
-        by_row = defaultdict(list)
-        for row, column, weight in entries:
-            by_row[row].append((column, weight))
-        shape = (max(map(len, by_row.values()), default=1), rows)
-        columns, weights = np.zeros(shape, int), np.zeros(shape)
-        for row, found in by_row.items():
-            columns[: len(found), row], weights[: len(found), row] = zip(*found, strict=True)
-        return cls(columns, weights)
+    length: int
+    rows: Int[np.ndarray, " entries"]
+    columns: Int[np.ndarray, " entries"]
+    weights: Float[np.ndarray, " entries"]
 
     def __call__(self, vectors: Float[Array, "columns K"]) -> Float[Array, "K rows"]:
-        rows = self.columns.shape[1]
-        if rows * len(vectors) > _DENSE:
-            return jnp.sum(self.weights[..., None] * pick(vectors, self.columns), axis=0).T
-        dense = np.zeros((len(vectors), rows))
-        np.add.at(dense, (self.columns, np.arange(rows)), self.weights)
-        return vectors.T @ dense
+        terms = self.weights[:, None] * pick(vectors, self.columns)
+        return jax.ops.segment_sum(terms, self.rows, self.length).T
 
 
 def pad(polynomial: Float[Array, "*stack P K"], length: int) -> Float[Array, "*stack Q K"]:
@@ -105,24 +89,13 @@ def add(*polynomials: Float[Array, "_ K"]) -> Float[Array, "P K"]:
 def multiply(
     a: Float[Array, "*#stack P K"], b: Float[Array, "*#stack Q K"], variables: int
 ) -> Float[Array, "*stack R K"]:
-    if a.shape[-2] > b.shape[-2]:
-        a, b = b, a
-    if a.shape[-2] == 1:
+    if 1 in (a.shape[-2], b.shape[-2]):
         return a * b
-    left, right, used = _factor_pairs(
-        variables, degree_of(a.shape[-2], variables), degree_of(b.shape[-2], variables)
-    )
-    return jnp.sum(used[..., None] * pick(a, left, -2) * pick(b, right, -2), axis=-3)
-
-
-@cache
-def _factor_pairs(variables: int, low: int, high: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each monomial of a product, the pairs that give it, and 0 where a pair is padding."""
-    products = position(monomials(variables, low)[:, None] + monomials(variables, high))
-    entries = ((row, pair, 1.0) for pair, row in enumerate(products.ravel().tolist()))
-    pairs = SparseMap.of(entries, count_monomials(variables, low + high))
-    left, right = np.divmod(pairs.columns, products.shape[1])
-    return left, right, pairs.weights
+    low, high = degree_of(a.shape[-2], variables), degree_of(b.shape[-2], variables)
+    places = position(monomials(variables, low)[:, None] + monomials(variables, high))
+    terms = a[..., :, None, :] * b[..., None, :, :]
+    shape = (*terms.shape[:-3], count_monomials(variables, low + high), terms.shape[-1])
+    return jnp.zeros(shape).at[..., places, :].add(terms, mode="promise_in_bounds")
 
 
 def derivatives(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .polynomials import position
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-14  # the share of a sum's terms that rounding may account for
 
 
 def centre_of_roots(coefficients: Float[Array, " P"]) -> Float[Array, ""]:
@@ -30,14 +30,14 @@ def is_positive_on_line(coefficients: Float[Array, " P"]) -> Bool[Array, ""]:
     scaled = coefficients / coefficients[0] * jnp.exp(log_radius * jnp.minimum(powers, degree))
     half_lines = jnp.stack([scaled, scaled * (-1.0) ** powers], axis=-1)
     basis = _bernstein_bases(len(coefficients) - 1)
-    least = basis @ (half_lines - _ROUNDING * jnp.abs(half_lines))
+    least = basis @ (half_lines - ROUNDING * jnp.abs(half_lines))
     return (coefficients[0] > 0) & jnp.all(least >= 0) & jnp.all(least[:, 0] > 0)
 
 
 def is_positive_quadratic(coefficients: Float[Array, " P"], variables: int) -> Bool[Array, ""]:
     """Whether a quadratic is `(1, x)ᵀ G (1, x)` with G positive definite."""
     units = np.eye(variables + 1, variables, k=-1, dtype=int)
-    weights = np.where(np.eye(variables + 1), 1 - _ROUNDING, 0.5)
+    weights = np.where(np.eye(variables + 1), 1 - ROUNDING, 0.5)
     gram = weights * coefficients[position(units[:, None] + units)]
     return jnp.all(jnp.diagonal(jnp.linalg.cholesky(gram)) > 0)
 

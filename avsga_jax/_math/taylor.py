@@ -74,6 +74,8 @@ _ARITHMETIC: dict[str, Callable[..., Series]] = {
     "square": lambda a: _multiply(a, a),
 }
 
+_BRANCHES = {"abs", "sign", "max", "min", "eq", "ne", "lt", "le", "gt", "ge"}
+
 
 def _evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], terms: int) -> list[Any]:
     jaxpr = closed.jaxpr
@@ -102,10 +104,13 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, inputs: list[Any], terms: in
     name, params = equation.primitive.name, equation.params
     if not any(isinstance(each, list) for each in inputs):
         return _as_function(closed, equation)(*inputs)
-    if name in ("jit", "pjit"):
+    if name == "jit":
         return _evaluate(params["jaxpr"], inputs, terms)
-    if any(var.aval.size != 1 for var in equation.outvars) or name in ("scan", "while", "cond"):
+    outputs: list[Any] = [var.aval for var in equation.outvars]
+    if any(output.size != 1 for output in outputs) or name in ("scan", "while", "cond"):
         raise TypeError(f"the function must be a formula on single numbers, but it uses {name}")
+    if name in _BRANCHES and _is_tie(inputs):
+        raise ValueError(f"the function is not smooth there: it switches by `{name}`")
     if name in _ARITHMETIC:
         return [_ARITHMETIC[name](*(_as_series(each, terms) for each in inputs))]
     if name == "integer_pow":
@@ -115,6 +120,12 @@ def _apply(closed: ClosedJaxpr, equation: JaxprEqn, inputs: list[Any], terms: in
     if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating):
         return inputs
     return _integrate(_as_function(closed, equation), equation, inputs, terms)
+
+
+def _is_tie(inputs: list[Any]) -> bool:
+    """Whether two operands are equal at the centre, or a lone one is zero there."""
+    first, second, *_ = [float(u[0]) if isinstance(u, list) else u for u in [*inputs, 0.0]]
+    return bool(first == second)
 
 
 def _as_function(closed: ClosedJaxpr, equation: JaxprEqn) -> Callable[..., list[Any]]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._ground.checks import as_floats, check_number, is_traced, suggest
 from .coordinates import Coordinates
+from .expressions import is_name
 from .leaves import Packed
 from .signals import Constant
 
@@ -46,7 +47,7 @@ def check_names(groups: Mapping[str, Iterable[str]], *, in_text: bool) -> None:
         for name, count in Counter(list(names)).items():
             if not isinstance(name, str):
                 raise TypeError(f"the name of {role} must be a string, not {name!r}")
-            if in_text and not name.isidentifier():
+            if in_text and not is_name(name):
                 raise ValueError(
                     f"{name!r} cannot be the name of {role}; use letters, digits and _, "
                     "and begin with a letter"

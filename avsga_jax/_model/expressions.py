@@ -53,11 +53,13 @@ _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Div: operator.truediv,
 }
 
+_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
+_NAME = rf"[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f])*"
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[^\W\d][\w\u0300-\u036f]*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
+    rf"|(?P<name>{_NAME})|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
 )
-_TYPESET_SIGNS = str.maketrans("−·×", "-**")
+_TYPESET_SIGNS = str.maketrans("−·×" + _SUPERSCRIPTS, "-**0123456789-")
 
 # A part of an expression is a constant, or a function of the names' values.
 _Part = float | Callable[[Mapping[str, Any]], Any]
@@ -85,6 +87,11 @@ class Expression:
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return _value(_read(self.text, self.names), values)
+
+
+def is_name(word: str) -> bool:
+    """Whether an expression can spell it."""
+    return re.fullmatch(_NAME, word) is not None
 
 
 def _constant(number: Any, where: str) -> float:
@@ -127,7 +134,8 @@ def _disguise(text: str) -> tuple[str, list[str]]:
     pieces: list[str] = []
     words: list[str] = []
     depth = 0
-    for token in _TOKEN.finditer(text.translate(_TYPESET_SIGNS)):
+    text = re.sub(f"[{_SUPERSCRIPTS}]+", r"^(\g<0>)", text).translate(_TYPESET_SIGNS)
+    for token in _TOKEN.finditer(text):
         piece = token.group()
         depth += (piece == "(") - (piece == ")")
         if depth > MAX_NESTING:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._ground.checks import as_floats, suggest
+from .._ground.checks import as_floats, is_traced, suggest
 
 
 class _ByIdentity:
@@ -69,6 +69,13 @@ class Packed(eqx.Module):
         return jax.tree.unflatten(self.structure, map(restore, self.arrays, self.others))
 
 
+def brief(value: Any) -> str:
+    """A value as it is printed within a model: numbers in full, long tables cut short."""
+    if not eqx.is_array(value) or is_traced(value):
+        return repr(value)
+    return repr(value.tolist()) if value.size <= 8 else f"<array of shape {value.shape}>"
+
+
 class _UnknownNameError(KeyError, ValueError):
     def __str__(self) -> str:
         return self.args[0]
@@ -90,8 +97,10 @@ class Values(dict[str, Any]):
     update = pop = popitem = clear = setdefault = _refuse
 
 
+def _flatten(values: Values) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
+    return [(jax.tree_util.DictKey(name), value) for name, value in values.items()], tuple(values)
+
+
 jax.tree_util.register_pytree_with_keys(
-    Values,
-    lambda values: ([(jax.tree_util.DictKey(k), v) for k, v in values.items()], tuple(values)),
-    lambda names, leaves: Values(zip(names, leaves, strict=True)),
+    Values, _flatten, lambda names, leaves: Values(zip(names, leaves, strict=True))
 )

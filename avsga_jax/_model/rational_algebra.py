@@ -19,7 +19,8 @@ class NotRational(ValueError):
 
     def __str__(self) -> str:
         return (
-            f'method="moments" needs a polynomial or rational model, but this one {self.args[0]}. '
+            f'method="moments" is for polynomial and rational models of moderate size, but this '
+            f"one {self.args[0]}. "
             'Use method="collocation" or "auto".'
         )
 

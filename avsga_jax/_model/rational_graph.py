@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
-_CALLS = ("jit", "closed_call", "remat2", "checkpoint")
+_CALLS = ("jit", "closed_call", "remat2")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _MAX_UNROLLED = 128
 
@@ -137,11 +137,16 @@ def _without_control_flow(equation: JaxprEqn) -> Callable[..., Any] | None:
         return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
     def unroll(*operands: Any) -> list[Any]:
-        fixed, carried = params["num_consts"], params["num_carry"]
+        # What is scanned over, or stacked, has one axis more than it has in the body.
+        body = params["jaxpr"]
+        stacked: list[Any] = [var.aval for var in equation.outvars]
+        carried = sum(a.shape == b.shape for a, b in zip(stacked, body.out_avals, strict=True))
+        inputs = zip(operands, body.in_avals, strict=True)
+        fixed = sum(x.shape == aval.shape for x, aval in inputs) - carried
         carry, rows = operands[fixed : fixed + carried], {}
         for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
             row = [xs[i] for xs in operands[fixed + carried :]]
-            results = jaxpr_as_fun(params["jaxpr"])(*operands[:fixed], *carry, *row)
+            results = jaxpr_as_fun(body)(*operands[:fixed], *carry, *row)
             carry, rows[i] = results[:carried], results[carried:]
         return [*carry, *map(jnp.stack, zip(*(rows[i] for i in sorted(rows)), strict=True))]
 

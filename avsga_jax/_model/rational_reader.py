@@ -122,7 +122,7 @@ def _is_constant(node: Node) -> bool:
 
 
 def _is_real(node: Node) -> bool:
-    return jnp.issubdtype(node.aval.dtype, jnp.floating)
+    return node.aval.dtype in (np.float32, np.float64)
 
 
 def _may_hold_zeros(node: Node) -> bool:
@@ -230,8 +230,12 @@ _ELEMENTWISE: dict[str, Callable[..., Term]] = {
     "add": operator.add,
     "add_any": operator.add,
     "div": operator.truediv,
+    "fma": lambda a, b, c: a * b + c,
+    "fmuladd": lambda a, b, c: a * b + c,
     "mul": operator.mul,
     "neg": operator.neg,
+    "one_minus_square": lambda a: Term(1.0) - a * a,
+    "polynomial": lambda x, *coefficients: total(c * x**k for k, c in enumerate(coefficients)),
     "rsqrt": lambda a: a.sqrt() ** -1,
     "sqrt": Term.sqrt,
     "square": lambda a: a * a,

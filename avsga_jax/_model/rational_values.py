@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._math.polynomials import add, multiply
-from .._math.positivity import centre_of_roots, is_positive_on_line, is_positive_quadratic
+from .._math.positivity import ROUNDING, centre_of_roots, is_positive_on_line, is_positive_quadratic
 from .rational_algebra import Coefficient, Factor, Sum, Term, Variable
 from .rational_graph import Node, evaluate
 
@@ -80,19 +80,27 @@ class Signs:
     def never_vanishes(self, factor: Factor) -> Bool[Array, ""]:
         """By the signs of its terms, as in `1 + (u − v)²`, or else by its coefficients."""
         by_terms, variables = self._of_factor(factor)[1], len(factor.variables)
-        if factor.degree < 2 or (variables > 1 and factor.degree > 2):
+        if (
+            isinstance(factor, Variable)
+            or factor.degree < 2
+            or (variables > 1 and factor.degree > 2)
+        ):
             return by_terms
-        expanded = self._expand(factor, jnp.zeros(()))
+        whole = Term(1.0, {factor: 1})
+        expanded = self._about(jnp.zeros(()), factor)(whole)[:, 0]
         if variables > 1:
             return by_terms | is_positive_quadratic(expanded * jnp.sign(expanded[0]), variables)
-        centred = self._expand(factor, centre_of_roots(expanded))
-        return by_terms | is_positive_on_line(centred * jnp.sign(centred[0]))
+        expand = self._about(centre_of_roots(expanded), factor)
+        centred = expand(whole)[:, 0]
+        # A double root, as of x² − 0.2x + 0.01, can leave a positive rounding error at the centre.
+        rounding = ROUNDING * sum(jnp.abs(expand(term)[0, 0]) for term in factor.terms)
+        clear = jnp.abs(centred[0]) > rounding
+        return by_terms | (clear & is_positive_on_line(centred * jnp.sign(centred[0])))
 
-    def _expand(self, factor: Factor, centre: Float[Array, ""]) -> Float[Array, " P"]:
-        """A factor's coefficients in its own variables."""
+    def _about(self, centre: Float[Array, ""], factor: Factor) -> Expansion:
+        """An expansion in the factor's own variables."""
         frame = jnp.asarray(np.eye(self._size)[:, sorted(factor.variables), None])
-        expansion = Expansion(self._coefficients, jnp.full((self._size, 1), centre), frame)
-        return expansion(Term(1.0, {factor: 1}))[:, 0]
+        return Expansion(self._coefficients, jnp.full((self._size, 1), centre), frame)
 
     def _of_factor(self, factor: Factor) -> tuple[Array, Array]:
         """The sign that it keeps (NaN if unknown), and whether it also stays away from zero."""

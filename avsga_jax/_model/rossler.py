@@ -23,19 +23,8 @@ MAX_HORIZON = 20_000.0
 
 _STEP = 1 / 16
 _MAX_ORDER = 40
+_MATCHED = 4  # Taylor coefficients that the interpolant shares with the orbit at each node
 _State = tuple[float, float, float]
-
-# From the first three Taylor coefficients at both ends of a step to the quintic that has them.
-_HERMITE = np.array(
-    [
-        [1, 0, 0, -10, 15, -6],
-        [0, 1, 0, -6, 8, -3],
-        [0, 0, 1, -3, 3, -1],
-        [0, 0, 0, 10, -15, 6],
-        [0, 0, 0, -4, 7, -3],
-        [0, 0, 0, 1, -2, 1],
-    ]
-)
 
 
 def _advance(state: _State) -> tuple[list[float], _State]:
@@ -47,14 +36,14 @@ def _advance(state: _State) -> tuple[list[float], _State]:
         x.append(scale * (-y[k] - z[k]))
         y.append(scale * (x[k] + 0.2 * y[k]))
         z.append(scale * (product - 5.7 * z[k] + (0.2 if k == 0 else 0.0)))
-        if k >= 3 and abs(x[k]) + abs(y[k]) + abs(z[k]) < 1e-16:
+        if k >= _MATCHED and abs(x[k]) + abs(y[k]) + abs(z[k]) < 1e-16:
             return x, (math.fsum(x), math.fsum(y), math.fsum(z))
     raise ArithmeticError
 
 
 @lru_cache(maxsize=8)
-def _tabulate(start: _State, horizon: float) -> Float[np.ndarray, "steps 6"]:
-    """For each step, the coefficients of a quintic in the share of the step that has passed."""
+def _tabulate(start: _State, horizon: float) -> Float[np.ndarray, "steps terms"]:
+    """For each step, the coefficients of Hermite's polynomial in the share that has passed."""
     state, ends = start, []
     for _ in range(math.ceil(horizon / _STEP) + 1):
         try:
@@ -63,8 +52,13 @@ def _tabulate(start: _State, horizon: float) -> Float[np.ndarray, "steps 6"]:
             raise ValueError(
                 f"the Rössler orbit from start = {start} runs away; start nearer the attractor"
             ) from None
-        ends.append(series[:3])
-    return np.hstack([ends[:-1], ends[1:]]) @ _HERMITE
+        ends.append(series[:_MATCHED])
+    # Row j holds the Taylor coefficients of uʲ at u = 0 and at u = 1.
+    powers = [
+        [math.comb(j, k) * u ** max(j - k, 0) for u in (0, 1) for k in range(_MATCHED)]
+        for j in range(2 * _MATCHED)
+    ]
+    return np.hstack([ends[:-1], ends[1:]]) @ np.linalg.inv(powers).round()
 
 
 @partial(jax.jit, static_argnums=(1, 2))
@@ -74,8 +68,8 @@ def _orbit(phase: Array, start: _State, horizon: float) -> Array:
     position = phase / _STEP
     step = jnp.clip(jnp.floor(position), 0, len(table) - 1)
     coefficients = jnp.take(table, step.astype(jnp.int32), axis=0, mode="clip")
-    value = coefficients[..., 5]
-    for k in reversed(range(5)):
+    value = coefficients[..., -1]
+    for k in reversed(range(2 * _MATCHED - 1)):
         value = value * (position - step) + coefficients[..., k]
     return jnp.where(within(phase, 0.0, horizon), value, jnp.nan)
 

@@ -13,7 +13,7 @@ from .._ground.checks import as_floats, check_number, is_traced, suggest
 from . import arguments
 from .coordinates import Coordinates
 from .formulas import Everywhere, Formulas, read_drift, read_noise
-from .leaves import Packed, Values
+from .leaves import Packed, Values, brief
 from .signals import Signal
 from .structure import calculi_differ, depends
 
@@ -103,10 +103,11 @@ class SDE(eqx.Module):
         return _at_points(diffusion, self, t, x, "(n)->(n,n)")
 
     def __repr__(self) -> str:
-        shown = {name: value for name, value in source(self).items() if value}
+        shown = {name: repr(value) for name, value in source(self).items() if value}
         if self._params:
-            shown["params"] = {name: _plain(value) for name, value in self.params.items()}
-        return "SDE(\n" + "".join(f"    {k}={v!r},\n" for k, v in shown.items()) + ")"
+            values = ", ".join(f"{name!r}: {brief(value)}" for name, value in self.params.items())
+            shown["params"] = f"{{{values}}}"
+        return "SDE(\n" + "".join(f"    {name}={text},\n" for name, text in shown.items()) + ")"
 
 
 def source(model: SDE) -> dict[str, Any]:
@@ -123,11 +124,8 @@ def source(model: SDE) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
-    return value.item() if getattr(value, "shape", None) == () and not is_traced(value) else value
-
-
 def _replace(model: SDE, **fields: Any) -> SDE:
+    """A copy that skips the constructor, so that a sweep may put in a batch of values."""
     copy = object.__new__(type(model))
     vars(copy).update(vars(model) | fields)
     return copy

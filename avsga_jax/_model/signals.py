@@ -1,5 +1,6 @@
 """Signals that know where they jump and where they are defined."""
 
+from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._ground.checks import as_floats, check_finite, check_increasing, check_number, is_traced
+from .leaves import brief
 
 
 class Signal(eqx.Module):
@@ -19,6 +21,10 @@ class Signal(eqx.Module):
             self._check_span(t.min(), t.max())
         return self._evaluate(jnp.asarray(t))
 
+    def __repr__(self) -> str:
+        name, keywords = recipe(self)
+        return f"{name}({', '.join(f'{k}={brief(v)}' for k, v in keywords.items())})"
+
     def _evaluate(self, t: Array) -> Array:
         raise NotImplementedError
 
@@ -28,6 +34,15 @@ class Signal(eqx.Module):
 
     def _check_span(self, t0: float, t1: float) -> None:
         """Raise where `_evaluate` would give NaN. All values are concrete."""
+
+
+def recipe(signal: Signal) -> tuple[str, dict[str, Any]]:
+    """The function of `avsga_jax.signals` and the keywords that build a signal again.
+
+    A number given as an input is `("constant", {"value": number})`.
+    """
+    keywords = {field.name: getattr(signal, field.name) for field in fields(signal)}
+    return type(signal).__name__.lower(), keywords
 
 
 def within(t: Any, first: Any, last: Any) -> Any:

@@ -5,20 +5,13 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from .._ground.checks import is_traced
 
-_CALLS = {
-    "jit",
-    "pjit",
-    "closed_call",
-    "custom_jvp_call",
-    "custom_vjp_call",
-    "checkpoint",
-    "remat2",
-}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
 
 
 def _called(equation: JaxprEqn) -> ClosedJaxpr | None:
@@ -64,73 +57,26 @@ def calculi_differ(noise: ClosedJaxpr) -> bool:
 _ZERO, _ANY, _TAINTED = 0.0, 1.0, np.nan
 
 # Primitives that move or add elements, and which of their operands are data and not indices.
+# fmt: off
 _MOVES = {
-    **dict.fromkeys(
-        [
-            "broadcast_in_dim",
-            "concatenate",
-            "copy",
-            "pad",
-            "reduce_sum",
-            "reshape",
-            "rev",
-            "slice",
-            "split",
-            "squeeze",
-            "stack",
-            "tile",
-            "transpose",
-            "unstack",
-        ],
-        slice(None),
-    ),
+    **dict.fromkeys([
+        "broadcast_in_dim", "concatenate", "copy", "pad", "reduce_sum", "reshape", "rev", "slice",
+        "split", "squeeze", "stack", "tile", "transpose", "unstack",
+    ], slice(None)),
     **dict.fromkeys(["gather", "dynamic_slice"], slice(1)),
-    **dict.fromkeys(["scatter", "scatter-add", "scatter_add"], slice(0, 3, 2)),
+    **dict.fromkeys(["scatter", "scatter-add"], slice(0, 3, 2)),
     "dynamic_update_slice": slice(2),
     "select_n": slice(1, None),
 }
-_KEEP_ZERO = set(
-    [
-        "abs",
-        "add",
-        "add_any",
-        "convert_element_type",
-        "max",
-        "min",
-        "neg",
-        "sin",
-        "sqrt",
-        "square",
-        "sub",
-        "tanh",
-    ]
-)
-_ELEMENTWISE = set(
-    [
-        "atan",
-        "cos",
-        "cosh",
-        "eq",
-        "erf",
-        "exp",
-        "expm1",
-        "ge",
-        "gt",
-        "integer_pow",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "ne",
-        "pow",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sinh",
-        "tan",
-    ]
-)
+_KEEP_ZERO = {
+    "abs", "add", "add_any", "convert_element_type", "max", "min", "neg", "sin", "sqrt", "square",
+    "sub", "tanh",
+}
+_ELEMENTWISE = {
+    "atan", "cos", "cosh", "eq", "erf", "exp", "expm1", "ge", "gt", "integer_pow", "le", "log",
+    "log1p", "logistic", "lt", "ne", "pow", "rsqrt", "select_n", "sign", "sinh", "tan",
+}
+# fmt: on
 
 
 class _Marks(NamedTuple):
@@ -139,14 +85,12 @@ class _Marks(NamedTuple):
 
     @classmethod
     def of(cls, constant: Any) -> "_Marks":
-        if is_traced(constant) or jax.dtypes.issubdtype(
-            jax.typeof(constant).dtype, jax.dtypes.extended
-        ):
+        if is_traced(constant) or jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
             return cls(np.full(np.shape(constant), _ANY))
         return cls(np.where(np.asarray(constant) == 0, _ZERO, _ANY), constant)
 
 
-def _filled(var: Any, mark: float) -> np.ndarray:
+def _filled(var: Any, mark: Any) -> np.ndarray:
     return np.full(var.aval.shape, mark)
 
 
@@ -180,7 +124,7 @@ def _mark_equation(equation: JaxprEqn, inputs: list[_Marks]) -> list[_Marks]:
         if all(operand is not None for operand in operands):
             return [_Marks(np.sign(np.asarray(result))) for result in _bind(equation, operands)]
     marks = _combine(equation, [each.marks for each in inputs])
-    return [_Marks(np.broadcast_to(marks, _filled(var, _ANY).shape)) for var in equation.outvars]
+    return [_Marks(_filled(var, marks)) for var in equation.outvars]
 
 
 def _combine(equation: JaxprEqn, marks: list[np.ndarray]) -> np.ndarray:

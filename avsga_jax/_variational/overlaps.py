@@ -106,7 +106,7 @@ class Overlaps(NamedTuple):
         mass = jnp.exp(mixture.log_weights + mixture.log_weights[:, None] - distance / 2)
         # The moments of a far pair could overflow, and would count for nothing.
         mean = jnp.where(distance > _APART, 0, -gram[own, -1])
-        cov = np.eye(size)[..., None, None] - gram[own, own]
+        cov = jnp.eye(size)[..., None, None] - gram[own, own]
         transfer = mass / volume * _products(gram, *_stein(size))
         return cls(size, transfer, gaussian_moments(mean, cov, degree))
 

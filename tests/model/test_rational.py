@@ -66,6 +66,10 @@ DRIFTS = {
     "coefficients": lambda t, x, p: (
         jnp.tanh(t * p["v"]) * x / jnp.exp(p["a"]) + jnp.floor(t) * x**2
     ),
+    "loops": lambda t, x, p: (
+        jax.lax.scan(lambda y, a: (y * x + a, y.sum()), x, p["v"], reverse=True)[1]
+        + jax.lax.fori_loop(0, 2, lambda i, y: y * x + i, x)
+    ),
     "unused": lambda t, x, p: (jnp.tanh(x), av.pade(jnp.tanh, 3, 2)(x))[1],
 }
 
