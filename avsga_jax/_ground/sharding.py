@@ -25,7 +25,7 @@ def spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
     It is compiled once if it is the same object each time; `shared` may hold static data.
     """
     size = len(jax.tree.leaves(batch)[0])
-    parts = _spread(fn, *release((shared, batch)), padded(size))
+    parts = _spread(fn, release(shared), release(batch), padded(size))
     return jax.tree.map(lambda part: gather(part, size), parts)
 
 

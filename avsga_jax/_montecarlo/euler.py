@@ -1,5 +1,6 @@
 """Euler–Maruyama steps in the user's variables: a loop over time of a step mapped over paths."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -48,7 +49,9 @@ def advance(
             pairs = [normal_pair(each, run.labels, count.astype(jnp.uint32)) for each in keys]
             for half, normals in enumerate(zip(*pairs, strict=True)):
                 t, h = _clock(schedule, leg, 2 * (count - begin) + half)
-                walkers = jax.vmap(_step, (None, None, None, 0, 0))(dynamics, t, h, walkers, normals)
+                walkers = jax.vmap(_step, (None, None, None, 0, 0))(
+                    dynamics, t, h, walkers, normals
+                )
             return walkers
 
         span = jnp.maximum(begin, first), jnp.minimum(end, last)
@@ -110,7 +113,7 @@ def reflect(dynamics: Dynamics, x: list[Array], g: Array | None = None) -> tuple
 
 def _mirror(x: Array, low: float, high: float) -> Array:
     """The result is strictly inside, where roots and logarithms are finite, or is not finite."""
-    match np.isfinite(low), np.isfinite(high):
+    match math.isfinite(low), math.isfinite(high):
         case True, True:
             period = 2 * (high - low)
             folded = low + jnp.abs(x - low - period * jnp.round((x - low) / period))

@@ -30,8 +30,7 @@ def plan(t0: Any, ts: Any, breaks: Any, dt: Any) -> Schedule:
     knots = xp.sort(xp.concatenate([t0[None], ts, xp.clip(breaks, t0, ts[-1])]))
     starts, ends = knots[:-1], knots[1:]
     # Without the allowance for rounding, a leg of exactly ten steps could take eleven.
-    slack = 4 * xp.finfo(knots.dtype).eps * (abs(starts) + abs(ends))
-    steps = xp.where(ends > starts, xp.maximum(xp.ceil((ends - starts - slack) / dt), 1), 0)
+    steps = xp.where(ends > starts, xp.maximum(xp.ceil((ends - starts) / dt - 1e-4), 1), 0)
     valid = (dt > 0) & (steps.sum() <= MAX_STEPS) & (ts[0] >= t0) & (xp.diff(ts) > 0).all()
     if not traced and not valid:
         raise ValueError(

@@ -109,7 +109,7 @@ def _check_paths(paths: Any, times: int, size: int, dtype: np.dtype) -> int:
 
 
 def _check_key(key: Any) -> PRNGKeyArray:
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    dtype, shape = getattr(key, "dtype", object), getattr(key, "shape", None)
     typed = shape == () and jnp.issubdtype(dtype, jax.dtypes.prng_key)
     if not typed and not (shape == (2,) and dtype == np.uint32):
         raise TypeError(f"key must be one JAX key, such as jax.random.key(0), not {key!r:.60}")
@@ -127,12 +127,19 @@ def _begin(dynamics: Dynamics, x: Float[Array, "paths N"], times: int, dtype: np
 
 
 @partial(jax.jit, donate_argnums=1)
-def _advance(shared: tuple[Any, ...], run: Run) -> Run:
-    return on_shards(lambda shared, run: advance(*shared, run), axes=Run(0, 0, 1))(shared, run)
+def _advance(shared: tuple[Dynamics, Schedule, Any, Any, Any], run: Run) -> Run:
+    def part(shared: tuple[Dynamics, Schedule, Any, Any, Any], run: Run) -> Run:
+        return advance(*shared, run)
+
+    return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)
 
 
 def _walk(
-    dynamics: Dynamics, schedule: Schedule, key: UInt32[Array, " 2"], run: Run, progress: bool | None
+    dynamics: Dynamics,
+    schedule: Schedule,
+    key: UInt32[Array, " 2"],
+    run: Run,
+    progress: bool | None,
 ) -> Run:
     total = schedule.strides[-1]
     if is_traced(dynamics, schedule, key, run):
