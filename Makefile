@@ -1,0 +1,38 @@
+# Each target makes its own virtual environment first, so Python 3.11+ and make are all it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+# The matrices are small: more BLAS threads only fight with JAX's and with each other.
+export OPENBLAS_NUM_THREADS := 1
+export OMP_NUM_THREADS := 1
+
+.PHONY: demo test lint bench
+
+demo: $(VENV)/.with-demo
+	$(BIN)/avsga paper
+
+test: $(VENV)/.with-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+lint: $(VENV)/.with-dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.report
+	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.fitting
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-demo: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.with-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
