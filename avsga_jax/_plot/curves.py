@@ -1,0 +1,102 @@
+"""The density of one variable as a curve."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+
+from .._density.density import Density
+from .._density.gaussians import Gaussians
+from .._montecarlo.simulation import Simulation
+from .._solver.solution import Solution
+from . import canvas, views
+from .views import Variable
+
+
+def density(
+    result: Density | Solution,
+    *variable: Variable,
+    components: bool = True,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """A density, or a solution's last, with its weighted components as dashed lines.
+
+    Of several variables, name the one to draw. `style`, such as `color` or `label`, is the curve's.
+    """
+    whole = views.one_density(result)
+    (name,) = views.choose(whole, variable, [1])
+    marginal = whole.marginal(name)
+    x = views.abscissae(marginal)
+    ax = canvas.axes(ax)
+    (curve,) = ax.plot(x, marginal.pdf(x), **{"zorder": 3, **style})
+    curve.sticky_edges.y.append(0)
+    if components and marginal.components > 1:
+        ax.plot(x, _parts(marginal, x).T, color="0.55", linestyle="--", linewidth=0.8)
+    canvas.label(ax, name, f"P({name})")
+    return ax
+
+
+def compare(
+    result: Density | Solution,
+    simulation: Simulation,
+    *variable: Variable,
+    components: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """A density, or a solution's last, against a histogram of the paths at the same time.
+
+    The bars are two standard errors of the histogram.
+    """
+    whole = views.one_density(result)
+    (name,) = views.choose(whole, variable, [1])
+    t, samples = _samples(simulation, whole, name)
+    low, high = views.span(whole.marginal(name))
+    # Where the two disagree, the paths may lie outside the density's own range.
+    low, high = min(low, np.quantile(samples, 0.01)), max(high, np.quantile(samples, 0.99))
+    counts, edges = np.histogram(samples, min(round(2 * len(samples) ** (1 / 3)), 60), (low, high))
+    scale = len(samples) * np.diff(edges)
+    ax = density(whole, name, components=components, ax=ax, label="solver")
+    ax.set_ymargin(0.2)  # room for the legend
+    ax.errorbar(
+        (edges[1:] + edges[:-1]) / 2,
+        counts / scale,
+        2 * np.sqrt(counts) / scale,
+        fmt="o",
+        color="C3",
+        markersize=3.5,
+        markerfacecolor="none",
+        elinewidth=0.7,
+        zorder=4,
+        label="Monte Carlo",
+    )
+    canvas.show_time(ax, t)
+    canvas.legend(ax)
+    return ax
+
+
+def _parts(marginal: Density, x: Float[np.ndarray, " P"]) -> Float[np.ndarray, "K P"]:
+    """Each weighted component, as a mixture of its own so that a bounded one is mapped too."""
+    alone = Gaussians(*(np.asarray(part)[:, None] for part in marginal._gaussians))  # type: ignore[arg-type]
+    return np.asarray(marginal._replace(_gaussians=alone).pdf(x))
+
+
+def _samples(simulation: Any, whole: Density, name: str) -> tuple[float, Float[np.ndarray, " P"]]:
+    if not isinstance(simulation, Simulation) or simulation.ts.ndim > 1:
+        raise TypeError("the second argument must be one result of av.simulate")
+    ts = np.asarray(simulation.ts)
+    t = ts[-1] if whole.t is None else float(whole.t)
+    row = int(abs(ts - t).argmin())
+    if abs(ts[row] - t) > 4 * np.finfo(ts.dtype).eps * abs(t):
+        raise ValueError(
+            f"the density is at t = {t:g}, and the nearest time of the simulation is {ts[row]:g}; "
+            "simulate with the same `ts`"
+        )
+    if whole.names and name not in simulation.names:
+        raise ValueError(f"the simulation has no variable {name!r}; simulate the same model")
+    column = (simulation.names if whole.names else views.names_of(whole)).index(name)
+    samples = np.asarray(simulation.samples)[row, :, column]
+    if np.isnan(samples).any():
+        raise ValueError(f"paths had blown up by t = {t:g}; simulate with a smaller dt")
+    return t, samples

@@ -1,0 +1,99 @@
+"""What part of a result is drawn: which time, which variables and over what range."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._density.arguments import positions
+from .._density.density import Density
+from .._density.point import Point
+from .._density.stack import Stack
+from .._solver.solution import Solution
+
+Variable = str | int
+
+_TAIL = 5e-4  # the probability left out of the picture on each side
+_FAINT = 100
+_MARGIN = 0.08
+_POINTS = 300
+_CELLS = 120
+
+
+def one_density(result: Any) -> Density:
+    """A density, or a solution's last."""
+    if isinstance(result, Point):
+        raise TypeError("a point has no density to draw; solve from it first")
+    if isinstance(result, Solution):
+        result = one_solution(result)[-1]
+    if not isinstance(result, Density):
+        raise TypeError(f"this draws a density or a solution, not {type(result).__name__}")
+    if result._shape:
+        raise ValueError(f"this is a batch of densities of shape {result._shape}; draw one")
+    if np.isnan(result._gaussians.means).any():
+        raise ValueError("this density is NaN, as its solve failed; draw an earlier time")
+    return result
+
+
+def one_solution(result: Any, least: int = 1) -> Solution:
+    if not isinstance(result, Solution):
+        raise TypeError(f"this draws a solution, not {type(result).__name__}")
+    if len(result._shape) > 1:
+        raise ValueError("this is a sweep; draw one of its members, as in result[0]")
+    if len(result) < least:
+        raise ValueError(f"this needs a solution at {least} or more times; solve with more `ts`")
+    if np.isnan(result._gaussians.means).all():
+        raise ValueError("this solution is NaN at every time, as its solve failed")
+    return result
+
+
+def names_of(result: Stack) -> tuple[str, ...]:
+    return result.names or tuple(f"x{i}" for i in range(result._size))
+
+
+def choose(result: Stack, variables: Sequence[Variable], counts: Sequence[int]) -> list[str]:
+    """The names of the variables to draw. None need be given if the result has no others."""
+    names = names_of(result)
+    chosen = [names[i] for i in positions(variables or names, names, len(names))]
+    if len(chosen) not in counts:
+        example = ", ".join(map(repr, names[: counts[-1]]))
+        remedy = f"name them, as in {example}" if len(names) >= counts[0] else "use plot.density"
+        wanted = " or ".join(map(str, counts))
+        raise ValueError(
+            f"this draws {wanted} variable(s), not {len(chosen)} ({', '.join(chosen)}); {remedy}"
+        )
+    return chosen
+
+
+def span(marginal: Stack) -> tuple[float, float]:
+    """The range that holds nearly all of one variable's probability, at all of the times."""
+    quantiles = _quantiles(marginal)
+    # Quantiles far apart mean a density too low to see, as in a heavy tail.
+    gaps = np.diff(quantiles)
+    seen = gaps <= _FAINT * np.median(gaps, axis=-1, keepdims=True)
+    low, high = quantiles[..., :-1][seen].min(), quantiles[..., 1:][seen].max()
+    (first, last), margin = marginal._coordinates.bounds[0], _MARGIN * (high - low)
+    return max(low - margin, first), min(high + margin, last)
+
+
+def abscissae(marginal: Stack) -> Float[np.ndarray, " P"]:
+    """Points for a curve: evenly spaced ones, and as many again where the probability is."""
+    ends = span(marginal)
+    return np.sort(np.append(np.linspace(*ends, _POINTS), _quantiles(marginal).clip(*ends)))
+
+
+def mesh(result: Stack, pair: Sequence[str], cells: int = _CELLS) -> Float[np.ndarray, "Y X 2"]:
+    """The centres of equal cells that cover two variables' ranges."""
+    edges = [np.linspace(*span(result.marginal(name)), cells + 1) for name in pair]
+    return np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges)), axis=-1)
+
+
+def ceiling(values: Float[np.ndarray, "T ..."]) -> float:
+    """The top of a scale for all times. It cuts off a narrow start, which would dwarf the rest."""
+    peaks = values.reshape(len(values), -1).max(axis=1)
+    return float(min(np.nanmax(peaks), 1.5 * np.nanquantile(peaks, 0.8, method="lower")))
+
+
+def _quantiles(marginal: Stack) -> np.ndarray:
+    return np.asarray(marginal.quantile(np.linspace(_TAIL, 1 - _TAIL, _POINTS)))
