@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from . import models as models
+    from . import plot as plot
     from . import signals as signals
     from ._density.density import Density as Density
     from ._density.density import Stationary as Stationary
@@ -15,6 +16,8 @@ if _TYPE_CHECKING:
     from ._density.mixture import gaussian as gaussian
     from ._density.point import Point as Point
     from ._density.point import point as point
+    from ._files.results import load as load
+    from ._files.results import save as save
     from ._files.series import read_series as read_series
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
@@ -26,9 +29,12 @@ if _TYPE_CHECKING:
 
 _MODULES: tuple[str, ...] = (
     "models",
+    "plot",
     "signals",
 )
 _HOMES = {
+    "load": "_files.results",
+    "save": "_files.results",
     "read_series": "_files.series",
     "Density": "_density.density",
     "Stationary": "_density.density",

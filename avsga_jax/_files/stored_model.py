@@ -1,0 +1,122 @@
+"""A model in a saved result: its text, its numbers, and the names of its Python functions."""
+
+import dataclasses
+import math
+from typing import Any, NoReturn
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._model import sde
+from .._model.leaves import Packed, Values
+from .._model.signals import Constant, Signal, recipe
+from ..signals import rossler, sampled, sine, steps
+from .archive import Archive, entry
+from .stored_values import label, restore_values, store_values
+
+_SIGNALS: dict[str, Any] = {
+    "constant": lambda value: Constant(value.reshape(())),
+    **{maker.__name__: maker for maker in (rossler, sampled, sine, steps)},
+}
+_MAX_CHAOTIC = 8  # each takes up to seconds to tabulate
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Unsaved:
+    """Stands in a loaded model for a Python function, and says so when it is called."""
+
+    name: str
+    remedy: str
+
+    def __call__(self, *args: Any) -> NoReturn:
+        raise ValueError(
+            f"this model came from a file, which cannot hold the code of its Python function "
+            f"{self.name!r}; {self.remedy}"
+        )
+
+    def __repr__(self) -> str:
+        return f"<function {self.name}, not saved>"
+
+
+def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    source = sde.source(model)
+    functions = {key: _name(source[key]) for key in ("drift", "noise") if callable(source[key])}
+    return source | {
+        **dict.fromkeys(functions),
+        "functions": functions,
+        "names": None if model.names is None else list(model.names),
+        "domain": {name: store_ends(ends) for name, ends in source["domain"].items()},
+        "params": store_values(source["params"], "params", arrays),
+        "inputs": {
+            name: _store_signal(signal, f"inputs/{name}", arrays)
+            for name, signal in source["inputs"].items()
+        },
+    }
+
+
+def store_ends(ends: tuple[float, float]) -> list[float | None]:
+    """JSON has no infinity."""
+    return [end if math.isfinite(end) else None for end in ends]
+
+
+def _name(function: Any) -> str:
+    return function.name if isinstance(function, Unsaved) else label(function)
+
+
+def _store_signal(signal: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    if isinstance(signal, Signal):
+        kind, keywords = recipe(signal)
+        if kind in _SIGNALS:
+            return {"signal": kind, "keywords": store_values(keywords, name, arrays)}
+    return {"signal": None, "function": _name(signal)}
+
+
+def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ...]) -> sde.SDE:
+    """`batch` is the shape of a sweep, whose model has those axes before each of its arrays."""
+    params = restore_values(entry(stored, "params", dict), archive)
+    inputs, functions = entry(stored, "inputs", dict), entry(stored, "functions", dict)
+    if (
+        sum(entry(each, "signal", str, None) == "rossler" for each in inputs.values())
+        > _MAX_CHAOTIC
+    ):
+        raise ValueError(f"a saved model can have at most {_MAX_CHAOTIC} Rössler inputs")
+    # The constructor checks the text. It would refuse a sweep's values, so those go in after it.
+    model = sde.SDE(
+        _stand_in if "drift" in functions else entry(stored, "drift", dict),
+        _stand_in if "noise" in functions else entry(stored, "noise", dict, str),
+        params=dict.fromkeys(params, 1.0),
+        inputs=dict.fromkeys(inputs, 1.0),
+        calculus=entry(stored, "calculus", str, None),
+        domain=entry(stored, "domain", dict),
+        names=entry(stored, "names", list, None),
+    )
+    remedy = "build the model again, and set its numbers by `with_params(**loaded.params)`"
+    return sde._replace(
+        model,
+        _params=Values({name: Packed.of(value) for name, value in params.items()}),
+        _inputs=Values({k: _restore_signal(k, v, archive, batch) for k, v in inputs.items()}),
+        **{
+            f"_{key}": Packed.of(Unsaved(entry(functions, key, str), remedy))
+            for key in ("drift", "noise")
+            if key in functions
+        },
+    )
+
+
+def _stand_in(t: Any, x: Any, p: Any) -> Any:
+    return np.ones(x.shape)
+
+
+def _restore_signal(name: str, stored: Any, archive: Archive, batch: tuple[int, ...]) -> Packed:
+    if (kind := stored["signal"]) is None:
+        remedy = f"give it again by `with_inputs({name}=...)`"
+        return Packed.of(Unsaved(entry(stored, "function", str), remedy))
+    if kind not in _SIGNALS:
+        raise ValueError(f"the input {name!r} is of an unknown kind, {kind!r:.60}")
+    keywords = restore_values(entry(stored, "keywords", dict), archive)
+    numbers = {key: value for key, value in keywords.items() if eqx.is_array(value)}
+    if not numbers or any(value.shape[: len(batch)] != batch for value in numbers.values()):
+        raise ValueError(f"the input {name!r} does not have the shape of the result")
+    first = jax.tree.map(lambda value: value[(0,) * len(batch) + (...,)], numbers)
+    return Packed.of(dataclasses.replace(_SIGNALS[kind](**keywords | first), **numbers))
