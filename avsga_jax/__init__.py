@@ -26,6 +26,8 @@ if _TYPE_CHECKING:
     from ._montecarlo.simulate import simulate as simulate
     from ._montecarlo.simulation import Simulation as Simulation
     from ._solver.solution import Solution as Solution
+    from ._solver.solve import solve as solve
+    from ._solver.sweep import sweep as sweep
 
 _MODULES: tuple[str, ...] = (
     "models",
@@ -43,6 +45,8 @@ _HOMES = {
     "Point": "_density.point",
     "point": "_density.point",
     "Solution": "_solver.solution",
+    "solve": "_solver.solve",
+    "sweep": "_solver.sweep",
     "SDE": "_model.sde",
     "pade": "_math.pade",
     "Simulation": "_montecarlo.simulation",

@@ -75,6 +75,7 @@ class Stationary(Density):
     error: Float[Array, ""]
     method: str = eqx.field(static=True)
     _ok: Bool[Array, ""]
+    _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -87,9 +88,11 @@ class Stationary(Density):
         method: str,
         error: ArrayLike,
         ok: ArrayLike,
+        settings: tuple[tuple[str, Any], ...] = (),
     ) -> None:
         super().__init__(gaussians, coordinates, names, t, model)
         self.method, self.error, self._ok = method, jnp.asarray(error, float), jnp.asarray(ok)
+        self._settings = settings
 
     @property
     def ok(self) -> bool | Bool[Array, "*batch"]:

@@ -34,6 +34,7 @@ class Solution(Stack):
     error: Float[Array, "*batch T"]
     method: str = eqx.field(static=True)
     _ok: Bool[Array, "*batch"]
+    _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __init__(
         self,
@@ -46,9 +47,10 @@ class Solution(Stack):
         defect: Float[Array, "*batch T"],
         error: Float[Array, "*batch T"],
         ok: ArrayLike,
+        settings: tuple[tuple[str, Any], ...] = (),
     ) -> None:
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
-        self.names, self.method = tuple(names), method
+        self.names, self.method, self._settings = tuple(names), method, settings
         self.ts, self.defect, self.error, self._ok = map(jnp.asarray, (ts, defect, error, ok))
 
     @property

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._density.gaussians import Gaussians
+from .._ground.derivatives import frozen
 from .._math.polynomials import (
     SparseMap,
     contract,
@@ -48,14 +49,9 @@ class Moments(eqx.Module):
     @classmethod
     def of(cls, dynamics: Dynamics) -> Self:
         """Raises `NotRational` if the model is not rational, or is past the limits on size."""
+        _check_size(dynamics.size, degree=4)  # what any noise needs; spares reading a huge model
         moments = cls(dynamics, RationalForm.of(dynamics))
-        if (degree := moments._degree(full=True)) > MAX_DEGREE:
-            raise NotRational(f"needs polynomials of degree {degree}; the limit is {MAX_DEGREE}")
-        if (table := moments._table()) > MAX_TABLE:
-            raise NotRational(
-                f"needs moments of degree {degree} in {dynamics.size} variables: a table of "
-                f"{table:.1e} entries, where the limit is {MAX_TABLE:.0e}"
-            )
+        _check_size(dynamics.size, moments._degree(full=True))
         return moments
 
     @property
@@ -69,15 +65,13 @@ class Moments(eqx.Module):
 
     def cost(self, components: int) -> float:
         """About how many floating-point operations one full assembly takes."""
-        tangents = count_monomials(self.dynamics.size, 2)
-        return 6.0 * components * (components + 2) * (self._table() + tangents**3)
+        size = self.dynamics.size
+        table = _table(size, self._degree(full=True)) + count_monomials(size, 2) ** 3
+        return 6.0 * components * (components + 2) * table
 
     def pole_free(self, t: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether every factor of H can be shown to keep one sign, with the present values."""
-        dynamics = jax.tree.map(
-            lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, self.dynamics
-        )
-        signs = Signs(self.form.coefficients(dynamics, jax.lax.stop_gradient(t)), dynamics.size)
+        signs = Signs(self.form.coefficients(*frozen((self.dynamics, t))), self.dynamics.size)
         return jnp.all(jnp.array([signs.never_vanishes(f) for f in self.form.weight.powers], bool))
 
     def log_weight(self, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[Array, ""]:
@@ -91,9 +85,13 @@ class Moments(eqx.Module):
         return sum(logs, jnp.zeros(()))
 
     @eqx.filter_jit
-    def __call__(self, t: Float[Array, ""], mixture: Gaussians, *, full: bool) -> System:
+    def __call__(
+        self, t: Float[Array, ""], mixture: Gaussians, frame: Float[Array, " N"], *, full: bool
+    ) -> System:
         size, degrees = self.dynamics.size, self._degrees()
         weight, operator = self._expand(t, mixture)
+        carried = jnp.pad(frame, (1, len(operator) - size - 1))[:, None, None]
+        operator += carried * pad(weight, operator.shape[1])
         chain = chain_rule(invert_lower(mixture.factors))
         local = contract(chain[:, :, None] * operator[:, None])
         overlaps = Overlaps.of(mixture, self._degree(full))
@@ -110,15 +108,8 @@ class Moments(eqx.Module):
         load = unit * jnp.sum(integrals[:, tangents], axis=0).ravel()
         gram = unit * integrals[:, :tangents].reshape(len(load), -1)
         if not full:
-            return System(gram, load, None, None)
-
-        stiffness = unit * integrals[:, tangents:].reshape(len(load), -1).T
-        # H L Nₘ = Σ_γ operator_γ(x) ∂^γ Nₘ, and ∂^γ Nₘ is a sum of tangent functions.
-        residual = _apply(local, ((degrees, 1),), size)[:, 0].T
-        parts = overlaps.against(multiply(operator, residual, size).transpose(2, 0, 1))
-        signed_norms = (-1.0) ** tangent_orders(size).sum(axis=1) * tangent_norms(size)
-        energy = jnp.sum(chain * signed_norms[:, None] * jnp.sum(parts, axis=0))
-        return System(gram, load, stiffness, unit * energy)
+            return System(gram, load)
+        return System(gram, load, unit * integrals[:, tangents:].reshape(len(load), -1).T)
 
     def _expand(
         self, t: Float[Array, ""], mixture: Gaussians
@@ -126,7 +117,7 @@ class Moments(eqx.Module):
         """H and the factors of `H L` about each component, in units that make H about 1."""
         coefficients = self.form.coefficients(self.dynamics, t)
         expand = Expansion(coefficients, mixture.means.T, jnp.moveaxis(mixture.factors, 0, -1))
-        length = count_monomials(self.dynamics.size, max(self.form.weight.degree, *self._degrees()))
+        length = count_monomials(self.dynamics.size, max(self._degrees()))
         weight = expand(self.form.weight)
         operator = jnp.stack([pad(expand(term), length) for term in self.form.operator])
         if self.is_polynomial:
@@ -138,20 +129,28 @@ class Moments(eqx.Module):
     def _degrees(self) -> tuple[int, ...]:
         """The highest degree among the factors of `H L`, for derivatives of order 0, 1 and 2."""
         terms, second = self.form.operator, 1 + self.dynamics.size
-        orders = terms[:1], terms[1:second], terms[second:]
+        orders = terms[:1], (*terms[1:second], self.form.weight), terms[second:]
         return tuple(max(term.degree for term in order) for order in orders)
 
     def _degree(self, full: bool) -> int:
         """The highest degree of a polynomial that is integrated."""
         weight, degrees = self.form.weight.degree, self._degrees()
         residual = max(degree + order for order, degree in enumerate(degrees))
-        if full:
-            return max(2 * weight + 2, residual + max(weight + 2, *degrees))
-        return max(2 * weight + 2, residual + weight)
+        return max(2 * weight + 2, residual + weight + 2 * full)
 
-    def _table(self) -> int:
-        size = self.dynamics.size
-        return count_monomials(size, 2) ** 2 * count_monomials(size, self._degree(full=True))
+
+def _table(size: int, degree: int) -> int:
+    return count_monomials(size, 2) ** 2 * count_monomials(size, degree)
+
+
+def _check_size(size: int, degree: int) -> None:
+    if degree > MAX_DEGREE:
+        raise NotRational(f"needs polynomials of degree {degree}; the limit is {MAX_DEGREE}")
+    if _table(size, degree) > MAX_TABLE:
+        raise NotRational(
+            f"needs moments of degree {degree} in {size} variables: a table of "
+            f"{_table(size, degree):.1e} entries, where the limit is {MAX_TABLE:.0e}"
+        )
 
 
 def _apply(operators: Float[Array, "G P K"], plan: _Plan, size: int) -> Float[Array, "K J Q"]:
@@ -182,4 +181,4 @@ def _application(plan: _Plan, size: int, length: int) -> SparseMap:
                 entries += [(start + q, source + p, value) for p, q in enumerate(row)]
             source += length
         target += tangents * stride
-    return SparseMap.of(entries, target)
+    return SparseMap(target, *map(np.array, zip(*entries, strict=True)))

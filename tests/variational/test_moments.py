@@ -86,7 +86,9 @@ def random_mixture(seed, size):
 
 def assemble(model, mixture, full=True):
     moments = Moments.of(Dynamics.of(model, mixture.means.shape[1]))
-    return moments(T, jax.tree.map(jnp.asarray, mixture), full=full)
+    return moments(
+        T, jax.tree.map(jnp.asarray, mixture), jnp.zeros(moments.dynamics.size), full=full
+    )
 
 
 @eqx.filter_jit
@@ -114,7 +116,7 @@ def integrands(model, root_weight, log_heights, means, inverses, points):
 
 
 def by_quadrature(name, model, mixture):
-    """M, b, A and the energy, by Gauss–Hermite quadrature on each product of two components."""
+    """M, b and A, by Gauss–Hermite quadrature on each product of two components."""
     _, size, root_weight, count = MODELS[name]
     axis, weights = np.polynomial.hermite_e.hermegauss(count)
     grid = np.indices([count] * size).reshape(size, -1).T
@@ -124,7 +126,6 @@ def by_quadrature(name, model, mixture):
     precisions, log_heights = inverses.mT @ inverses, log_weights - np.linalg.slogdet(factors)[1]
     block = (size + 1) * (size + 2) // 2
     gram, stiffness = np.zeros((2, K, block, K, block))
-    energy = 0.0
     for m, n in np.ndindex(K, K):
         cov = np.linalg.inv(precisions[m] + precisions[n])
         root, centre = (
@@ -138,10 +139,9 @@ def by_quadrature(name, model, mixture):
         dx = volumes * np.linalg.det(root)
         gram[m, :, n] = (dx * tangents[:, m].T) @ tangents[:, n]
         stiffness[m, :, n] = (dx * tangents[:, m].T) @ images[:, n]
-        energy += (dx * images[:, m, 0]) @ images[:, n, 0]
     norm, shape = gram[:, 0, :, 0].sum(), (K * block, K * block)
     load = stiffness[..., 0].sum(axis=2).ravel()
-    return gram.reshape(shape) / norm, load / norm, stiffness.reshape(shape) / norm, energy / norm
+    return gram.reshape(shape) / norm, load / norm, stiffness.reshape(shape) / norm
 
 
 def assert_agree(system, expected, tol=1e-9):
@@ -161,7 +161,7 @@ def test_the_system_agrees_with_quadrature(name):
 def test_the_short_assembly_gives_the_same_m_and_b(name):
     mixture = random_mixture(0, MODELS[name][1])
     short = assemble(model_of(name), mixture, full=False)
-    assert short.stiffness is None and short.energy is None
+    assert short.stiffness is None
     assert_agree(short[:2], assemble(model_of(name), mixture)[:2], 1e-13)
 
 
@@ -244,6 +244,7 @@ pole_free = eqx.filter_jit(Moments.pole_free)
         ("1 + x", False),
         ("1 + x^3", False),
         ("x^2", False),
+        ("x^2 - 0.6*x + 0.09000000000000001", False),
         ("x^2 + y^2", False),
         ("1 + x^2 + 3*x*y + y^2", False),
         ("1 + x^2*(1 - y^4)", False),
@@ -287,7 +288,9 @@ def test_many_variables_follow_the_equations_of_the_mean_and_covariance():
 
 def test_everything_lowers_for_a_gpu():
     moments = Moments.of(Dynamics.of(model_of("hill"), 1))
-    run = jax.jit(lambda mixture: (moments(T, mixture, full=True), moments.pole_free(T)))
+    run = jax.jit(
+        lambda mixture: (moments(T, mixture, mixture.mean, full=True), moments.pole_free(T))
+    )
     exported = jax.export.export(
         jax.jit(lambda *g: jax.tree.leaves(run(Gaussians(*g)))), platforms=["cuda"]
     )

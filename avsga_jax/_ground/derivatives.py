@@ -1,0 +1,38 @@
+"""Keeping decisions and discarded work out of derivatives."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+_Tree = TypeVar("_Tree")
+
+
+def frozen(tree: _Tree) -> _Tree:
+    """The same values, as constants for differentiation."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def select(condition: Bool[Array, ""], yes: _Tree, no: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+@eqx.filter_custom_jvp
+def attempt(arguments: Any, *, fn: Callable[..., Any]) -> Any:
+    """`result, keep = fn(*arguments)`, for a result that is thrown away unless `keep`.
+
+    Reverse mode multiplies a discarded result's NaN by zero, and gets NaN. Here it gets zero.
+    """
+    return fn(*arguments)
+
+
+@attempt.def_jvp
+def _attempt_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any]) -> Any:
+    (arguments,), (changes,) = primals, tangents
+    moving = jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda x: x is None)
+    varied, fixed = eqx.partition(arguments, moving, is_leaf=lambda x: x is None)
+    (result, keep), linear = jax.linearize(lambda part: fn(*eqx.combine(part, fixed)), varied)
+    return (result, keep), linear(jax.tree.map(lambda change: jnp.where(keep, change, 0), changes))

@@ -1,0 +1,88 @@
+"""The equation that diffrax integrates: how the mixture moves."""
+
+from typing import Any, NamedTuple, Self
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._density.gaussians import Gaussians
+from .._math.triangular import invert_lower
+from .._variational.collocation import Collocation
+from .._variational.moments import Moments
+from .._variational.system import System
+
+
+class Knobs(NamedTuple):
+    """How finely a solve is made. These are arrays, so a new value compiles nothing."""
+
+    tau: Float[Array, ""]  # the error that one step may make in the density
+    epsilon: Float[Array, ""]  # the least regularisation
+    most_strain: Float[Array, ""]  # past which the solve is given up
+    x: Any = None
+
+    @classmethod
+    def of(cls, tau: float) -> Self:
+        epsilon = np.clip(100 * tau**2, 1e-13, 1e-4)
+        return cls(np.float64(max(tau, 1e-12)), np.float64(epsilon), np.float64(np.inf), X.copy())
+
+
+X = np.array([10, 0.1, 0.1, 1.0, 0.5, 16, 1e-4, 1.0, 0, 0], float)
+
+
+class Setting(NamedTuple):
+    """What is held fixed during one step."""
+
+    frame: Float[Array, " N"]
+    epsilon: Float[Array, ""]
+
+
+class Flow(diffrax.AbstractTerm):
+    """The mixture's velocity, in its own tangent functions.
+
+    It comes from exact `moments` if there are any. Collocation always measures the defect and
+    places the components, so that both methods are judged in one norm.
+    """
+
+    collocation: Collocation
+    moments: Moments | None
+    knobs: Knobs
+    reseeds: bool = eqx.field(static=True, default=True)
+    guarded: bool = eqx.field(static=True, default=True)
+
+    def system(self, t: Array, mixture: Gaussians, setting: Setting, *, full: bool) -> System:
+        assemble = self.collocation if self.moments is None else self.moments
+        return assemble(t, mixture, setting.frame, full=full).conserving(mixture)
+
+    @eqx.filter_jit
+    def vf(self, t: Any, y: Gaussians, args: Setting) -> Float[Array, " n"]:
+        return self.system(t, y, args, full=False).solve(y, args.epsilon)
+
+    def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
+        return t1 - t0
+
+    def prod(self, vf: Float[Array, " n"], control: Any) -> Float[Array, " n"]:
+        return control * vf
+
+    def frame(self, t: Float[Array, ""], mixture: Gaussians) -> Float[Array, " N"]:
+        """The mean drift, as far as the whole density shares it.
+
+        Seen from there a narrow travelling density is nearly at rest, and is cheap to follow.
+        """
+        size = mixture.means.shape[1]
+        points = mixture.place(np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]))
+        drifts = jax.vmap(self.collocation.dynamics.drift, (None, 0))(t, points.reshape(-1, size))
+        masses = jnp.repeat(mixture.weights, 2 * size) / (2 * size)
+        mean, variances = masses @ drifts, jnp.diagonal(mixture.cov)
+        shared, whole = (jnp.sum(square / variances) for square in (mean**2, masses @ drifts**2))
+        return mean * shared / (whole + jnp.finfo(float).tiny)
+
+    def smoothing(self, t: Float[Array, ""], mixture: Gaussians) -> Float[Array, ""]:
+        """The rate at which noise wipes out detail as fine as a component."""
+        diffusions = jax.vmap(self.collocation.dynamics.diffusion, (None, 0))(t, mixture.means)
+        inverses = invert_lower(mixture.factors)
+        rates = jnp.sum(inverses[..., None] * diffusions[:, None] * inverses[:, :, None], (1, 2, 3))
+        return mixture.weights @ rates / mixture.means.shape[1]
