@@ -1,0 +1,134 @@
+"""Arguments and exit status. JAX is imported only once the arguments have been read."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from .._files.version import version
+from .._ground.errors import SolveError
+from .runtime import configure
+
+OK, BAD_INPUT, INACCURATE, FAILED, INTERRUPTED = 0, 2, 3, 4, 130
+
+_STATUS = f"""\
+exit status:
+  {OK}  the result is ok
+  {BAD_INPUT}  bad input
+  {INACCURATE}  there is a result, but it is not ok: the tolerance was missed, Monte Carlo
+     disagrees, or the fit did not converge
+  {FAILED}  time stepping failed
+"""
+_MODEL = """\
+a model file:
+  [drift]
+  x = "kappa*(mu - x)"
+  [noise]
+  x = "sigma"
+  [params]
+  kappa = 0.5
+  mu = 4.0
+  sigma = 0.4
+"""
+_SOLVE = """\
+  [start]
+  mean = [3.0]
+  cov = [0.1]
+  [solve]
+  t1 = 10.0
+
+"""
+_FIT = """\
+  [fit]
+  time = "Date"
+  unit = "year"
+  columns = ["Rate"]
+  free = ["kappa", "mu", "sigma"]
+  positive = ["kappa", "sigma"]
+
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    try:
+        configure()
+        return run(arguments)
+    except KeyboardInterrupt:
+        print("avsga: interrupted", file=sys.stderr)
+        return INTERRUPTED
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Carry out one command, with JAX as it is set."""
+    command = import_module(f".{arguments.command}", __package__)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        # A full disk under the cache, or a name that the font lacks, does not touch the result.
+        warnings.filterwarnings("ignore", r".*persistent compilation cache|Glyph \d+")
+        warnings.showwarning = _show_warning
+        try:
+            report = command.run(arguments)
+        except OSError as error:
+            cause = f"{error.filename}: {error.strerror}" if error.filename else error
+            return _fail(cause, BAD_INPUT)
+        except (ValueError, TypeError) as error:
+            return _fail(error, BAD_INPUT)
+        except SolveError as error:
+            return _fail(error, FAILED)
+    try:
+        print(report.json() if arguments.json else report.text, flush=True)
+    except BrokenPipeError:  # as under `| head`; without this Python complains again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return OK if report.figures["ok"] else INACCURATE
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="avsga",
+        description="Probability densities of stochastic differential equations.",
+        epilog=_STATUS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=version())
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def add(name: str, job: str, example: str, out: str | None = None) -> argparse.ArgumentParser:
+        command = commands.add_parser(
+            name,
+            help=job,
+            description=f"{job[0].upper()}{job[1:]}.",
+            epilog=example + _STATUS,
+            formatter_class=top.formatter_class,
+        )
+        default = f"default: {out}" if out else "without it none are written"
+        command.add_argument(
+            "--out", type=Path, default=out, metavar="DIR", help=f"the folder for files ({default})"
+        )
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        return command
+
+    solve = add("solve", "find the density of a model over time", _MODEL + _SOLVE)
+    solve.add_argument("model", type=Path, metavar="MODEL.toml")
+    solve.add_argument("--check", action="store_true", help="compare with Monte Carlo")
+    fit = add("fit", "fit a model's parameters to a series", _MODEL + _FIT)
+    fit.add_argument("model", type=Path, metavar="MODEL.toml")
+    fit.add_argument("data", type=Path, metavar="DATA.csv")
+    paper = add("paper", "reproduce the figures of Chu and Hasegawa's paper", "", out="out")
+    paper.add_argument(
+        "--full", action="store_true", help="use the paper's 100,000 paths at dt = 0.001"
+    )
+    return top
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    print(f"avsga: warning: {message}", file=sys.stderr)
+
+
+def _fail(cause: object, status: int) -> int:
+    print(f"avsga: error: {cause}", file=sys.stderr)
+    return status
