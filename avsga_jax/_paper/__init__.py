@@ -1,0 +1,1 @@
+"""The numerical experiments of Chu and Hasegawa's paper on A-VSGA, repeated."""
