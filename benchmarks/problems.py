@@ -1,0 +1,99 @@
+"""The problems by name, and what a grid solver must be told about them."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import special
+
+import avsga_jax as av
+from tests import cases, reference
+
+# Ψ and η of the dumbbell at t = 10, on which two different grids agree to 3e-8.
+DUMBBELL = {"eta": 1.032939, "psi": 2.072582}
+
+
+def problem(name: str) -> cases.Case:
+    """A case of the tests. `six-4` is `six` in four variables, and `six-4-2` has two bistable."""
+    family, *numbers = name.split("-")
+    if family == "six":
+        return cases.six(*map(int, numbers))
+    return cases.case("gene-0.5-w0.5" if name == "gene" else name)
+
+
+class Estimate(NamedTuple):
+    """A peer's answer, with the one method of a density that is needed to judge it."""
+
+    pdf: Callable[[np.ndarray], np.ndarray]
+
+
+def last_error(case: cases.Case, density: av.Density | Estimate) -> float:
+    """The true L1 error at the last time."""
+    return reference.l1(density, case.truth, -1)
+
+
+def box(case: cases.Case, tail: float) -> np.ndarray:
+    """`(N, 2)` ends that leave `tail` of the true density beyond each, at every time.
+
+    A user would have to find this box by trial.
+    """
+    reach = -special.ndtri(tail) * np.sqrt(np.diag(case.start.cov))
+    ends = [np.stack([case.start.mean - reach, case.start.mean + reach])]
+    ends += [_quantiles(each.points, each, [tail, 1 - tail]) for each in case.truth]
+    return np.stack([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))], axis=1)
+
+
+def speed_limits(case: cases.Case, tail: float) -> np.ndarray:
+    """`(N,)` sizes that the drift exceeds on only `tail` of the true density.
+
+    Unless it is cut off there, the drift in a box's empty corners sets the step.
+    """
+    snapshots = case.truth[:: 1 + len(case.truth) // 10]
+    speeds = [np.abs(case.model.drift(0.0, each.points)) for each in snapshots]
+    return np.max([_quantiles(*pair, 1 - tail) for pair in zip(speeds, snapshots, strict=True)], 0)
+
+
+def _quantiles(values: np.ndarray, snapshot: reference.Snapshot, q: float | list) -> np.ndarray:
+    masses = np.maximum(snapshot.volumes * snapshot.pdf, 0)
+    return np.quantile(values, q, axis=0, weights=masses, method="inverted_cdf")
+
+
+class Fields(NamedTuple):
+    """The equation on a grid's nodes. Every drive here is additive: `f(t, x) = drift + push(t)`."""
+
+    start: np.ndarray  # (*grid)
+    drift: np.ndarray  # (N, *grid)
+    diffusion: np.ndarray  # (N, N, *grid), or (N, N) if it is constant
+
+
+def fields(case: cases.Case, axes: list[np.ndarray]) -> Fields:
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    model, size = case.model, len(axes)
+    drift = np.moveaxis(np.asarray(model.drift(0.0, points)), -1, 0)
+    diffusion = np.asarray(model.diffusion(0.0, np.zeros(size)))
+    if not np.array_equal(diffusion, model.diffusion(0.0, np.ones(size))):
+        diffusion = np.moveaxis(np.asarray(model.diffusion(0.0, points)), (-2, -1), (0, 1))
+    return Fields(np.array(case.start.pdf(points.reshape(-1, size))).reshape(drift.shape[1:]), drift, diffusion)
+
+
+def push(case: cases.Case, ts: np.ndarray) -> np.ndarray:
+    """`(T, N)`: how far the drive has moved the drift since time 0."""
+    origin = np.zeros(len(case.start.mean))
+    drifts = np.asarray(jax.vmap(lambda t: case.model.drift(t, origin))(np.append(ts, 0.0)))
+    return drifts[:-1] - drifts[-1]
+
+
+@cache
+def coupled(name: str) -> tuple[av.SDE, av.Density, np.ndarray]:
+    """The model, start and times of a problem whose only truth is Monte Carlo."""
+    if name == "repressilator":
+        drift = {x: f"5/(1 + {by}^4) - {x}" for x, by in zip("xyz", "zxy", strict=True)}
+        model = av.SDE(drift, dict.fromkeys(drift, "sqrt(2*D)"), params={"D": 0.05})
+        return model, av.gaussian([2.5, 1.0, 0.5], 0.05), np.array([1.0, 2.0, 5.0])
+    springs = {1: "x2 - x1", 2: "x1 - 2*x2 + x3", 3: "x2 - x3"}
+    drift = {f"x{i}": f"y{i}" for i in springs}
+    drift |= {f"y{i}": f"x{i} - x{i}^3 - 0.4*y{i} + ({pull})/2" for i, pull in springs.items()}
+    model = av.SDE(drift, {f"y{i}": "sqrt(0.4)" for i in springs})
+    return model, av.gaussian([-1.0] * 3 + [0.0] * 3, 0.1), np.array([1.0, 2.0, 5.0])
