@@ -30,7 +30,7 @@ class Knobs(NamedTuple):
         return cls(np.float64(max(tau, 1e-12)), np.float64(epsilon), np.float64(np.inf), X.copy())
 
 
-X = np.array([10, 0.1, 0.1, 1.0, 0.5, 16, 1e-4, 1.0, 0, 0], float)
+X = np.array([0.05, 0.03, 0.1, 1.0, 0.5, 16, 1e-4, 0.1, 0.98, 0.2], float)
 
 
 class Setting(NamedTuple):

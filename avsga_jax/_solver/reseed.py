@@ -25,6 +25,7 @@ def reseed(
     mixture: Gaussians,
     setting: Setting,
     allowance: Float[Array, ""],
+    margin,
     failures: Int[Array, ""],
 ) -> tuple[Gaussians, Bool[Array, ""]]:
     """Another mixture, and whether it is within `allowance` in L1 and has a smaller defect.
@@ -54,7 +55,7 @@ def reseed(
     changed = fit(changed, original, collocation.stencil, setting.epsilon, _FITS)
 
     new_grid, _, new_misfit = examine(changed)
-    better = new_grid.norm(new_misfit) < grid.norm(misfit)
+    better = new_grid.norm(new_misfit) < margin * grid.norm(misfit)
     return changed, better & (surplus(new_grid, original) < allowance)
 
 

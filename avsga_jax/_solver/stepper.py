@@ -84,7 +84,7 @@ def _advance(
     x = flow.knobs.x
     smoothing = still.smoothing(now, start)
     # There is no use in stepping more finely, or regularising less, than the mixture can follow.
-    slip = jnp.minimum(health.defect * h / jnp.maximum(1, x[7] * h * smoothing), _MOST_SLIP)
+    slip = jnp.minimum(health.strain, x[7])
     epsilon = flow.knobs.epsilon + jnp.minimum(x[0] * slip**2, _MOST_EPSILON)
     setting = Setting(still.frame(now, start), epsilon)
     allowed = flow.knobs.tau + x[1] * slip
@@ -111,7 +111,8 @@ def _advance(
             t1,
             mixture,
             setting,
-            x[3] * (flow.knobs.tau + slip),
+            x[3] * flow.knobs.tau + x[9] * slip,
+            x[8],
             health.failures,
         )
         mixture, health = _reseed_if(due, arguments, mixture, health, x)
