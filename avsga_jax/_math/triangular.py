@@ -1,4 +1,4 @@
-"""Batches of small triangular matrices.
+"""Batches of small matrices, most of them triangular.
 
 Up to three rows the formulas are written out, so that XLA fuses them with their neighbours;
 a LAPACK or cuSOLVER call for each matrix would cost more than the arithmetic.
@@ -7,6 +7,8 @@ a LAPACK or cuSOLVER call for each matrix would cost more than the arithmetic.
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
+
+from .polynomials import contract
 
 _UNROLLED = 3
 
@@ -22,3 +24,17 @@ def invert_lower(lower: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"
         known = sum(lower[..., i, j, None] * rows[j] for j in range(i))
         rows.append((identity[i] - known) / lower[..., i, i, None])
     return jnp.stack(rows, axis=-2)
+
+
+def cholesky(matrices: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"]:
+    return jnp.sqrt(matrices) if matrices.shape[-1] == 1 else jnp.linalg.cholesky(matrices)
+
+
+def apply(matrices: Float[Array, "#K N N"], vectors: Float[Array, "#K N"]) -> Float[Array, "K N"]:
+    return contract(jnp.moveaxis(matrices * vectors[:, None], -1, 0))
+
+
+def product(a: Float[Array, "#K N N"], b: Float[Array, "#K N N"]) -> Float[Array, "K N N"]:
+    if a.shape[-1] > _UNROLLED:
+        return a @ b
+    return contract(jnp.moveaxis(a[..., None] * b[:, None], 2, 0))

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._density.arguments import poison
 from .._density.gaussians import Gaussians
 from .._ground.derivatives import frozen
+from .._variational.frame import Frame
 from .controller import Controller, Pace
 from .flow import Flow, Setting
 from .stepper import Health, Stepper
@@ -78,7 +79,7 @@ def advance(
         t1,
         None,
         state.mixture,
-        Setting(jnp.zeros(state.mixture.means.shape[1]), flow.knobs.epsilon),
+        Setting(Frame.at_rest(state.mixture.means.shape[1]), flow.knobs.epsilon),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=Controller(state.t, t1, stops, state.pace, jnp.asarray(budget)),
         adjoint=adjoint,

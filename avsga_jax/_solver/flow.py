@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._density.gaussians import Gaussians
 from .._math.triangular import invert_lower
 from .._variational.collocation import Collocation
+from .._variational.frame import Frame
 from .._variational.moments import Moments
 from .._variational.system import System
 
@@ -30,13 +31,13 @@ class Knobs(NamedTuple):
         return cls(np.float64(max(tau, 1e-12)), np.float64(epsilon), np.float64(np.inf), X.copy())
 
 
-X = np.array([0.05, 0.03, 0.1, 1.0, 0.5, 16, 1e-4, 0.1, 0.98, 0.2], float)
+X = np.array([0.05, 0.03, 0.1, 1.0, 0.5, 16, 3e-3, 0.1, 0.98, 0.2, 0, 1, 0, 3e-2, 2, 1], float)
 
 
 class Setting(NamedTuple):
     """What is held fixed during one step."""
 
-    frame: Float[Array, " N"]
+    frame: Frame
     epsilon: Float[Array, ""]
 
 
@@ -59,26 +60,13 @@ class Flow(diffrax.AbstractTerm):
 
     @eqx.filter_jit
     def vf(self, t: Any, y: Gaussians, args: Setting) -> Float[Array, " n"]:
-        return self.system(t, y, args, full=False).solve(y, args.epsilon)
+        return self.system(t, y, args, full=False).solve(y, args.epsilon) + args.frame.carry(y)
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return t1 - t0
 
     def prod(self, vf: Float[Array, " n"], control: Any) -> Float[Array, " n"]:
         return control * vf
-
-    def frame(self, t: Float[Array, ""], mixture: Gaussians) -> Float[Array, " N"]:
-        """The mean drift, as far as the whole density shares it.
-
-        Seen from there a narrow travelling density is nearly at rest, and is cheap to follow.
-        """
-        size = mixture.means.shape[1]
-        points = mixture.place(np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)]))
-        drifts = jax.vmap(self.collocation.dynamics.drift, (None, 0))(t, points.reshape(-1, size))
-        masses = jnp.repeat(mixture.weights, 2 * size) / (2 * size)
-        mean, variances = masses @ drifts, jnp.diagonal(mixture.cov)
-        shared, whole = (jnp.sum(square / variances) for square in (mean**2, masses @ drifts**2))
-        return mean * shared / (whole + jnp.finfo(float).tiny)
 
     def smoothing(self, t: Float[Array, ""], mixture: Gaussians) -> Float[Array, ""]:
         """The rate at which noise wipes out detail as fine as a component."""

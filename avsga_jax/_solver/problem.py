@@ -19,6 +19,7 @@ from .._density.start import Start, check_start, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
 from .._ground.derivatives import frozen
 from .._ground.memory import check_memory
+from .._math.rules import DENSE
 from .._model.coordinates import Coordinates
 from .._model.dynamics import Dynamics
 from .._model.rational import RationalForm
@@ -133,7 +134,10 @@ class Problem(eqx.Module):
         gaps = self.ts - self.t0
         gap = library.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
         times = jax.tree.map(library.asarray, (self.t0, gap, self.ts[-1]))
-        return _open(self.dynamics, self.moments, self.start, *times, knobs.tau)
+        opening = _open(self.dynamics, self.moments, self.start, *times, knobs.tau)
+        if self.dynamics.size <= DENSE or is_traced(opening.stencil):
+            return opening
+        return opening._replace(stencil=opening.stencil.trimmed())
 
     def run(
         self,

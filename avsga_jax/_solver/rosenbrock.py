@@ -49,12 +49,12 @@ def rosenbrock(
 ) -> Step:
     h = flow.contr(t0, t1)
     system = flow.system(t0, mixture, setting, full=True)
-    velocity = system.solve(mixture, setting.epsilon)
+    velocity = system.solve(mixture, setting.epsilon) + setting.frame.carry(mixture)
     metric, stiffness = frozen((system.regularised(mixture, setting.epsilon), system.stiffness))
     factors = lu_factor(metric - _GAMMA * frozen(h) * stiffness)
 
     def increment(displacement: Array, velocity: Array, history: Array) -> Array:
-        rate = flow.prod(chart_rate(mixture, displacement, velocity, setting.frame), h)
+        rate = flow.prod(chart_rate(mixture, displacement, velocity), h)
         return lu_solve(factors, metric @ (rate + history)) - history
 
     # A drive may jump at t1, so the last stage stays just short of it.

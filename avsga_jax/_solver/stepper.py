@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._density.gaussians import Gaussians
 from .._ground.derivatives import attempt, frozen, select
+from .._variational.frame import Frame
 from .flow import Flow, Setting
 from .guards import leak_rate, mass_at_walls
 from .reseed import FEWEST, reseed
-from .rosenbrock import rosenbrock
+from .rosenbrock import Step, rosenbrock
 
 _MOST_EPSILON = 1e-3  # more would freeze the mixture
 _MOST_SLIP = 1e-2
@@ -86,10 +87,13 @@ def _advance(
     # There is no use in stepping more finely, or regularising less, than the mixture can follow.
     slip = jnp.minimum(health.strain, x[7])
     epsilon = flow.knobs.epsilon + jnp.minimum(x[0] * slip**2, _MOST_EPSILON)
-    setting = Setting(still.frame(now, start), epsilon)
+    grid, target = still.collocation.sample(now, start)
+    setting = Setting(Frame.following(grid, target, x), epsilon)
     allowed = flow.knobs.tau + x[1] * slip
 
-    (mixture, ratio, defect), keep = attempt((flow, t0, t1, mixture, setting, allowed), fn=_step)
+    step, keep = attempt((flow, t0, t1, mixture, setting, allowed), fn=_step)
+    mixture, defect = step.mixture, grid.norm(grid.misfit(target, frozen(step.velocity)))
+    ratio = jnp.where(jnp.isfinite(step.error + defect), step.error / allowed, jnp.inf)
     strain = (health.strain + h * defect) / (1 + h * smoothing)
     health = health._replace(
         defect=defect,
@@ -121,13 +125,9 @@ def _advance(
 
 def _step(
     flow: Flow, t0: Array, t1: Array, mixture: Gaussians, setting: Setting, allowed: Array
-) -> tuple[tuple[Gaussians, Array, Array], Bool[Array, ""]]:
+) -> tuple[Step, Bool[Array, ""]]:
     step = rosenbrock(flow, t0, t1, mixture, setting)
-    grid, target = flow.collocation.sample(t0, mixture, setting.frame)
-    grid, target, velocity = frozen((grid, target, step.velocity))
-    defect = grid.norm(grid.misfit(target, velocity))
-    ratio = jnp.where(jnp.isfinite(step.error + defect), step.error / allowed, jnp.inf)
-    return (step.mixture, ratio, defect), ratio <= 1
+    return step, step.error <= allowed
 
 
 def _reseed_if(

@@ -106,7 +106,7 @@ def _cause(problem: Problem, run: Run) -> str:
             "ask for more times, loosen `tol`, or use the default adjoint"
         )
     later = state.t + 10 * state.pace.step
-    grid, target = flow.collocation.sample(later, state.mixture, jnp.zeros(problem.dynamics.size))
+    grid, target = flow.collocation.sample(later, state.mixture)
     if not np.isfinite(target).all():
         x = problem.dynamics.coordinates.to_user(grid.points[:, np.argmin(np.isfinite(target))])
         where = ", ".join(f"{n} = {v:.4g}" for n, v in zip(problem.dynamics.names, x, strict=True))

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._density.gaussians import Gaussians
-from .._math.polynomials import contract, pick
-from .._math.triangular import invert_lower
+from .._math.polynomials import pick
+from .._math.triangular import apply, product
 
 _FARTHEST = 20.0  # in a logarithm: keeps a wild trial step finite
 
@@ -29,33 +29,22 @@ def move(mixture: Gaussians, displacement: Float[Array, " n"]) -> Gaussians:
     return Gaussians(
         jax.nn.log_softmax(mixture.log_weights + jnp.clip(growth, -_FARTHEST, _FARTHEST)),
         mixture.means + apply(mixture.factors, shift),
-        _product(mixture.factors, _stretch(shape)),
+        product(mixture.factors, _stretch(shape)),
     )
 
 
 def chart_rate(
-    mixture: Gaussians,
-    displacement: Float[Array, " n"],
-    velocity: Float[Array, " n"],
-    frame: Float[Array, " N"],
+    mixture: Gaussians, displacement: Float[Array, " n"], velocity: Float[Array, " n"]
 ) -> Float[Array, " n"]:
     """How the displacement changes, given a velocity in the displaced mixture's own tangents."""
-    size = len(frame)
+    size = mixture.means.shape[1]
     stretch = _stretch(_parts(displacement, mixture)[2])
     growth, shift, shape = _parts(velocity, mixture)
     diagonal = np.eye(size, dtype=bool)
-    shape = jnp.where(diagonal, shape, _product(stretch, shape * np.where(diagonal, 0.5**0.5, 1)))
-    shift = apply(stretch, shift) + apply(invert_lower(mixture.factors), frame[None])
+    shape = jnp.where(diagonal, shape, product(stretch, shape * np.where(diagonal, 0.5**0.5, 1)))
+    shift = apply(stretch, shift)
     lower = pick(shape.reshape(-1, size**2), np.flatnonzero(np.tri(size)), axis=1)
     return jnp.concatenate([growth[:, None], shift, lower], axis=1).ravel()
-
-
-def apply(matrices: Float[Array, "K N N"], vectors: Float[Array, "#K N"]) -> Float[Array, "K N"]:
-    return contract(jnp.moveaxis(matrices * vectors[:, None], -1, 0))
-
-
-def _product(a: Float[Array, "K N N"], b: Float[Array, "K N N"]) -> Float[Array, "K N N"]:
-    return contract(jnp.moveaxis(a[..., None] * b[:, None], 2, 0))
 
 
 def _parts(

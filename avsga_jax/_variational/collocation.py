@@ -18,36 +18,39 @@ from .._density.gaussians import Gaussians
 from .._math.polynomials import contract, pick
 from .._math.triangular import invert_lower
 from .._model.dynamics import Dynamics
+from .frame import Frame
 from .grid import Grid, Stencil, basis, pair, transform
 from .system import System
 
 
 class Collocation(eqx.Module):
-    """The `Assembler` that needs only values and derivatives of the drift and the noise."""
+    """Builds the system from values and derivatives of the drift and the noise alone."""
 
     dynamics: Dynamics
     stencil: Stencil
 
     def __call__(
-        self, t: Float[Array, ""], mixture: Gaussians, frame: Float[Array, " N"], *, full: bool
+        self, t: Float[Array, ""], mixture: Gaussians, frame: Frame, *, full: bool
     ) -> System:
         grid, action = self._act(t, mixture, frame)
         images = grid.over_density(action.on_tangents(grid)) if full else None
         return grid.project(action.on_density(grid), images)
 
     def sample(
-        self, t: Float[Array, ""], mixture: Gaussians, frame: Float[Array, " N"]
+        self, t: Float[Array, ""], mixture: Gaussians, frame: Frame | None = None
     ) -> tuple[Grid, Float[Array, " P"]]:
         """The mixture's points, and `LP/P` at them."""
         grid, action = self._act(t, mixture, frame)
         return grid, action.on_density(grid)
 
     @eqx.filter_jit
-    def _act(self, t: Array, mixture: Gaussians, frame: Array) -> tuple[Grid, "_Action"]:
+    def _act(self, t: Array, mixture: Gaussians, frame: Frame | None) -> tuple[Grid, "_Action"]:
         grid = Grid.of(mixture, self.stencil)
         inverses = invert_lower(mixture.factors)
         c, v = jax.vmap(lambda x: _factors(self.dynamics, t, x), 1, -1)(grid.points)
-        v = transform(inverses, (v + frame[:, None])[None])
+        if frame is not None:
+            c, v = c + jnp.trace(frame.slope), v + frame.flow(grid.points)
+        v = transform(inverses, v[None])
 
         points = mixture.means[:1].T if self.dynamics.additive else grid.points
         diffusion = jax.vmap(self.dynamics.diffusion, (None, 1), -1)(t, points)

@@ -38,6 +38,12 @@ class Stencil(eqx.Module):
         choice = jnp.clip(rank, 1, len(nodes)) - 1
         return cls(jnp.asarray(nodes)[choice], jnp.asarray(weights)[choice], directions)
 
+    def trimmed(self) -> Self:
+        """Without the nodes of no weight. This reads values, so it cannot be traced."""
+        used = np.asarray(self.weights) > 0
+        nodes, weights = (np.asarray(table)[used] for table in (self.nodes, self.weights))
+        return type(self)(jnp.asarray(nodes), jnp.asarray(weights), self.directions)
+
     def place(self, mixture: Gaussians) -> tuple[Float[Array, "N P"], Float[Array, " P"]]:
         """The points, and the share of the mixture's mass at each."""
         factors = mixture.factors

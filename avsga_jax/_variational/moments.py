@@ -25,11 +25,12 @@ from .._math.polynomials import (
     pad,
     position,
 )
-from .._math.triangular import invert_lower
+from .._math.triangular import invert_lower, product
 from .._model.dynamics import Dynamics
 from .._model.rational import RationalForm
 from .._model.rational_algebra import MAX_DEGREE, NotRational, Term
 from .._model.rational_values import Expansion, Signs
+from .frame import Frame
 from .overlaps import Overlaps, chain_rule, tangent_norms, tangent_orders
 from .system import System
 
@@ -41,7 +42,7 @@ _Plan = tuple[tuple[tuple[int, ...], int], ...]
 
 
 class Moments(eqx.Module):
-    """The `Assembler` with exact integrals: ρ = 1 for a polynomial model, H² for a rational one."""
+    """Builds the system by exact integrals: ρ = 1 for a polynomial model, H² for a rational one."""
 
     dynamics: Dynamics
     form: RationalForm = eqx.field(static=True)
@@ -74,24 +75,14 @@ class Moments(eqx.Module):
         signs = Signs(self.form.coefficients(*frozen((self.dynamics, t))), self.dynamics.size)
         return jnp.all(jnp.array([signs.never_vanishes(f) for f in self.form.weight.powers], bool))
 
-    def log_weight(self, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[Array, ""]:
-        """`log ρ` at a point."""
-        coefficients = self.form.coefficients(self.dynamics, t)
-        at_point = Expansion(coefficients, x[:, None], jnp.zeros((len(x), 0, 1)))
-        logs = (
-            2 * power * jnp.log(jnp.abs(at_point(Term(1.0, {factor: 1}))[0, 0]))
-            for factor, power in self.form.weight.powers.items()
-        )
-        return sum(logs, jnp.zeros(()))
-
     @eqx.filter_jit
     def __call__(
-        self, t: Float[Array, ""], mixture: Gaussians, frame: Float[Array, " N"], *, full: bool
+        self, t: Float[Array, ""], mixture: Gaussians, frame: Frame, *, full: bool
     ) -> System:
         size, degrees = self.dynamics.size, self._degrees()
         weight, operator = self._expand(t, mixture)
-        carried = jnp.pad(frame, (1, len(operator) - size - 1))[:, None, None]
-        operator += carried * pad(weight, operator.shape[1])
+        carried = pad(multiply(weight, _divergence(frame, mixture), size), operator.shape[1])
+        operator += jnp.pad(carried, [(0, len(operator) - len(carried)), (0, 0), (0, 0)])
         chain = chain_rule(invert_lower(mixture.factors))
         local = contract(chain[:, :, None] * operator[:, None])
         overlaps = Overlaps.of(mixture, self._degree(full))
@@ -129,14 +120,27 @@ class Moments(eqx.Module):
     def _degrees(self) -> tuple[int, ...]:
         """The highest degree among the factors of `H L`, for derivatives of order 0, 1 and 2."""
         terms, second = self.form.operator, 1 + self.dynamics.size
-        orders = terms[:1], (*terms[1:second], self.form.weight), terms[second:]
-        return tuple(max(term.degree for term in order) for order in orders)
+        orders = terms[:1], terms[1:second], terms[second:]
+        frames = self.form.weight.degree + np.array([0, 1, -self.form.weight.degree])
+        return tuple(
+            max(int(least), *(term.degree for term in order))
+            for least, order in zip(frames, orders, strict=True)
+        )
 
     def _degree(self, full: bool) -> int:
         """The highest degree of a polynomial that is integrated."""
         weight, degrees = self.form.weight.degree, self._degrees()
         residual = max(degree + order for order, degree in enumerate(degrees))
         return max(2 * weight + 2, residual + weight + 2 * full)
+
+
+def _divergence(frame: Frame, mixture: Gaussians) -> Float[Array, "N+1 N+1 K"]:
+    """The factors of 1 and ∂ᵢ in `∇·(vP)`, as polynomials in each component's z."""
+    size = len(frame.slope)
+    slopes = jnp.moveaxis(product(frame.slope[None], mixture.factors), 0, -1)
+    flow = jnp.concatenate([frame.flow(mixture.means.T)[:, None], slopes], axis=1)
+    growth = jnp.trace(frame.slope) * np.eye(size + 1, 1) * np.ones(len(mixture.means))
+    return jnp.concatenate([growth[None], flow])
 
 
 def _table(size: int, degree: int) -> int:

@@ -8,7 +8,7 @@ the pairs (i, j) in the order of `numpy.tril_indices(N)`. The polynomials are or
 Nₘ and free of units. Vectors of length n = K·B run over components first: index m·B + i.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -49,17 +49,6 @@ class System(NamedTuple):
         """The c for which `(M + εR) c = b`."""
         lower = jnp.linalg.cholesky(self.regularised(mixture, epsilon), symmetrize_input=False)
         return cho_solve((lower, True), self.load)
-
-
-class Assembler(Protocol):
-    """A pytree that builds the system, seen from a frame that moves at the velocity `frame`.
-
-    The stiffness comes only with `full`. Mass is not yet constrained.
-    """
-
-    def __call__(
-        self, t: Float[Array, ""], mixture: Gaussians, frame: Float[Array, " N"], *, full: bool
-    ) -> System: ...
 
 
 def ridge(mixture: Gaussians, n: int) -> Float[Array, " n"]:
