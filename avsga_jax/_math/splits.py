@@ -23,7 +23,7 @@ class Split(NamedTuple):
 
 
 def grid_shape(count: int, directions: int) -> list[int]:
-    """The most even grid over some directions that has at most `count` cells, largest side first."""
+    """The most even grid that has at most `count` cells, longest side first."""
     shape = [1] * directions
     while True:
         for axis in np.argsort(shape, kind="stable"):
@@ -36,7 +36,7 @@ def grid_shape(count: int, directions: int) -> list[int]:
 
 @cache
 def split_normal(count: int, size: int, directions: int, error: float) -> Split:
-    """`count` pieces in `size` variables, spread along the first few, within about `error` in L1."""
+    """`count` pieces in `size` variables, spread along the first few, within about `error`."""
     shape = grid_shape(count, directions) + [1] * (size - directions)
     lines = [_split_line(side, error / directions) for side in shape]
     cells = np.indices(shape).reshape(size, -1)

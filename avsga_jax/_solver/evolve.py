@@ -15,7 +15,8 @@ from .._ground.derivatives import frozen
 from .._variational.frame import Frame
 from .controller import Controller, Pace
 from .flow import Flow, Setting
-from .stepper import Health, Stepper
+from .health import Health
+from .stepper import STRAINED, Stepper
 from .stops import Stops
 
 BOUNDED_STEPS = 4096  # between two saved times, for the adjoints that need a bound
@@ -54,6 +55,7 @@ class Record(NamedTuple):
 
     mixture: Gaussians
     defect: Float[Array, "*T"]  # its mean since the saved time before
+    strain: Float[Array, "*T"]
     unseen: Float[Array, "*T"]
 
 
@@ -65,7 +67,7 @@ def advance(
     adjoint: diffrax.AbstractAdjoint | None = None,
     budget: Int[Array, ""] | int = UNLIMITED,
 ) -> State:
-    """The state at t1, or where it failed. A failed state stays as it is, and so does a later one."""
+    """The state at t1, or where it failed. A state that has failed, or is past t1, stays."""
     running = state.status == Status.RUNNING
     t1 = jnp.where(running & (t1 > state.t), t1, state.t)
     adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS)
@@ -90,7 +92,7 @@ def advance(
     failure = jnp.where(
         run.result == diffrax.RESULTS.max_steps_reached, Status.OUT_OF_STEPS, Status.STALLED
     )
-    failure = jnp.where(run.result == diffrax.RESULTS.event_occurred, Status.GAVE_UP, failure)
+    failure = jnp.where(run.result == STRAINED, Status.GAVE_UP, failure)
     t, mixture = jax.tree.map(lambda leaf: leaf[0], (run.ts, run.ys))
     status = jnp.where(running & (t < t1), failure, state.status)
     return State(t, mixture, *frozen((run.solver_state, run.controller_state)), status)
@@ -111,7 +113,7 @@ def evolve(
         after = advance(flow, before, t1, stops, adjoint, budget)
         gap, dose = frozen(after.t - before.t), after.health.dose - before.health.dose
         defect = jnp.where(gap > 0, dose / gap, after.health.defect)
-        record = Record(after.mixture, defect, after.health.unseen)
+        record = Record(after.mixture, defect, after.health.strain, after.health.unseen)
         return after, jax.tree.map(lambda x: poison(x, after.status == Status.RUNNING), record)
 
     return jax.lax.scan(interval, state, ts)

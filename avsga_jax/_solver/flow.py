@@ -23,15 +23,11 @@ class Knobs(NamedTuple):
     tau: Float[Array, ""]  # the error that one step may make in the density
     epsilon: Float[Array, ""]  # the least regularisation
     most_strain: Float[Array, ""]  # past which the solve is given up
-    x: Any = None
 
     @classmethod
     def of(cls, tau: float) -> Self:
-        epsilon = np.clip(100 * tau**2, 1e-13, 1e-4)
-        return cls(np.float64(max(tau, 1e-12)), np.float64(epsilon), np.float64(np.inf), X.copy())
-
-
-X = np.array([0.05, 0.03, 0.1, 1.0, 0.5, 16, 3e-3, 0.1, 0.98, 0.2, 0, 1, 0, 3e-2, 2, 1], float)
+        epsilon = np.clip(10 * tau**2, 1e-14, 1e-5)
+        return cls(np.float64(max(tau, 1e-12)), np.float64(epsilon), np.float64(np.inf))
 
 
 class Setting(NamedTuple):

@@ -14,98 +14,76 @@ from jaxtyping import Array, Float
 from tqdm import tqdm
 
 from .._density.gaussians import Gaussians
-from .._variational.chart import block_size
 from .._variational.fitting import distance
 from .._variational.grid import Stencil
+from . import ladder
 from .evolve import Status
 from .flow import Knobs
-from .method import collocation_cost
 from .problem import CHUNK, Problem, Run
 from .verdict import blind_spot, failure
 
-LADDER = (4, 8, 12, 20, 32, 48, 72, 108, 160)
-MOST_UNKNOWNS = 1400  # K·B
-MOST_WORK = 3e12  # floating-point operations, on one rung
 _MOST_FAILURES = 2  # in a row
+_MOST_WEIGHTED = 3  # rungs under the weight H², before collocation is tried
+_LEAST_PER_STRAIN = 0.02  # the error, even if two sizes agree
 
 
 class Estimate(NamedTuple):
     run: Run
     error: Float[np.ndarray, " T"]
 
+    @property
+    def worst(self) -> float:
+        return float(np.nan_to_num(np.max(self.error), nan=np.inf, posinf=np.inf))
+
 
 def refine(problem: Problem, tol: float, bar: tqdm) -> Estimate:
     """The first run that meets `tol`, or else the best."""
     best: Estimate | None = None
-    for estimate in _climb(problem, tol, bar):
-        if best is None or not np.max(best.error) < np.max(estimate.error):
-            best = estimate
-        if np.max(best.error) <= tol:
+    for attempt in [problem, problem.by_collocation()] if problem.may_switch else [problem]:
+        for estimate in _climb(attempt, tol, bar):
+            if best is None or _rank(estimate) <= _rank(best):
+                best = estimate
+            if best.worst <= tol:
+                return best
+        # A polynomial model has the weight 1, which spoils nothing, so only a failure is retried.
+        if best and best.run.finished and attempt.moments and attempt.moments.is_polynomial:
             break
     assert best is not None
+    if not best.run.finished and not blind_spot(best.run, np.inf):
+        raise failure(problem, best.run)
     return best
 
 
+def _rank(estimate: Estimate) -> tuple[bool, float]:
+    return not estimate.run.finished, estimate.worst
+
+
 def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
-    sizes = _sizes(problem, tol)
+    rank = int(problem.open(Knobs.of(tol)).rank)
+    rungs = ladder.sizes(problem, tol, rank)
+    weighted = problem.may_switch and not (problem.moments and problem.moments.is_polynomial)
     lower: Run | None = None
-    attempts = failures = 0
-    for level, components in enumerate(sizes):
-        work = attempts * _step_cost(problem, components)
-        if lower is not None and level > 1 and work > MOST_WORK:
+    level = attempts = failures = 0
+    while rungs and failures < _MOST_FAILURES and not (weighted and level == _MOST_WEIGHTED):
+        count, *rungs = rungs
+        work = attempts * ladder.step_cost(problem, count)
+        if level > 1 and work > ladder.MOST_WORK:
             return
-        last = level >= len(sizes) - 2 or 8 * work > MOST_WORK
-        knobs = _knobs(tol, level)
-        knobs = knobs if last else knobs._replace(most_strain=np.float64(_most_strain(tol)))
-        run = problem.run(
-            components, knobs, bar=bar, budget=20 * attempts + 2000 if lower else None
-        )
-        if not run.finished:
-            failures += run.state.status != Status.GAVE_UP
-            if (
-                failures < _MOST_FAILURES
-                and run.state.status != Status.BAD_INPUT
-                and level < len(sizes) - 1
-            ):
-                continue
-            if lower is not None:
-                return
-            if blind_spot(run, np.inf):
-                yield Estimate(run, np.full(len(problem.ts), np.inf))
-                return
-            raise failure(problem, run)
-        yield Estimate(run, _error(run, lower))
-        if lower is not None and _hopeless(run, lower, tol):
+        spare = len(rungs) > 1 and 30 * work < ladder.MOST_WORK
+        budget = 20 * attempts + 2000 if lower else None
+        run = problem.run(count, ladder.knobs(tol, level, may_give_up=spare), None, budget, bar)
+        status = run.state.status
+        if status != Status.GAVE_UP or weighted:
+            yield Estimate(run, _error(run, lower))
+        if status == Status.BAD_INPUT or (weighted and not run.finished):
             return
-        lower, attempts, failures = run, int(run.state.pace.attempts), 0
-
-
-def _sizes(problem: Problem, tol: float) -> list[int]:
-    given = problem.given_components
-    if problem.is_linear:
-        return [given] * 4
-    block = block_size(problem.dynamics.size)
-    sizes = [size for size in LADDER if size * block <= MOST_UNKNOWNS]
-    if len(sizes) < 3:
-        return [1, 2, *sizes] if sizes else [1, 2]
-    first = max(tol < 3e-2 and len(sizes) > 3, sum(size < given for size in sizes) - 1)
-    return sizes[min(first, len(sizes) - 2) :]
-
-
-def _knobs(tol: float, level: int) -> Knobs:
-    knobs = Knobs.of(tol / 5 / 2**level)
-    return knobs._replace(tau=np.maximum(knobs.tau, tol / 80))
-
-
-def _most_strain(tol: float) -> float:
-    return 100 * tol
-
-
-def _step_cost(problem: Problem, components: int) -> float:
-    size = problem.dynamics.size
-    collocation = collocation_cost(size, components)
-    assembly = collocation if problem.moments is None else problem.moments.cost(components)
-    return 2.5 * assembly + 1.5 * collocation + 4 * (components * block_size(size)) ** 3
+        if run.finished:
+            if lower is not None and _hopeless(run, lower, tol):
+                return
+            lower, level, attempts = run, level + 1, int(run.state.pace.attempts)
+        failures = 0 if status in (Status.RUNNING, Status.GAVE_UP) else failures + 1
+        if 30 * work < ladder.MOST_WORK and not problem.is_linear:
+            rungs = ladder.skip(rungs, count, float(run.state.health.peak), tol, rank)
 
 
 def _hopeless(run: Run, lower: Run, tol: float) -> bool:
@@ -114,13 +92,14 @@ def _hopeless(run: Run, lower: Run, tol: float) -> bool:
 
 
 def _error(run: Run, lower: Run | None) -> Float[np.ndarray, " T"]:
-    count = len(run.record.defect)
-    if lower is None:
+    record, count = run.record, len(run.record.defect)
+    if lower is None or not run.finished:
         return np.full(count, np.inf)
-    pair, stencil = (run.record.mixture, lower.record.mixture), run.flow.collocation.stencil
+    pair, stencil = (record.mixture, lower.record.mixture), run.flow.collocation.stencil
     chunks = np.minimum(np.arange(count + -count % CHUNK), count - 1).reshape(-1, CHUNK)
     gaps = [_distances(*jax.tree.map(lambda x, i=i: x[i], pair), stencil) for i in chunks]
-    return np.minimum(np.concatenate(gaps)[:count] + run.record.unseen + float(run.misfit), 2.0)
+    seen = np.maximum(np.concatenate(gaps)[:count], _LEAST_PER_STRAIN * record.strain)
+    return np.minimum(seen + record.unseen + float(run.misfit + run.flow.knobs.tau), 2.0)
 
 
 @eqx.filter_jit

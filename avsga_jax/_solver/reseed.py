@@ -25,7 +25,6 @@ def reseed(
     mixture: Gaussians,
     setting: Setting,
     allowance: Float[Array, ""],
-    margin,
     failures: Int[Array, ""],
 ) -> tuple[Gaussians, Bool[Array, ""]]:
     """Another mixture, and whether it is within `allowance` in L1 and has a smaller defect.
@@ -34,7 +33,7 @@ def reseed(
     """
 
     def examine(mixture: Gaussians) -> tuple[Grid, System, Float[Array, " P"]]:
-        grid, target = frozen(collocation).sample(*frozen((t, mixture, setting.frame)))
+        grid, target, _ = collocation.sample(t, frozen(mixture), setting.frame)
         system = grid.project(target).conserving(grid.mixture)
         return grid, system, grid.misfit(target, system.solve(grid.mixture, setting.epsilon))
 
@@ -55,7 +54,7 @@ def reseed(
     changed = fit(changed, original, collocation.stencil, setting.epsilon, _FITS)
 
     new_grid, _, new_misfit = examine(changed)
-    better = new_grid.norm(new_misfit) < margin * grid.norm(misfit)
+    better = new_grid.norm(new_misfit) < 0.98 * grid.norm(misfit)
     return changed, better & (surplus(new_grid, original) < allowance)
 
 

@@ -37,6 +37,8 @@ _G = np.array(
 _B = np.array([0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMMA])
 _B_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
 
+_LOOSE = 1e-2  # the weight of motion that changes the density only at second order
+
 
 class Step(NamedTuple):
     mixture: Gaussians
@@ -72,7 +74,5 @@ def rosenbrock(
 
     # Most of the parameters' motion changes nothing, so the error is measured in the density.
     e, gram = frozen(((_B - _B_EMBEDDED) @ ks, system.gram))
-    error = jnp.sqrt(
-        jnp.abs(e @ gram @ e) + flow.knobs.x[6] * frozen(ridge(mixture, len(e))) @ e**2
-    )
+    error = jnp.sqrt(jnp.abs(e @ gram @ e) + _LOOSE * frozen(ridge(mixture, len(e))) @ e**2)
     return Step(move(mixture, _B @ ks), error, velocity)

@@ -104,4 +104,5 @@ def check_adjoint(adjoint: Any) -> None:
 def _missed(components: int, error: float, tol: float, cause: str | None) -> str:
     reached = f"is about {error:.2g}" if np.isfinite(error) else "could not be estimated"
     remedy = "that is the most effort allowed; loosen `tol`, or compare larger fixed `components`"
-    return f"tol = {tol:g} was missed: with {components} components the L1 error {reached}; {cause or remedy}"
+    missed = f"tol = {tol:g} was missed: with {components} components the L1 error {reached}"
+    return f"{missed}; {cause or remedy}"

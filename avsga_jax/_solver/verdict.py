@@ -1,8 +1,10 @@
 """Turning a run into a solution, and saying what went wrong with it."""
 
+import inspect
 import warnings
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,7 +15,7 @@ from .evolve import BOUNDED_STEPS, Status
 from .problem import Problem, Run
 from .solution import Solution
 
-MOST_STRAIN = 0.15  # past this a size is plainly too small
+_MOST_STRAIN = 0.5  # past this a size is plainly too small
 _MOST_UNSEEN = 0.01
 
 _WALL = (
@@ -29,7 +31,7 @@ _JUMP = (
 def plausible(run: Run) -> Bool[Array, ""]:
     """Whether a run of a fixed size finished with nothing plainly wrong."""
     health = run.state.health
-    sound = (health.peak <= MOST_STRAIN) & (health.unseen + run.misfit <= _MOST_UNSEEN)
+    sound = (health.peak <= _MOST_STRAIN) & (health.unseen + run.misfit <= _MOST_UNSEEN)
     return run.finished & sound
 
 
@@ -39,7 +41,7 @@ def solution(
     dynamics = problem.dynamics
     return Solution(
         problem.ts,
-        type(run.record.mixture)(*map(jnp.asarray, run.record.mixture)),
+        jax.tree.map(jnp.asarray, run.record.mixture),
         dynamics.coordinates,
         dynamics.names,
         dynamics.model,
@@ -73,8 +75,6 @@ def warn(message: str) -> None:
 
 
 def _user_level() -> int:
-    import inspect
-
     frame, level = inspect.currentframe(), 0
     while frame and frame.f_globals["__name__"].partition(".")[0] in ("avsga_jax", "equinox"):
         frame, level = frame.f_back, level + 1
@@ -106,7 +106,7 @@ def _cause(problem: Problem, run: Run) -> str:
             "ask for more times, loosen `tol`, or use the default adjoint"
         )
     later = state.t + 10 * state.pace.step
-    grid, target = flow.collocation.sample(later, state.mixture)
+    grid, target, _ = flow.collocation.sample(later, state.mixture)
     if not np.isfinite(target).all():
         x = problem.dynamics.coordinates.to_user(grid.points[:, np.argmin(np.isfinite(target))])
         where = ", ".join(f"{n} = {v:.4g}" for n, v in zip(problem.dynamics.names, x, strict=True))
@@ -114,7 +114,7 @@ def _cause(problem: Problem, run: Run) -> str:
             f"the drift or the noise is not finite near {where}; give a `domain` to a variable "
             "that must stay in a range, and check that the process does not blow up"
         )
-    return blind_spot(run._replace(), np.inf) or (
+    return blind_spot(run, np.inf) or (
         "the steps became too small. Check that the process does not blow up; then try more "
         'components, a looser `tol`, more saved times or method="collocation"'
     )

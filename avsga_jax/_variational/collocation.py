@@ -12,6 +12,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._density.gaussians import Gaussians
@@ -38,10 +39,10 @@ class Collocation(eqx.Module):
 
     def sample(
         self, t: Float[Array, ""], mixture: Gaussians, frame: Frame | None = None
-    ) -> tuple[Grid, Float[Array, " P"]]:
-        """The mixture's points, and `LP/P` at them."""
+    ) -> "Sample":
         grid, action = self._act(t, mixture, frame)
-        return grid, action.on_density(grid)
+        squares = jnp.sum(grid.shares * action.growth**2, axis=0)
+        return Sample(grid, action.on_density(grid), jnp.sqrt(grid.weights @ squares))
 
     @eqx.filter_jit
     def _act(self, t: Array, mixture: Gaussians, frame: Frame | None) -> tuple[Grid, "_Action"]:
@@ -61,6 +62,14 @@ class Collocation(eqx.Module):
         return grid, _Action(growth, v - 2 * spread, local)
 
 
+class Sample(NamedTuple):
+    """The equation at a mixture's own points."""
+
+    grid: Grid
+    target: Float[Array, " P"]  # LP/P
+    rate: Float[Array, ""]  # at which a component would change if it were alone
+
+
 class _Action(NamedTuple):
     """ℓ, u and D of each component at each point."""
 
@@ -75,7 +84,7 @@ class _Action(NamedTuple):
         (count, size, _), z, u = self.flow.shape, grid.z, self.flow
         entries = self.diffusion.reshape(count, size**2, -1)
 
-        def quadratic(i, j):
+        def quadratic(i: np.ndarray, j: np.ndarray) -> Float[Array, "K S P"]:
             return pair(u, i, z, j) + pair(z, i, u, j) + 2 * pick(entries, i * size + j, axis=1)
 
         return self.growth[:, None] * grid.polynomials + basis(0.0, u, quadratic)

@@ -16,7 +16,7 @@ from .._math.polynomials import pick
 from .._math.triangular import apply, cholesky, invert_lower, product
 from .grid import Grid, transform
 
-_RIDGE = 1e-2  # keeps the frame from turning a density that is round
+_RIDGE = 0.03  # keeps the frame from turning a density that is round
 
 
 class Frame(NamedTuple):
@@ -31,7 +31,7 @@ class Frame(NamedTuple):
         return cls(jnp.zeros(size), jnp.zeros(size), jnp.zeros((size, size)))
 
     @classmethod
-    def following(cls, grid: Grid, target: Float[Array, " P"], x) -> Self:
+    def following(cls, grid: Grid, target: Float[Array, " P"]) -> Self:
         """The best fit of `−∇·(vP)/P` to the target, as far as that explains it."""
         mixture, size = grid.mixture, len(grid.points)
         centre, factor = mixture.mean, cholesky(mixture.cov)[None]
@@ -44,9 +44,9 @@ class Frame(NamedTuple):
         modes = jnp.concatenate([pull, stretches.reshape(size**2, -1)])
 
         weighted = modes * grid.weights
-        gram, load = weighted @ modes.T + x[13] * np.eye(len(modes)), weighted @ target
+        gram, load = weighted @ modes.T + _RIDGE * np.eye(len(modes)), weighted @ target
         best = cho_solve((jnp.linalg.cholesky(gram, symmetrize_input=False), True), load)
-        best *= x[15] * (load @ best / (grid.weights @ target**2 + jnp.finfo(float).tiny)) ** x[14]
+        best *= (load @ best / (grid.weights @ target**2 + jnp.finfo(float).tiny)) ** 2
         slope = product(product(factor, best[size:].reshape(1, size, size)), inverse)[0]
         return cls(centre, apply(factor, best[None, :size])[0], slope)
 

@@ -4,6 +4,7 @@ Each component carries a copy of one rule, so together the points sample P itsel
 the axis P of all the points, along which the hardware vectorises.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -136,7 +137,9 @@ def pair(a: Array, i: Int[np.ndarray, " S"], b: Array, j: Int[np.ndarray, " S"])
     return pick(a, i, axis=1) * pick(b, j, axis=1)
 
 
-def basis(constant: float, linear: Float[Array, "K N P"], quadratic) -> Float[Array, "K B P"]:
+def basis(
+    constant: float, linear: Float[Array, "K N P"], quadratic: Callable[..., Float[Array, "K S P"]]
+) -> Float[Array, "K B P"]:
     """Values in the order of the tangent functions, with the squares over √2."""
     i, j = np.tril_indices(linear.shape[1])
     second = quadratic(i, j) * np.where(i == j, 0.5**0.5, 1.0)[:, None]
