@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from .._density.gaussians import Gaussians
 from .._math.triangular import invert_lower
 from .._model.dynamics import Dynamics
 
-_LINE, _SPACING = np.linspace(-4, 4, 33, retstep=True)
+_LINE = np.linspace(-4, 4, 25)
+_CLOSER = np.linspace(0, _LINE[1] - _LINE[0], 13)
 _SMOOTH = 0.03  # what a smooth function may leave unexplained, of its largest rise
 _NEAR = 2.5  # in the working coordinate: a twelfth of the usual distance from the end
 
@@ -19,9 +21,8 @@ def leak_rate(dynamics: Dynamics, t: Float[Array, ""], mixture: Gaussians) -> Fl
     """The rate at which mass is misplaced at jumps, which collocation's derivatives do not show.
 
     Along each axis of each component it looks for a rise that the slopes at both ends cannot
-    explain. A kink leaves none. A cliff too narrow for the points counts as a jump.
+    explain, and then looks closer. A kink leaves none. A cliff too narrow for the points does.
     """
-    chances = np.exp(-((_LINE[1:] - _SPACING / 2) ** 2) / 2) / np.sqrt(2 * np.pi)
 
     def along(mean: Array, axis: Array, covector: Array) -> Float[Array, ""]:
         def spread(s: Array) -> Array:
@@ -34,11 +35,15 @@ def leak_rate(dynamics: Dynamics, t: Float[Array, ""], mixture: Gaussians) -> Fl
             value, slope = jax.jvp(spread, (s,), (1.0,))
             return jnp.stack([drift - slope, value])
 
-        values, slopes = jax.jvp(jax.vmap(profile), (_LINE,), (np.full_like(_LINE, _SPACING),))
-        rise, left, right = jnp.diff(values, axis=0), slopes[:-1], slopes[1:]
-        excess = jnp.abs(rise - (left + right) / 2) - jnp.abs(left - right) / 2
-        excess -= _SMOOTH * jnp.max(jnp.abs(rise), axis=0)
-        return 2 * jnp.sum(chances @ jnp.where(excess > 0, excess, 0))
+        def leaks(line: Array | np.ndarray) -> Array:
+            spacing = jnp.full_like(line, line[1] - line[0])
+            values, slopes = jax.jvp(jax.vmap(profile), (line,), (spacing,))
+            rise, left, right = jnp.diff(values, axis=0), slopes[:-1], slopes[1:]
+            excess = jnp.abs(rise - (left + right) / 2) - jnp.abs(left - right) / 2
+            excess -= _SMOOTH * jnp.max(jnp.abs(rise), axis=0) + 1e-12 * jnp.abs(values[1:])
+            return 2 * norm.pdf(line[1:]) * jnp.sum(jnp.where(excess > 0, excess, 0), axis=1)
+
+        return jnp.sum(leaks(jnp.asarray(_LINE)[jnp.argmax(leaks(_LINE))] + _CLOSER))
 
     axes = mixture.factors.mT, invert_lower(mixture.factors)
     return mixture.weights @ jax.vmap(jax.vmap(along, (None, 0, 0)))(mixture.means, *axes).sum(1)

@@ -139,6 +139,16 @@ class Problem(eqx.Module):
             return opening
         return opening._replace(stencil=opening.stencil.trimmed())
 
+    def resized(
+        self, opening: Opening, components: int, knobs: Knobs, error: float | None = None
+    ) -> tuple[Gaussians, Float[Array, ""]]:
+        """The start in this many components, split within `error` or τ, and any further misfit."""
+        size, wanted = self.dynamics.size, self.dynamics.coordinates
+        layout = Layout.of(self.given_components, components, size, _rounded(error or knobs.tau))
+        return resize(
+            opening.mixture, self._own, wanted, layout, opening.directions, opening.rank, knobs
+        )
+
     def run(
         self,
         components: int,
@@ -149,13 +159,8 @@ class Problem(eqx.Module):
     ) -> Run:
         """Solve with this size, in at most `budget` steps."""
         self.check_memory(components)
-        opening, wanted = self.open(knobs), self.dynamics.coordinates
-        layout = Layout.of(
-            self.given_components, components, self.dynamics.size, _rounded(knobs.tau)
-        )
-        mixture, misfit = resize(
-            opening.mixture, self._own, wanted, layout, opening.directions, opening.rank, knobs
-        )
+        opening = self.open(knobs)
+        mixture, misfit = self.resized(opening, components, knobs)
         flow = Flow(Collocation(self.dynamics, opening.stencil), self.moments, knobs)
         settings = opening.stops, adjoint, np.int64(budget or UNLIMITED)
         if is_traced(self, mixture):
@@ -165,7 +170,8 @@ class Problem(eqx.Module):
             state = _begin(opening.t, mixture, opening.step)
             state, record = _in_chunks(flow, state, self.ts, settings, bar)
         if isinstance(self.start, Point):
-            record = _with_point(record, wanted.from_user(self.start.mean), self.ts == self.t0)
+            y = self.dynamics.coordinates.from_user(self.start.mean)
+            record = _with_point(record, y, self.ts == self.t0)
         return Run(flow, state, record, misfit)
 
 

@@ -58,7 +58,7 @@ def resize(
     if given > count:
         mixture = _merge_down(start, count)
     elif given < count:
-        mixture = _split_up(start, layout, directions, rank)
+        mixture = split_up(start, layout, directions, rank)
     if own == wanted and given <= count:
         return mixture, jnp.zeros(())
 
@@ -68,7 +68,7 @@ def resize(
     return mixture, frozen(surplus(Grid.of(mixture, stencil), target))
 
 
-def _split_up(start: Gaussians, layout: Layout, directions: Array, rank: Array) -> Gaussians:
+def split_up(start: Gaussians, layout: Layout, directions: Array, rank: Array) -> Gaussians:
     choice = jnp.minimum(rank, len(layout.pieces.weights)) - 1
     weights, centres, widths = (table[choice] for table in layout.pieces)
     owners = jnp.argsort(-frozen(start.log_weights))[layout.owners]

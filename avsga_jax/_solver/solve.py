@@ -12,7 +12,7 @@ from .._ground.checks import check_count, check_number, is_traced
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .flow import Knobs
-from .problem import Problem
+from .problem import Problem, Run
 from .refine import refine
 from .solution import Solution
 from .verdict import blind_spot, complain_of_size, failure, plausible, solution, warn
@@ -71,8 +71,9 @@ def solve(
             run, error = refine(problem, tol, bar)
         else:
             run = problem.run(count, Knobs.of(tol / 10), adjoint, bar=bar)
-            if not traced and problem.may_switch and not plausible(run):
-                run = problem.by_collocation().run(count, Knobs.of(tol / 10), bar=bar)
+            if not traced and problem.may_switch and _spoilt(run, tol):
+                other = problem.by_collocation().run(count, Knobs.of(tol / 10), bar=bar)
+                run = min(run, other, key=lambda r: (not r.finished, r.state.health.peak))
 
     if count is None:
         if not (ok := bool(np.max(error) <= tol)):
@@ -83,6 +84,12 @@ def solve(
             raise failure(problem, run)
         complain_of_size(run)
     return solution(problem, run, None, plausible(run), **settings)
+
+
+def _spoilt(run: Run, tol: float) -> bool:
+    """Whether exact moments failed, or their weight H² may be to blame for a large strain."""
+    weighted = run.flow.moments is not None and not run.flow.moments.is_polynomial
+    return not plausible(run) or (weighted and bool(run.state.health.peak > 50 * max(tol, 1e-3)))
 
 
 def check_tol(tol: Any) -> float:

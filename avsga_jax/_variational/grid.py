@@ -29,21 +29,24 @@ class Stencil(eqx.Module):
     nodes: Float[Array, "Q N"]
     weights: Float[Array, " Q"]
     directions: Float[Array, "N N"] | None
+    alpha: Float[Array, ""]  # in the weight ρ = P^(α − 1)
 
     @classmethod
     def of(cls, directions: Float[Array, "N N"], rank: Int[Array, ""]) -> Self:
         """The stencil for a model that is non-linear along the first `rank` directions."""
         nodes, weights = collocation_rules(len(directions))
+        # Fisher's α = 0 keeps moments best, but chases empty tails in few variables.
         if len(directions) <= DENSE:
-            return cls(jnp.asarray(nodes[0]), jnp.asarray(weights[0]), None)
+            alpha = jnp.asarray(0.45 / len(directions), float)
+            return cls(jnp.asarray(nodes[0]), jnp.asarray(weights[0]), None, alpha)
         choice = jnp.clip(rank, 1, len(nodes)) - 1
-        return cls(jnp.asarray(nodes)[choice], jnp.asarray(weights)[choice], directions)
+        return cls(jnp.asarray(nodes)[choice], jnp.asarray(weights)[choice], directions, jnp.zeros(()))
 
     def trimmed(self) -> Self:
         """Without the nodes of no weight. This reads values, so it cannot be traced."""
         used = np.asarray(self.weights) > 0
         nodes, weights = (np.asarray(table)[used] for table in (self.nodes, self.weights))
-        return type(self)(jnp.asarray(nodes), jnp.asarray(weights), self.directions)
+        return type(self)(jnp.asarray(nodes), jnp.asarray(weights), self.directions, self.alpha)
 
     def place(self, mixture: Gaussians) -> tuple[Float[Array, "N P"], Float[Array, " P"]]:
         """The points, and the share of the mixture's mass at each."""
@@ -103,9 +106,8 @@ class Grid(NamedTuple):
         points, masses = stencil.place(mixture)
         z = whiten(mixture, points)
         shares, logpdf = _shares(mixture, z)
-        # ρ = P^(α − 1). Fisher's α = 0 keeps moments best, but chases empty tails in few variables.
-        alpha = 0.45 / len(points) if len(points) <= DENSE else 0.0
-        weights = masses * jnp.exp(alpha * (logpdf - jax.lax.stop_gradient(jnp.max(logpdf))))
+        lower = logpdf - jax.lax.stop_gradient(jnp.max(logpdf))
+        weights = masses * jnp.exp(stencil.alpha * lower)
         return cls(mixture, points, masses, weights / jnp.sum(weights), logpdf, z, shares)
 
     @property

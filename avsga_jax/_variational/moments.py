@@ -28,7 +28,7 @@ from .._math.polynomials import (
 from .._math.triangular import invert_lower, product
 from .._model.dynamics import Dynamics
 from .._model.rational import RationalForm
-from .._model.rational_algebra import MAX_DEGREE, NotRational, Term
+from .._model.rational_algebra import MAX_DEGREE, NotRational
 from .._model.rational_values import Expansion, Signs
 from .frame import Frame
 from .overlaps import Overlaps, chain_rule, tangent_norms, tangent_orders
