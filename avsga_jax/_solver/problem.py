@@ -22,8 +22,7 @@ from .._ground.memory import check_memory
 from .._math.rules import DENSE
 from .._model.coordinates import Coordinates
 from .._model.dynamics import Dynamics
-from .._model.rational import RationalForm
-from .._model.rational_algebra import NotRational
+from .._model.rational import is_linear
 from .._model.sde import SDE
 from .._variational.chart import block_size
 from .._variational.collocation import Collocation
@@ -99,11 +98,7 @@ class Problem(eqx.Module):
     @property
     def is_linear(self) -> bool:
         """Whether each Gaussian of the start stays one."""
-        try:
-            form = RationalForm.of(self.dynamics)
-        except NotRational:
-            return False
-        return form.is_linear and self._own == self.dynamics.coordinates
+        return is_linear(self.dynamics) and self._own == self.dynamics.coordinates
 
     @property
     def _own(self) -> Coordinates:
