@@ -21,6 +21,13 @@ if _TYPE_CHECKING:
     from ._files.series import read_series as read_series
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
+    from ._inference.fit import fit as fit
+    from ._inference.fit import fit_snapshots as fit_snapshots
+    from ._inference.loglik import filter as filter
+    from ._inference.loglik import loglik as loglik
+    from ._inference.loglik import loglik_snapshots as loglik_snapshots
+    from ._inference.result import Filtered as Filtered
+    from ._inference.result import Fit as Fit
     from ._math.pade import pade as pade
     from ._model.sde import SDE as SDE
     from ._montecarlo.simulate import simulate as simulate
@@ -47,6 +54,13 @@ _HOMES = {
     "Solution": "_solver.solution",
     "solve": "_solver.solve",
     "sweep": "_solver.sweep",
+    "loglik": "_inference.loglik",
+    "loglik_snapshots": "_inference.loglik",
+    "filter": "_inference.loglik",
+    "Filtered": "_inference.result",
+    "fit": "_inference.fit",
+    "fit_snapshots": "_inference.fit",
+    "Fit": "_inference.result",
     "SDE": "_model.sde",
     "pade": "_math.pade",
     "Simulation": "_montecarlo.simulation",

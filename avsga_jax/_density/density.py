@@ -15,7 +15,6 @@ from .._model.sde import SDE
 from . import pointwise
 from .arguments import Numbers, as_points
 from .batches import map_leading
-from .describe import describe
 from .gaussians import Gaussians
 from .stack import Stack
 
@@ -52,9 +51,6 @@ class Density(Stack):
                 "take it from a density in all the variables that a solve or a filter returned"
             )
         return _current(self, as_points(x, self._size))
-
-    def __repr__(self) -> str:
-        return describe(self, **self._summary())
 
     def _summary(self) -> dict[str, Any]:
         return {

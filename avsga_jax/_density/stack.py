@@ -16,10 +16,11 @@ from .._model.sde import SDE
 from . import moments, pointwise
 from .arguments import Numbers, as_points, positions
 from .batches import map_leading
+from .describe import Described
 from .gaussians import Gaussians
 
 
-class Stack(eqx.Module):
+class Stack(Described):
     """Mixtures along any number of leading axes, which every result of a method then has too."""
 
     _gaussians: Gaussians

@@ -1,4 +1,4 @@
-"""Keeping decisions and discarded work out of derivatives."""
+"""Derivatives, and keeping decisions and discarded work out of them."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -18,6 +18,11 @@ def frozen(tree: _Tree) -> _Tree:
 
 def select(condition: Bool[Array, ""], yes: _Tree, no: _Tree) -> _Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The Jacobian and the value."""
+    return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
 
 
 @eqx.filter_custom_jvp

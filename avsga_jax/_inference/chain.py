@@ -56,6 +56,10 @@ class Chain(Likelihood):
     def size(self) -> int:
         return self.series.xs.shape[1]
 
+    @property
+    def observations(self) -> int:
+        return len(self.after) * self.size
+
     def exact_size(self, model: SDE) -> int | None:
         return 1 if is_linear(Dynamics.of(model, self.size)) else None
 

@@ -20,7 +20,7 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, ts: Any, xs: Any) -> "Series":
-        several = isinstance(ts, list | tuple) and len(ts) > 0 and jnp.ndim(_floats(ts[0])) > 0
+        several = cls.is_list(ts)
         if several and (not hasattr(xs, "__len__") or len(xs) != len(ts)):
             raise ValueError(f"ts holds {len(ts)} series, so xs must be a list of {len(ts)} too")
         pairs = zip(ts, xs, strict=True) if several else [(ts, xs)]
@@ -31,6 +31,10 @@ class Series(NamedTuple):
         rows = np.concatenate([np.arange(len(times)) for times, _ in parts])
         return cls(*(library.concatenate(each) for each in zip(*parts, strict=True)), rows)
 
+    @staticmethod
+    def is_list(ts: Any) -> bool:
+        return isinstance(ts, list | tuple) and len(ts) > 0 and as_floats(ts[0], "ts").ndim > 0
+
     def place(self, index: int) -> str:
         beginnings = np.asarray(self.rows) == 0
         series = f" of series {np.sum(beginnings[: index + 1]) - 1}" if sum(beginnings) > 1 else ""
@@ -39,10 +43,6 @@ class Series(NamedTuple):
     def check_span(self, dynamics: Dynamics) -> None:
         if not is_traced(self.ts):
             dynamics.check_span(self.ts.min(), self.ts.max())
-
-
-def _floats(value: Any) -> Any:
-    return as_floats(value, "ts")
 
 
 def _one(ts: Any, xs: Any, which: str) -> tuple[Any, Any]:

@@ -8,17 +8,17 @@ measured by its logarithm and distance in units of its root, so that a spreading
 from typing import NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._ground.derivatives import with_jacobian
 from .._model.coordinates import Coordinates
 from .._model.dynamics import Dynamics
 
 EARLY = 1e-9  # in s: keeps rounding from carrying the last moment past a jump of a drive
-_SOFT = 1 / 24  # where 1 + βu falls to about this, the map stops bending, and so covers the line
-_SMALL = 1e-3  # below this a series stands in for a quotient
-_MOST_BEND = 0.15  # of β times one standard deviation
+_SOFT = 0.02  # where 1 + βu falls to about this, the map turns, and so covers the whole line
+_TOP = 1 + (1 + _SOFT**2) ** 0.5
+_LEAST_BEND, _MOST_BEND = 1e-5, 0.15  # of β times one standard deviation
 
 
 class Lens(NamedTuple):
@@ -31,45 +31,33 @@ class Lens(NamedTuple):
     def at(cls, dynamics: Dynamics, t: Array, y: Float[Array, " N"], gap: Array) -> Self:
         if dynamics.additive:
             return cls(y, None)
-
-        def variances(y: Array) -> tuple[Array, Array]:
-            own = 2 * jnp.diagonal(dynamics.diffusion(t, y))
-            return own, own
-
-        slopes, variance = jax.jacfwd(variances, has_aux=True)(y)
-        beta = -jnp.diagonal(slopes) / (2 * jnp.where(variance > 0, variance, 1))
-        # Where the density would come near the end of Box–Cox's half-line, bend less.
-        return cls(y, beta * (1 + (beta**2 * variance * gap / _MOST_BEND**2) ** 2) ** -0.25)
+        slopes, variance = with_jacobian(lambda y: 2 * jnp.diagonal(dynamics.diffusion(t, y)), y)
+        variance = jnp.where(variance > 0, variance, 1)
+        sd = jnp.sqrt(variance * gap)
+        bend = -sd * jnp.diagonal(slopes) / (2 * variance)
+        # Bend less where the density would come near the end of Box–Cox's half-line.
+        bend *= (1 + (bend / _MOST_BEND) ** 4) ** -0.25
+        return cls(y, (bend + jnp.where(bend < 0, -_LEAST_BEND, _LEAST_BEND)) / sd)
 
     def outwards(self, u: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
         if self.beta is None:
             return self.origin + u
-        w = self.beta * u
-        safe = jnp.where(jnp.abs(w) < _SMALL, 1, w)
-        far = (1 + safe) / _SOFT < -30
-        soft = jnp.log(jax.nn.softplus(jnp.where(far, 0, (1 + safe) / _SOFT)))
-        whole = (jnp.where(far, (1 + safe) / _SOFT, soft) + jnp.log(_SOFT)) / safe
-        series = 1 - w * (1 / 2 - w * (1 / 3 - w / 4))
-        return self.origin + u * jnp.where(jnp.abs(w) < _SMALL, series, whole)
+        r = 1 + self.beta * u
+        return self.origin + jnp.log((r + jnp.sqrt(r**2 + _SOFT**2)) / _TOP) / self.beta
 
     def inwards(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
         if self.beta is None:
             return y - self.origin
-        w = self.beta * (y - self.origin)
-        safe = jnp.clip(jnp.where(jnp.abs(w) < _SMALL, 1, w), -300, 300)
-        r = jnp.exp(safe)
-        whole = (r + _SOFT * jnp.log(-jnp.expm1(-r / _SOFT)) - 1) / safe
-        series = 1 + w * (1 / 2 + w * (1 / 6 + w / 24))
-        return (y - self.origin) * jnp.where(jnp.abs(w) < _SMALL, series, whole)
+        q = _TOP * jnp.exp(jnp.clip(self.beta * (y - self.origin), -100, 100))
+        return ((q - _SOFT**2 / q) / 2 - 1) / self.beta
 
     def slopes(self, u: Float[Array, "*batch N"]) -> tuple[Array, Array]:
-        """`dy/du`, and the derivative of its logarithm."""
+        """`du/dy`, and its derivative along u."""
         if self.beta is None:
             return jnp.ones_like(u), jnp.zeros_like(u)
-        v = jnp.maximum((1 + self.beta * u) / _SOFT, -30)
-        rise = jax.nn.sigmoid(v)
-        slope = rise / (_SOFT * jax.nn.softplus(v))
-        return slope, self.beta * ((1 - rise) / _SOFT - slope)
+        r = 1 + self.beta * u
+        slope = jnp.sqrt(r**2 + _SOFT**2)
+        return slope, self.beta * r / slope
 
 
 class Bent(Dynamics):
@@ -88,10 +76,10 @@ class Bent(Dynamics):
         drift = self._unbent.drift(t, y)
         if self.additive:
             return drift
-        return drift / slope - bend * jnp.diagonal(self._unbent.diffusion(t, y)) / slope**2
+        return slope * (drift + bend * jnp.diagonal(self._unbent.diffusion(t, y)))
 
     def _noise(self, t: Array, u: Array) -> Array:
-        return (self._unbent._noise(t, self.lens.outwards(u)).T / self.lens.slopes(u)[0]).T
+        return (self._unbent._noise(t, self.lens.outwards(u)).T * self.lens.slopes(u)[0]).T
 
     @property
     def _unbent(self) -> Dynamics:

@@ -1,6 +1,7 @@
 """What every likelihood has in common: its terms, their sum, and the check on their accuracy."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -34,6 +35,11 @@ class Likelihood(eqx.Module):
     @abstractmethod
     def size(self) -> int:
         """The number of the model's variables."""
+
+    @property
+    @abstractmethod
+    def observations(self) -> int:
+        """The number of values that count."""
 
     @abstractmethod
     def terms(self, model: SDE, effort: Effort) -> Terms: ...
@@ -83,14 +89,18 @@ class Checked(NamedTuple):
 
 
 def confirm(
-    likelihood: Likelihood, model: SDE, efforts: list[Effort], tol: float, first: int = DEFAULT
+    terms_at: Callable[[int], Terms],
+    levels: int,
+    tol: float,
+    place: Callable[[int], str],
+    first: int = DEFAULT,
 ) -> Checked:
     """The first level that the next one confirms, or else the finest that could be compared."""
-    first = min(first, len(efforts) - 1)
-    coarse = evaluate(likelihood, model, efforts[first])
-    best, failures = Checked(first, coarse, np.inf if len(efforts) > 1 else np.nan), 0
-    for level in range(first + 1, len(efforts)):
-        fine = evaluate(likelihood, model, efforts[level])
+    first = min(first, levels - 1)
+    coarse = terms_at(first)
+    best, failures = Checked(first, coarse, np.inf if levels > 1 else np.nan), 0
+    for level in range(first + 1, levels):
+        fine = terms_at(level)
         error = disagreement(coarse, fine)
         if error <= tol:
             return Checked(level - 1, coarse, error)
@@ -102,7 +112,7 @@ def confirm(
         coarse = fine
     if (failed := np.flatnonzero(~np.isfinite(best.terms.logs))).size:
         raise SolveError(
-            f"time stepping failed on the way to {likelihood.place(failed[0])}; check that the "
+            f"time stepping failed on the way to {place(failed[0])}; check that the "
             "model is finite there with these parameters, that its noise reaches every variable, "
             "and that a variable which must stay in a range has a `domain`"
         )
@@ -120,13 +130,21 @@ def missed(checked: Checked, tol: float) -> str:
     return f"tol = {tol:g} was missed: an observation's log density may be off {reached}; {cause}"
 
 
+def default_level(efforts: list[Effort]) -> int:
+    return min(DEFAULT, len(efforts) - 1)
+
+
 def value(
     likelihood: Likelihood, model: SDE, efforts: list[Effort], tol: float
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
     if is_traced(likelihood, model, jnp.zeros(())):
-        return total(likelihood, model, efforts[min(DEFAULT, len(efforts) - 1)])
-    checked = confirm(likelihood, model, efforts, tol)
+        return total(likelihood, model, efforts[default_level(efforts)])
+
+    def terms_at(level: int) -> Terms:
+        return evaluate(likelihood, model, efforts[level])
+
+    checked = confirm(terms_at, len(efforts), tol, likelihood.place)
     if checked.error > tol:
         warn(missed(checked, tol))
     return jnp.sum(checked.terms.logs)

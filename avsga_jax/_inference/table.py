@@ -61,7 +61,7 @@ def from_table(
 def _outline(transition: Transition) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """About the centre and the log width, in the working coordinate."""
     lens, mean, variance = transition.lens, transition.mixture.mean, transition.mixture.cov[0]
-    return lens.outwards(mean)[0], jnp.log(lens.slopes(mean)[0] * jnp.sqrt(variance))[0]
+    return lens.outwards(mean)[0], jnp.log(jnp.sqrt(variance) / lens.slopes(mean)[0])[0]
 
 
 class _Near(NamedTuple):

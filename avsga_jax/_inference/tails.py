@@ -14,7 +14,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from .._ground.derivatives import attempt, frozen
+from .._ground.derivatives import attempt, frozen, with_jacobian
 from .._math.triangular import cholesky, invert_lower
 from .._model.dynamics import Dynamics
 from .effort import Effort
@@ -92,7 +92,7 @@ class _Action(eqx.Module):
     @eqx.filter_jit
     def expand(self, path: Float[Array, "S-1 N"]) -> _Expansion:
         def step(pair: Array, t: Array, h: Array) -> tuple[Array, tuple[Array, ...]]:
-            jacobian, kick = _with_jacobian(lambda pair: self._kick(pair, t, h), pair)
+            jacobian, kick = with_jacobian(lambda pair: self._kick(pair, t, h), pair)
             slope = jnp.tensordot(kick, jacobian, 1)
             return slope, (slope, kick, jnp.linalg.slogdet(jacobian[:, 1] / np.sqrt(2 * np.pi))[1])
 
@@ -110,15 +110,11 @@ class _Action(eqx.Module):
     def _kick(self, pair: Float[Array, "2 N"], t: Array, h: Array) -> Float[Array, " N"]:
         """The standard normal that takes a step. The rule reads the noise as Stratonovich does."""
         middle = (pair[0] + pair[1]) / 2
-        slopes, g = _with_jacobian(
+        slopes, g = with_jacobian(
             lambda y: cholesky(2 * self.dynamics.diffusion(t + h / 2, y)), middle
         )
         drift = self.dynamics.drift(t + h / 2, middle) - jnp.sum(slopes * g.T, axis=(1, 2)) / 2
         return jnp.sum(invert_lower(g) * (pair[1] - pair[0] - h * drift), axis=1) / jnp.sqrt(h)
-
-
-def _with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
-    return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
 
 
 def _most_likely(

@@ -53,7 +53,7 @@ class Transition(NamedTuple):
         cdfs = jnp.sum(jax.nn.softmax(so_far - logs, axis=0) * ndtr(z), axis=0)
         log = logsumexp(so_far[:, -1])
         stretch = jnp.sum(jnp.log(self.lens.slopes(u)[0]))
-        return Score(log - stretch, logsumexp(mixture.log_heights) - log, frozen(cdfs), self.unseen)
+        return Score(log + stretch, logsumexp(mixture.log_heights) - log, frozen(cdfs), self.unseen)
 
 
 def transitions(
@@ -85,7 +85,7 @@ def transitions(
         mixture = _scaled(state.mixture, poison(jnp.exp(s / 2), state.status == Status.RUNNING))
         slopes, gap = lens.slopes(mixture.means)[0], gaps[-1] * jnp.exp(s)
         outside = Gaussians(
-            mixture.log_weights, lens.outwards(mixture.means), slopes[..., None] * mixture.factors
+            mixture.log_weights, lens.outwards(mixture.means), mixture.factors / slopes[..., None]
         )
         return state, Transition(lens, mixture, unseen(dynamics, t0 + gap, outside, gap))
 

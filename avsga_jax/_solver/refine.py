@@ -95,11 +95,17 @@ def _error(run: Run, lower: Run | None) -> Float[np.ndarray, " T"]:
     record, count = run.record, len(run.record.defect)
     if lower is None or not run.finished:
         return np.full(count, np.inf)
-    pair, stencil = (record.mixture, lower.record.mixture), run.flow.collocation.stencil
+    gaps = distances(record.mixture, lower.record.mixture, run.flow.collocation.stencil)
+    seen = np.maximum(gaps, _LEAST_PER_STRAIN * record.strain)
+    return np.minimum(seen + record.unseen + float(run.misfit + run.flow.knobs.tau), 2.0)
+
+
+def distances(a: Gaussians, b: Gaussians, stencil: Stencil) -> Float[np.ndarray, " T"]:
+    """The L1 distance between two stacks of mixtures, in chunks that compile once."""
+    count, pair = len(a.log_weights), jax.device_get((a, b))
     chunks = np.minimum(np.arange(count + -count % CHUNK), count - 1).reshape(-1, CHUNK)
     gaps = [_distances(*jax.tree.map(lambda x, i=i: x[i], pair), stencil) for i in chunks]
-    seen = np.maximum(np.concatenate(gaps)[:count], _LEAST_PER_STRAIN * record.strain)
-    return np.minimum(seen + record.unseen + float(run.misfit + run.flow.knobs.tau), 2.0)
+    return np.concatenate(gaps)[:count]
 
 
 @eqx.filter_jit

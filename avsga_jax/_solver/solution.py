@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._density.density import Density, as_verdict
-from .._density.describe import describe
+from .._density.describe import Columns, moments_table
 from .._density.gaussians import Gaussians
 from .._density.stack import Stack
 from .._ground.checks import is_traced
@@ -79,8 +79,8 @@ class Solution(Stack):
             return Density(gaussians, self._coordinates, self.names, ts, self._model)
         return self._replace(ts=ts, _gaussians=gaussians, defect=defect, error=error)
 
-    def __repr__(self) -> str:
-        return describe(self, **self._summary())
+    def _table(self) -> Columns:
+        return moments_table(self)
 
     def _summary(self) -> dict[str, Any]:
         *members, times = self._shape

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._density.gaussians import Gaussians
+from .._ground.derivatives import with_jacobian
 from .._math.polynomials import contract, pick
 from .._math.triangular import invert_lower
 from .._model.dynamics import Dynamics
@@ -48,13 +49,11 @@ class Collocation(eqx.Module):
     def _act(self, t: Array, mixture: Gaussians, frame: Frame | None) -> tuple[Grid, "_Action"]:
         grid = Grid.of(mixture, self.stencil)
         inverses = invert_lower(mixture.factors)
-        c, v = jax.vmap(lambda x: _factors(self.dynamics, t, x), 1, -1)(grid.points)
+        c, v, diffusion = _coefficients(self.dynamics, t, grid.points)
         if frame is not None:
             c, v = c + jnp.trace(frame.slope), v + frame.flow(grid.points)
         v = transform(inverses, v[None])
 
-        points = mixture.means[:1].T if self.dynamics.additive else grid.points
-        diffusion = jax.vmap(self.dynamics.diffusion, (None, 1), -1)(t, points)
         local = _both_sides(inverses, diffusion)
         spread = contract(jnp.moveaxis(local * grid.z[:, None], 2, 0))
         trace = contract(jnp.moveaxis(jnp.diagonal(local, axis1=1, axis2=2), -1, 0))
@@ -90,20 +89,24 @@ class _Action(NamedTuple):
         return self.growth[:, None] * grid.polynomials + basis(0.0, u, quadratic)
 
 
-def _factors(
-    dynamics: Dynamics, t: Float[Array, ""], x: Float[Array, " N"]
-) -> tuple[Float[Array, ""], Float[Array, " N"]]:
-    """c and v at a point."""
+@eqx.filter_jit
+def _coefficients(
+    dynamics: Dynamics, t: Float[Array, ""], points: Float[Array, "N P"]
+) -> tuple[Float[Array, " P"], Float[Array, "N P"], Float[Array, "N N #P"]]:
+    """c, v and D."""
 
-    def flux(x: Array) -> tuple[Array, Array]:
+    def flux(x: Array) -> tuple[Array, tuple[Array, Array | None]]:
         drift = dynamics.drift(t, x)
         if dynamics.additive:
-            return -drift, -drift
-        slope = jnp.trace(jax.jacfwd(dynamics.diffusion, 1)(t, x), axis1=1, axis2=2)
-        return slope - drift, 2 * slope - drift
+            return -drift, (-drift, None)
+        slopes, diffusion = with_jacobian(lambda x: dynamics.diffusion(t, x), x)
+        slope = jnp.trace(slopes, axis1=1, axis2=2)
+        return slope - drift, (2 * slope - drift, diffusion)
 
-    jacobian, v = jax.jacfwd(flux, has_aux=True)(x)
-    return contract(jnp.diagonal(jacobian)), v
+    jacobian, (v, diffusion) = jax.vmap(jax.jacfwd(flux, has_aux=True), 1, -1)(points)
+    if diffusion is None:
+        diffusion = dynamics.diffusion(t, points[:, 0])[..., None]
+    return contract(jnp.diagonal(jacobian).T), v, diffusion
 
 
 def _both_sides(

@@ -40,7 +40,9 @@ class Stencil(eqx.Module):
             alpha = jnp.asarray(0.45 / len(directions), float)
             return cls(jnp.asarray(nodes[0]), jnp.asarray(weights[0]), None, alpha)
         choice = jnp.clip(rank, 1, len(nodes)) - 1
-        return cls(jnp.asarray(nodes)[choice], jnp.asarray(weights)[choice], directions, jnp.zeros(()))
+        return cls(
+            jnp.asarray(nodes)[choice], jnp.asarray(weights)[choice], directions, jnp.zeros(())
+        )
 
     def trimmed(self) -> Self:
         """Without the nodes of no weight. This reads values, so it cannot be traced."""

@@ -1,0 +1,97 @@
+"""What a filter and a fit give back."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._density.describe import Columns, Described, text_table
+from .._model.sde import SDE
+from .._solver.solution import Solution
+
+
+class Filtered(Solution):
+    """The density of the state after each observation, and the `loglik` of them all."""
+
+    loglik: Float[Array, "*batch"]
+
+    def __init__(self, *arguments: Any, loglik: Float[Array, "*batch"]) -> None:
+        super().__init__(*arguments)
+        self.loglik = loglik
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() | {"loglik": self.loglik}
+
+
+class Fit(Described):
+    """A maximum-likelihood fit.
+
+    Attributes:
+        params: the estimates of the free parameters, by name.
+        stderr: their standard errors; infinite for those that the data cannot tell apart.
+        cov: their covariance, in the order of `free` and on the natural scale.
+        loglik: the log-likelihood at the estimates.
+        residuals: each observation's place in its predicted distribution, between 0 and 1. For
+            the right model they are independent and uniform.
+        model: the model with the estimates in it.
+        ok: whether the fit converged, told all parameters apart and met `tol`.
+        message: what is wrong if it is not ok, and otherwise empty.
+        components: the size that the likelihood was found to need.
+    """
+
+    params: dict[str, Any]
+    stderr: dict[str, Any]
+    cov: Float[np.ndarray, "p p"]
+    loglik: float
+    residuals: Float[np.ndarray, "n *columns"]
+    model: SDE
+    ok: bool
+    message: str
+    components: int
+    _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+    @property
+    def observations(self) -> int:
+        """The number of rows that count in the likelihood."""
+        return int((~np.isnan(self.residuals.reshape(len(self.residuals), -1))).any(axis=1).sum())
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. Lower is better."""
+        return 2 * len(self.cov) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion. Lower is better."""
+        return len(self.cov) * float(np.log(self.observations)) - 2 * self.loglik
+
+    def summary(self) -> str:
+        """A table of the estimates, with the figures of merit and any complaint."""
+        merit = (
+            f"log-likelihood {self.loglik:.3f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}, "
+            f"from {self.observations} observations"
+        )
+        verdict = [] if self.ok else [f"NOT OK: {self.message}"]
+        return "\n".join([text_table(self._table()), merit, *verdict])
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _summary(self) -> dict[str, Any]:
+        numbers = {name: value for name, value in self.params.items() if np.isscalar(value)}
+        return numbers | {"loglik": f"{self.loglik:.3f}", "ok": self.ok}
+
+    def _table(self) -> Columns:
+        def shown(value: Any) -> Any:
+            return value if np.isscalar(value) or eqx.is_array(value) else type(value).__name__
+
+        return {
+            "parameter": list(self.params),
+            "estimate": [shown(value) for value in self.params.values()],
+            "stderr": [shown(value) for value in self.stderr.values()],
+        }

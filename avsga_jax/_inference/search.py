@@ -1,0 +1,161 @@
+"""Climbing a log-likelihood, and measuring its curvature at the top.
+
+Adaptive steps leave a little noise in the values, far more than in the gradient. So steps are
+judged by both, and the curvature comes from differences of gradients over a part of a standard
+error, and not from derivatives at a point.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import Array, Bool, Float
+
+_NOISE = 0.05  # in the log-likelihood
+_SETTLED = 2e-5  # the gain that a step promises, below which the climb ends
+_NEAR = 0.02  # the distance from the top, in standard errors, that counts as converged
+_LONGEST = 1.0  # of a step in θ
+_BACKTRACKS = 25
+_ROUNDS, _ITERATIONS, _OWN_ITERATIONS = 6, 40, 1000
+_PROBE, _LONGEST_PROBE = 0.3, 0.02  # of a difference: in standard errors, and in θ
+_FLAT = 1e-9  # the least eigenvalue of the scores' correlation matrix
+
+
+class Spot(NamedTuple):
+    theta: Float[np.ndarray, " p"]
+    value: float  # −inf where a solve failed
+    slope: Float[np.ndarray, " p"]
+    logs: Float[np.ndarray, " n"]
+
+
+Objective = Callable[[Float[np.ndarray, " p"]], Spot]
+
+
+class Curvature(NamedTuple):
+    cov: Float[np.ndarray, "p p"]  # of θ
+    basis: Float[np.ndarray, "p p"]  # columns one standard error long, as far as that is known
+    flat: Bool[np.ndarray, " p"]  # the entries that the data cannot tell apart
+    concave: bool
+
+    def distance(self, spot: Spot) -> float:
+        """From the top, in standard errors."""
+        return float(np.sqrt(abs(spot.slope @ self.cov @ spot.slope)))
+
+
+class Summit(NamedTuple):
+    spot: Spot
+    curvature: Curvature
+
+    @property
+    def converged(self) -> bool:
+        return self.curvature.concave and self.curvature.distance(self.spot) < 5 * _NEAR
+
+
+def maximise(objective: Objective, spot: Spot, known: Curvature | None = None) -> Summit:
+    """Rounds of L-BFGS, each in the coordinates that the last one's curvature gives."""
+    for _ in range(_ROUNDS):
+        before, spot = spot, _lbfgs(objective, spot, None if known is None else known.basis)
+        known = measure(objective, spot, known)
+        if (known.concave and known.distance(spot) < _NEAR) or spot is before:
+            break
+    assert known is not None
+    return Summit(spot, known)
+
+
+def _lbfgs(objective: Objective, spot: Spot, basis: np.ndarray | None) -> Spot:
+    optimizer = optax.scale_by_lbfgs(2 * len(spot.theta) + 6, scale_init_precond=basis is None)
+    basis = np.eye(len(spot.theta)) if basis is None else basis
+    update, state = jax.jit(optimizer.update), optimizer.init(spot.theta)
+    for _ in range(_ITERATIONS):
+        place = np.linalg.solve(basis, spot.theta)
+        descent, state = update(-spot.slope @ basis, state, place)
+        step = -basis @ np.asarray(descent)
+        if not spot.slope @ step > 0:  # the memory holds a stretch that is not concave
+            descent, state = update(-spot.slope @ basis, optimizer.init(place), place)
+            step = -basis @ np.asarray(descent)
+        elif spot.slope @ step < _SETTLED:
+            break
+        if (better := _line_search(objective, spot, step)) is None:
+            break
+        spot = better
+    return spot
+
+
+def _line_search(objective: Objective, spot: Spot, step: np.ndarray) -> Spot | None:
+    """A point that is higher, backing away from any at which the solve fails."""
+    step = step * _LONGEST / max(np.abs(step).max(), _LONGEST)
+    for _ in range(_BACKTRACKS):
+        trial, promise = objective(spot.theta + step), spot.slope @ step
+        if not promise > _SETTLED / 100:
+            return None
+        gain, level = trial.value - spot.value, abs(trial.slope @ step) < 0.9 * promise
+        if gain > 1e-4 * promise or (gain > -_NOISE and level and promise < _NOISE):
+            return trial
+        # The top of the parabola through what is known, within bounds.
+        step = step * np.clip(np.nan_to_num(promise / (2 * (promise - gain))), 0.1, 0.5)
+    return None
+
+
+def follow(
+    optimizer: optax.GradientTransformation,
+    objective: Objective,
+    spot: Spot,
+    loss: Callable[[Array], Array],
+) -> Spot:
+    """A user's optimiser on the mean negative log-likelihood, until it makes no more progress."""
+    optimizer, n = optax.with_extra_args_support(optimizer), len(spot.logs)
+
+    @jax.jit
+    def update(slope: Array, state: Any, theta: Array, value: Array) -> tuple[Array, Any]:
+        return optimizer.update(slope, state, theta, value=value, grad=slope, value_fn=loss)
+
+    state, best, idle = optimizer.init(spot.theta), spot, 0
+    for _ in range(_OWN_ITERATIONS):
+        step, state = update(-spot.slope / n, state, spot.theta, np.float64(-spot.value / n))
+        trials = (objective(spot.theta + np.asarray(step) / 2**i) for i in range(_BACKTRACKS))
+        spot = next((trial for trial in trials if np.isfinite(trial.value)), spot)
+        idle = 0 if spot.value > best.value + 1e-4 else idle + 1
+        best = spot if spot.value > best.value else best
+        if idle > 40 or np.abs(step).max() < 1e-7:
+            break
+    return best
+
+
+def measure(objective: Objective, spot: Spot, known: Curvature | None = None) -> Curvature:
+    """The curvature, by differences along the principal axes of an earlier estimate."""
+    if known is None:
+        known = _differences(objective, spot, 0.01 / _PROBE * np.eye(len(spot.theta)))
+    return _differences(objective, spot, known.basis)
+
+
+def _differences(objective: Objective, spot: Spot, basis: np.ndarray) -> Curvature:
+    steps = basis * np.minimum(_PROBE, _LONGEST_PROBE / np.abs(basis).max(axis=0))
+    bends, scores = [], []
+    for step in steps.T:
+        sides = [objective(spot.theta + sign * step) for sign in (1, -1)]
+        failed = [not np.isfinite(side.value) for side in sides]
+        ahead, behind = (spot if bad else side for side, bad in zip(sides, failed, strict=True))
+        span = 1 if any(failed) else 2
+        bends.append((behind.slope - ahead.slope) / span)
+        scores.append((ahead.logs - behind.logs) / span)
+    inverse = np.linalg.inv(steps)
+    local = np.array(bends) @ steps
+    hessian = inverse.T @ (local + local.T) / 2 @ inverse
+
+    # Along a direction that changes no observation's density, the parameters cannot be told apart.
+    jacobian = np.transpose(scores) @ inverse
+    norms = np.linalg.norm(jacobian, axis=0)
+    norms = np.where(norms > 1e-7, norms, 1.0)
+    values, vectors = np.linalg.eigh((jacobian / norms).T @ (jacobian / norms))
+    blind, seen = vectors[:, values < _FLAT], vectors[:, values >= _FLAT] / norms[:, None]
+    curvatures, axes = np.linalg.eigh(seen.T @ hessian @ seen)
+    errors = seen @ axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
+    idle = blind / norms[:, None]
+    return Curvature(
+        errors @ errors.T,
+        np.hstack([errors, 0.01 * idle / np.linalg.norm(idle, axis=0)]),
+        np.linalg.norm(blind, axis=1) > 0.02,
+        bool((curvatures > 0).all()),
+    )
