@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -25,16 +26,23 @@ def with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]
     return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
 
 
-@eqx.filter_custom_jvp
-def attempt(arguments: Any, *, fn: Callable[..., Any]) -> Any:
+def attempt(fn: Callable[..., Any], arguments: Any, adjoint: Any = None) -> Any:
     """`result, keep = fn(*arguments)`, for a result that is thrown away unless `keep`.
 
     Reverse mode multiplies a discarded result's NaN by zero, and gets NaN. Here it gets zero.
+    Forward mode needs no such care, and compiles far sooner without it.
     """
+    if isinstance(adjoint, diffrax.ForwardMode):
+        return fn(*arguments)
+    return _attempt(arguments, fn=fn)
+
+
+@eqx.filter_custom_jvp
+def _attempt(arguments: Any, *, fn: Callable[..., Any]) -> Any:
     return fn(*arguments)
 
 
-@attempt.def_jvp
+@_attempt.def_jvp
 def _attempt_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any]) -> Any:
     (arguments,), (changes,) = primals, tangents
     moving = jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda x: x is None)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,7 @@ from .search import Spot, Summit
 from .snapshots import Snapshots
 
 _ROUGH = 30  # times tol: the error of a single Gaussian that is good enough to climb by
+_MOST_FORWARD = 10  # parameters; forward mode compiles in a third of the time
 _WIDEST = 5.0  # the standard error of a logarithm, past which its parameter is unknown
 
 
@@ -109,7 +111,10 @@ def _fit(
             f"there are too few points: {count} observation(s) for {len(parameters.first)} free "
             "number(s); give more data, or free fewer parameters"
         )
-    efforts = efforts_for(likelihood, parameters.model, tol, components)
+    # A line search of the user's may take gradients itself, which needs reverse mode.
+    forward = optimizer is None and len(parameters.first) <= _MOST_FORWARD
+    adjoint = diffrax.ForwardMode() if forward else None
+    efforts = efforts_for(likelihood, parameters.model, tol, components, adjoint)
     with progress_bar(progress, None, "fit") as bar:
         summit, checked = _climb(likelihood, parameters, efforts, optimizer, tol, bar)
 
@@ -146,10 +151,13 @@ def _climb(
     """Climb at the least effort that will do, and again at a greater if the top shows it must."""
 
     def terms(theta: np.ndarray, level: int) -> Terms:
+        if level == climbing:  # its program is compiled in any case
+            return _slope(theta, parameters, likelihood, efforts[level])[1]
         return evaluate(likelihood, parameters.at(theta), efforts[level])
 
     def objective(level: int, theta: np.ndarray) -> Spot:
-        (value, logs), slope = jax.device_get(_slope(theta, parameters, likelihood, efforts[level]))
+        slope, (logs, *_) = jax.device_get(_slope(theta, parameters, likelihood, efforts[level]))
+        value = logs.sum()
         if not np.isfinite(value + slope.sum()):
             return Spot(theta, -np.inf, np.zeros_like(theta), logs)
         bar.set_postfix(loglik=f"{value:.3f}", components=efforts[level].components, refresh=False)
@@ -157,25 +165,25 @@ def _climb(
         return Spot(theta, float(value), slope, logs)
 
     def loss(theta: Array) -> Array:
-        return -total(likelihood, parameters.at(theta), efforts[level]) / len(spot.logs)
+        return -total(likelihood, parameters.at(theta), efforts[climbing]) / len(spot.logs)
 
-    theta, level, known = np.zeros(len(parameters.first)), 0, None
+    theta, climbing, known = np.zeros(len(parameters.first)), 0, None
     spot = Spot(theta, -np.inf, theta, theta)
     if len(efforts) > 1 and disagreement(terms(theta, 0), terms(theta, 1)) > _ROUGH * tol:
-        level = 1
+        climbing = 1
     while True:
-        spot = objective(level, theta)
+        spot = objective(climbing, theta)
         if np.isfinite(spot.value):
-            at_level = partial(objective, level)
+            at_level = partial(objective, climbing)
             if optimizer is None:
                 summit = search.maximise(at_level, spot, known)
             else:
                 spot = search.follow(optimizer, at_level, spot, loss)
                 summit = Summit(spot, search.measure(at_level, spot))
             theta, known = summit.spot.theta, summit.curvature
-        checked = confirm(partial(terms, theta), len(efforts), tol, likelihood.place, level)
-        if checked.level > level:
-            level = checked.level
+        checked = confirm(partial(terms, theta), len(efforts), tol, likelihood.place, climbing)
+        if checked.level > climbing:
+            climbing = checked.level
         elif np.isfinite(spot.value):
             return summit, checked
         else:
@@ -186,12 +194,15 @@ def _climb(
 
 
 @eqx.filter_jit
-@partial(jax.value_and_grad, has_aux=True)
 def _slope(
     theta: Float[Array, " p"], parameters: Parameters, likelihood: Likelihood, effort: Effort
-) -> tuple[Float[Array, ""], Float[Array, " n"]]:
-    logs = likelihood.terms(parameters.at(theta), effort).logs
-    return jnp.sum(logs), logs
+) -> tuple[Float[Array, " p"], Terms]:
+    def summed(theta: Array) -> tuple[Array, Terms]:
+        terms = likelihood.terms(parameters.at(theta), effort)
+        return jnp.sum(terms.logs), terms
+
+    forward = isinstance(effort.adjoint, diffrax.ForwardMode)
+    return (jax.jacfwd if forward else jax.grad)(summed, has_aux=True)(theta)
 
 
 def _complaints(

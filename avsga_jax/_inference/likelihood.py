@@ -67,7 +67,7 @@ def evaluate(likelihood: Likelihood, model: SDE, effort: Effort) -> Terms:
 @eqx.filter_jit
 def total(likelihood: Likelihood, model: SDE, effort: Effort) -> Float[Array, ""]:
     """The log-likelihood; −inf with no gradient if a solve failed."""
-    value, sound = attempt((likelihood, model, effort), fn=_sum)
+    value, sound = attempt(_sum, (likelihood, model, effort), effort.adjoint)
     return jnp.where(sound, value, -jnp.inf)
 
 

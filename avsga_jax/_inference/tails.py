@@ -45,7 +45,7 @@ def mend_tails(
 
     def mended(t0: Array, start: Array, gap: Array, end: Array, log: Array, rise: Array) -> Array:
         arguments = dynamics, t0, start, gap, end, rise > 0, steps
-        far, found = attempt(arguments, fn=_laplace)
+        far, found = attempt(_laplace, arguments, effort.adjoint)
         return log + rise**2 * (3 - 2 * rise) * (jnp.where(found, far, log) - log)
 
     picked = (leaf[worst] for leaf in (t0s, starts, gaps, ends, scores.log))

@@ -76,7 +76,7 @@ def advance(
     # be interpolated. `dt0=None` and `throw=False` keep callbacks to the host out of the program.
     run = diffrax.diffeqsolve(
         flow,
-        Stepper(),
+        Stepper(adjoint),
         state.t,
         t1,
         None,

@@ -26,6 +26,8 @@ _LONGEST_WAIT = 16
 class Stepper(diffrax.AbstractAdaptiveSolver[Health]):
     """Its error estimate is one number, already divided by what is allowed."""
 
+    adjoint: diffrax.AbstractAdjoint
+
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
@@ -48,7 +50,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver[Health]):
         solver_state: Health,
         made_jump: Any,
     ) -> tuple[Gaussians, Float[Array, ""], dict[str, Any], Health, diffrax.RESULTS]:
-        y1, ratio, health = _advance(terms.term, t0, t1, y0, solver_state)
+        y1, ratio, health = _advance(terms.term, t0, t1, y0, solver_state, self.adjoint)
         strained = (ratio <= 1) & (health.peak > terms.term.knobs.most_strain)
         result = diffrax.RESULTS.where(strained, STRAINED, diffrax.RESULTS.successful)
         return y1, ratio, {"y0": y0, "y1": y1}, health, result
@@ -56,7 +58,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver[Health]):
 
 @eqx.filter_jit
 def _advance(
-    flow: Flow, t0: Array, t1: Array, mixture: Gaussians, health: Health
+    flow: Flow, t0: Array, t1: Array, mixture: Gaussians, health: Health, adjoint: Any
 ) -> tuple[Gaussians, Float[Array, ""], Health]:
     still, start, now, h = frozen((flow, mixture, t0, t1 - t0))
     grid, target, rate = still.collocation.sample(now, start)
@@ -65,7 +67,8 @@ def _advance(
     setting = Setting(Frame.following(grid, target), health.epsilon(still.knobs, slip))
     allowed = tau + 0.03 * slip
 
-    (mixture, *measures), keep = attempt((flow, t0, t1, mixture, setting, allowed), fn=_step)
+    arguments = flow, t0, t1, mixture, setting, allowed
+    (mixture, *measures), keep = attempt(_step, arguments, adjoint)
     error, velocity = frozen(measures)
     defect, smoothing = grid.norm(grid.misfit(target, velocity)), still.smoothing(now, start)
     health = health.after(h, error, defect, rate, smoothing)
@@ -78,7 +81,9 @@ def _advance(
         health = health._replace(wall=health.wall + (h * smoothing + 1e-100) * near)
     if flow.reseeds and len(mixture.log_weights) >= FEWEST:
         due = keep & (health.wait <= 0) & (h * defect > tau / 10)
-        mixture, health = _reseed_if(due, flow, t1, mixture, setting, tau + slip / 2, health)
+        mixture, health = _reseed_if(
+            due, flow, t1, mixture, setting, tau + slip / 2, health, adjoint
+        )
     return mixture, jnp.where(jnp.isfinite(error + defect), error / allowed, jnp.inf), health
 
 
@@ -97,6 +102,7 @@ def _reseed_if(
     setting: Setting,
     allowance: Array,
     health: Health,
+    adjoint: Any,
 ) -> tuple[Gaussians, Health]:
     def if_due(due: Array, *arguments: Any) -> tuple[Gaussians, Array]:
         changed, better = reseed(*arguments)
@@ -106,7 +112,7 @@ def _reseed_if(
     # Under `vmap` the branch is taken if any member needs it, and not at every step.
     changed, better = jax.lax.cond(
         eqxi.unvmap_any(due),
-        lambda: attempt(arguments, fn=if_due),
+        lambda: attempt(if_due, arguments, adjoint),
         lambda: (mixture, jnp.array(False)),
     )
     failures = jnp.where(better, 0, health.failures + due)
