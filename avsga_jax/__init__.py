@@ -35,6 +35,7 @@ if _TYPE_CHECKING:
     from ._solver.solution import Solution as Solution
     from ._solver.solve import solve as solve
     from ._solver.sweep import sweep as sweep
+    from ._stationary.stationary import stationary as stationary
 
 _MODULES: tuple[str, ...] = (
     "models",
@@ -61,6 +62,7 @@ _HOMES = {
     "fit": "_inference.fit",
     "fit_snapshots": "_inference.fit",
     "Fit": "_inference.result",
+    "stationary": "_stationary.stationary",
     "SDE": "_model.sde",
     "pade": "_math.pade",
     "Simulation": "_montecarlo.simulation",

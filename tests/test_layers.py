@@ -18,7 +18,7 @@ ROWS = [
     ["_density"],
     ["_variational"],
     ["_solver", "_montecarlo"],
-    ["_inference"],
+    ["_stationary", "_inference"],
     ["_files", "_plot"],
     ["_paper"],
     ["_command"],

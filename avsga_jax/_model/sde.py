@@ -213,6 +213,18 @@ class Traits(NamedTuple):
     driven: bool  # the drift or the noise depends on t
 
 
+def count_variables(model: SDE) -> int:
+    """The number of variables, where there is no state to tell it."""
+    if not isinstance(model, SDE):
+        raise TypeError(f"model must be an SDE, not {type(model).__name__}")
+    if model.names is None:
+        raise ValueError(
+            "a model of functions does not say how many variables it has; "
+            "give it `names`, or pass a `start`"
+        )
+    return len(model.names)
+
+
 def examine(model: SDE, size: int) -> Traits:
     """Check shapes and calculus. The work is done once for each structure of model."""
     leaves, structure = jax.tree.flatten(model)

@@ -17,16 +17,19 @@ _ERROR_PER_STRAIN = 0.1  # as a rule; slow hopping gives more
 
 def sizes(problem: Problem, tol: float, rank: int) -> list[int]:
     """The rungs, from the first that has a chance. The model is non-linear in `rank` directions."""
-    given, size = problem.given_components, problem.dynamics.size
     if problem.is_linear:
-        return [given] * 4
-    fitting = [count for count in LADDER if count * block_size(size) <= MOST_UNKNOWNS]
-    if len(fitting) < 2:
+        return [problem.given_components] * 4
+    return fitting(problem.dynamics.size, rank, tol, 0.6 * problem.given_components)
+
+
+def fitting(size: int, rank: int, tol: float, fewest: float) -> list[int]:
+    """The rungs that fit in `size` variables: at least two, and from `fewest` on if they can be."""
+    rungs = [count for count in LADDER if count * block_size(size) <= MOST_UNKNOWNS]
+    if len(rungs) < 2:
         return [1, 2]
-    least = (8 if size <= DENSE else 6) if rank == 1 else 12
-    least = least / 2 if tol >= 3e-2 else 1.5 * least if tol < 3e-5 else least
-    first = sum(count < max(least, 0.6 * given) for count in fitting)
-    return fitting[min(first, len(fitting) - 2) :]
+    usual = (8 if size <= DENSE else 6) if rank == 1 else 12
+    least = max(fewest, usual * (0.5 if tol >= 3e-2 else 1.5 if tol < 3e-5 else 1))
+    return rungs[min(sum(count < least for count in rungs), len(rungs) - 2) :]
 
 
 def skip(rungs: list[int], count: int, strain: float, tol: float, rank: int) -> list[int]:

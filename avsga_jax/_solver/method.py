@@ -1,4 +1,4 @@
-"""Choosing between exact moments and collocation."""
+"""Choosing between exact moments and collocation, and what a size costs."""
 
 import equinox as eqx
 import jax
@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._ground.checks import is_traced, suggest
+from .._ground.memory import check_memory
 from .._math.rules import collocation_rules
 from .._model.dynamics import Dynamics
 from .._model.rational_algebra import NotRational
@@ -60,6 +61,21 @@ def _refuse(method: str, reason: str) -> None:
 
 def count_points(size: int, components: int) -> int:
     return components * collocation_rules(size).weights.shape[1]
+
+
+def workspace(size: int, components: int) -> int:
+    """About how many bytes one step needs."""
+    n = components * block_size(size)
+    return 8 * n * (8 * count_points(size, components) + 12 * n)
+
+
+def check_size(size: int, components: int, times: int = 1) -> None:
+    """Refuse a size that cannot fit in memory."""
+    check_memory(
+        workspace(size, components) + 16 * times * components * block_size(size),
+        f"{components} components in {size} variables at {times} time(s)",
+        "use fewer components or fewer times",
+    )
 
 
 def collocation_cost(size: int, components: int) -> float:

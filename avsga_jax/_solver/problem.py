@@ -18,20 +18,18 @@ from .._density.point import Point
 from .._density.start import Start, check_start, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
 from .._ground.derivatives import frozen
-from .._ground.memory import check_memory
 from .._math.rules import DENSE
 from .._model.coordinates import Coordinates
 from .._model.dynamics import Dynamics
 from .._model.rational import is_linear
 from .._model.sde import SDE
-from .._variational.chart import block_size
 from .._variational.collocation import Collocation
 from .._variational.grid import Stencil
 from .._variational.moments import Moments
 from .directions import nonlinear_directions
 from .evolve import UNLIMITED, Record, State, Status, evolve
 from .flow import Flow, Knobs
-from .method import choose, count_points, pole_free
+from .method import check_size, choose, pole_free
 from .resize import Layout, carry_over, resize
 from .spark import spark
 from .stops import Stops, jump_stops, turn_stops
@@ -114,16 +112,6 @@ class Problem(eqx.Module):
     def by_collocation(self) -> Self:
         return dataclasses.replace(self, moments=None, may_switch=False)
 
-    def check_memory(self, components: int, members: int = 1) -> None:
-        size = self.dynamics.size
-        n = components * block_size(size)
-        work = n * (8 * count_points(size, components) + 12 * n)
-        check_memory(
-            8.0 * members * (work + 2 * len(self.ts) * n),
-            f"{components} components in {size} variables at {len(self.ts)} times",
-            "use fewer components or fewer times",
-        )
-
     def open(self, knobs: Knobs) -> Opening:
         library = jnp if is_traced(self.ts, self.t0) else np
         gaps = self.ts - self.t0
@@ -153,7 +141,7 @@ class Problem(eqx.Module):
         bar: tqdm | None = None,
     ) -> Run:
         """Solve with this size, in at most `budget` steps."""
-        self.check_memory(components)
+        check_size(self.dynamics.size, components, len(self.ts))
         opening = self.open(knobs)
         mixture, misfit = self.resized(opening, components, knobs)
         flow = Flow(Collocation(self.dynamics, opening.stencil), self.moments, knobs)

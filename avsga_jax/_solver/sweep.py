@@ -18,7 +18,7 @@ from .._ground.progress import progress_bar
 from .._ground.sharding import padded, spread
 from .._model.sde import SDE
 from .._variational.chart import block_size
-from .method import count_points
+from .method import check_size, workspace
 from .problem import Problem
 from .solution import Solution
 from .solve import check_adjoint, check_tol, solve
@@ -55,13 +55,13 @@ def sweep(
     members = len(next(iter(table.values())))
     problem = Problem.of(model, start, ts, t0, method)
     n = count * block_size(problem.dynamics.size)
-    problem.check_memory(count)
+    check_size(problem.dynamics.size, count)
     check_memory(
         16.0 * members * len(problem.ts) * n, "this sweep", "split it, or save fewer times"
     )
 
     traced = is_traced(problem, table, jnp.zeros(()))
-    together = _WORKSPACE // (8 * n * (8 * count_points(problem.dynamics.size, count) + 12 * n))
+    together = _WORKSPACE // workspace(problem.dynamics.size, count)
     together = 1 if jax.default_backend() == "cpu" else max(together, 1)
     length = members if traced else min(padded(members), max(_ROUND, together) * jax.device_count())
     shared = _Shared(

@@ -18,15 +18,22 @@ _DAMPING = 0.1
 def fit(
     mixture: Gaussians, target: LogDensity, stencil: Stencil, epsilon: Float[Array, ""], steps: int
 ) -> Gaussians:
-    """Gauss–Newton steps towards a normalised density, damped while it is far away."""
+    """Gauss–Newton steps towards a multiple of a density, damped while it is far away."""
 
     def step(mixture: Gaussians, _: None) -> tuple[Gaussians, None]:
         grid = Grid.of(mixture, stencil)
-        gap = jnp.expm1(jnp.minimum(target(grid.points) - grid.logpdf, 2.0))
+        logs = target(grid.points) - grid.logpdf
+        gap = jnp.expm1(jnp.minimum(logs - _level(logs, grid.masses), 2.0))
         damping = epsilon + _DAMPING * jax.lax.stop_gradient(grid.norm(gap))
         return move(mixture, grid.project(gap).conserving(mixture).solve(mixture, damping)), None
 
     return jax.lax.scan(step, mixture, length=steps)[0]
+
+
+def _level(logs: Float[Array, " P"], masses: Float[Array, " P"]) -> Float[Array, ""]:
+    """The log of the mean ratio, in which no far point may outweigh the rest."""
+    usual = masses @ jnp.maximum(logs, masses @ jnp.maximum(logs, -1e6) - 5)
+    return usual + jnp.log(masses @ jnp.exp(jnp.minimum(logs - usual, 3.0)))
 
 
 def surplus(grid: Grid, target: LogDensity) -> Float[Array, ""]:

@@ -1,0 +1,103 @@
+"""The stationary density by a line integral, where its logarithm's gradient has a formula.
+
+That is so wherever no current flows, as always in one variable: `∇log P = D⁻¹(f − ∇·D)`. With
+constant noise it is also so if `f = (D + Q) ∇log P` for a constant antisymmetric Q, as in linear
+models and in a damped particle. Then each well has its exact weight, however slow the hopping.
+"""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import logsumexp
+from jaxtyping import Array, Bool, Float
+
+from .._density.gaussians import Gaussians
+from .._ground.derivatives import frozen, with_jacobian
+from .._model.dynamics import Dynamics
+from .._variational.fitting import fit
+from .._variational.grid import Stencil, log_density
+from .wells import Landscape, lyapunov, pull
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_FITS = 150
+_CURL = 1e-7
+
+
+class Potential(eqx.Module):
+    dynamics: Dynamics
+    anchor: Float[Array, " N"]
+    mobility: Float[Array, "N N"] | None  # D + Q
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, landscape: Landscape) -> Self:
+        anchor = landscape.centres[0]
+        if not dynamics.additive or dynamics.size == 1:
+            return cls(dynamics, anchor, None)
+        diffusion = dynamics.diffusion(jnp.zeros(()), anchor)
+        slope = jax.jacfwd(lambda y: pull(dynamics, y))(anchor)
+        slope = jnp.where(landscape.count > 0, slope, -jnp.eye(dynamics.size))
+        return cls(dynamics, anchor, -slope @ lyapunov(slope, diffusion))
+
+    def score(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
+        force = pull(self.dynamics, y)
+        if self.mobility is not None:
+            return jnp.linalg.inv(self.mobility) @ force
+        diffusion = self.dynamics.diffusion(jnp.zeros(()), y)
+        return force / diffusion[0] if len(y) == 1 else jnp.linalg.solve(diffusion, force)
+
+    @eqx.filter_jit
+    def exists(self, landscape: Landscape) -> Bool[Array, ""]:
+        """Whether the score is free of curl, at points in and between the wells."""
+        z = np.random.default_rng(0).standard_normal((*landscape.centres.shape, 2)) * [1, 4]
+        near = landscape.centres[..., None] + landscape.factors @ z
+        points = jnp.concatenate([near[..., 0], near[..., 1], (near[..., 0] + self.anchor) / 2])
+        slopes, _ = jax.vmap(lambda y: with_jacobian(frozen(self).score, y))(points)
+        slopes = landscape.factors[0].T @ slopes @ landscape.factors[0]
+        curls, sizes = (jnp.linalg.norm(m, axis=(1, 2)) for m in (slopes - slopes.mT, slopes))
+        return jnp.all(curls <= _CURL * (1 + sizes))
+
+    def __call__(self, points: Float[Array, "N P"], panels: int = 4) -> Float[Array, " P"]:
+        """The log density, up to a constant."""
+        offsets = points.T - self.anchor
+
+        def panel(total: Array, i: Array) -> tuple[Array, None]:
+            along = self.anchor + ((i + (_NODES + 1) / 2) / panels)[:, None, None] * offsets
+            rises = jnp.sum(jax.vmap(jax.vmap(self.score))(along) * offsets, axis=-1)
+            return total + _WEIGHTS @ rises / (2 * panels), None
+
+        total = jax.lax.scan(jax.checkpoint(panel), jnp.zeros(len(offsets)), jnp.arange(panels))[0]
+        return jnp.where(jnp.isnan(total), -1e300, jnp.maximum(total, -1e300))
+
+    def log_weights(self, landscape: Landscape) -> Float[Array, " W"]:
+        """Of the wells, by Laplace's method."""
+        volumes = jnp.sum(jnp.log(landscape.factors.diagonal(0, 1, 2)), axis=1)
+        return frozen(self(landscape.centres.T, 32) + volumes)
+
+    @eqx.filter_jit
+    def confines(self, landscape: Landscape) -> Bool[Array, ""]:
+        """In one variable: whether the density falls faster than 1/|y| on both sides."""
+        if self.dynamics.coordinates.is_identity:
+            far = 1e7 * (jnp.ptp(landscape.centres) + landscape.factors.max())
+        else:
+            far = 30 + jnp.ptp(landscape.centres)
+        offsets = far * np.array([[-1.0], [1.0]])
+        return ~jnp.any(jax.vmap(self.score)(self.anchor + offsets) * offsets >= -1)
+
+    @eqx.filter_jit
+    def approximate(self, first: Gaussians, stencil: Stencil) -> tuple[Gaussians, Float[Array, ""]]:
+        """The mixture that fits it, and its L1 error."""
+        mixture = fit(first, self, stencil, jnp.asarray(1e-12), _FITS)
+        return mixture, frozen(self)._distance(frozen(mixture), stencil)
+
+    def _distance(self, mixture: Gaussians, stencil: Stencil) -> Float[Array, ""]:
+        """On the mixture's own points and on wider ones, which see what its tails miss."""
+        wider = mixture._replace(factors=mixture.factors * (1 + 2 / self.dynamics.size))
+        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), mixture, wider)
+        both = both._replace(log_weights=both.log_weights - np.log(2))
+        points, masses = stencil.place(both)
+        volumes = jnp.log(masses) - log_density(both, points)
+        own, true = (volumes + logs for logs in (log_density(mixture, points), self(points, 16)))
+        return jnp.sum(jnp.abs(jnp.exp(own - logsumexp(own)) - jnp.exp(true - logsumexp(true))))
