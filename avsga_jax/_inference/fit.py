@@ -157,18 +157,18 @@ def _climb(
 
     def objective(level: int, theta: np.ndarray) -> Spot:
         slope, (logs, *_) = jax.device_get(_slope(theta, parameters, likelihood, efforts[level]))
-        value = logs.sum()
+        value, scores = logs.sum(), slope if slope.ndim > 1 else None
+        slope = slope if scores is None else scores.sum(axis=0)
         if not np.isfinite(value + slope.sum()):
-            return Spot(theta, -np.inf, np.zeros_like(theta), logs)
+            return Spot(theta, -np.inf, np.zeros_like(theta), logs, None)
         bar.set_postfix(loglik=f"{value:.3f}", components=efforts[level].components, refresh=False)
         bar.update()
-        return Spot(theta, float(value), slope, logs)
+        return Spot(theta, float(value), slope, logs, scores)
 
     def loss(theta: Array) -> Array:
-        return -total(likelihood, parameters.at(theta), efforts[climbing]) / len(spot.logs)
+        return -total(likelihood, parameters.at(theta), efforts[climbing]) / likelihood.observations
 
     theta, climbing, known = np.zeros(len(parameters.first)), 0, None
-    spot = Spot(theta, -np.inf, theta, theta)
     if len(efforts) > 1 and disagreement(terms(theta, 0), terms(theta, 1)) > _ROUGH * tol:
         climbing = 1
     while True:
@@ -196,13 +196,15 @@ def _climb(
 @eqx.filter_jit
 def _slope(
     theta: Float[Array, " p"], parameters: Parameters, likelihood: Likelihood, effort: Effort
-) -> tuple[Float[Array, " p"], Terms]:
-    def summed(theta: Array) -> tuple[Array, Terms]:
-        terms = likelihood.terms(parameters.at(theta), effort)
-        return jnp.sum(terms.logs), terms
-
+) -> tuple[Float[Array, "*n p"], Terms]:
+    """The gradient: of each term in forward mode, and else of their sum."""
     forward = isinstance(effort.adjoint, diffrax.ForwardMode)
-    return (jax.jacfwd if forward else jax.grad)(summed, has_aux=True)(theta)
+
+    def logs(theta: Array) -> tuple[Array, Terms]:
+        terms = likelihood.terms(parameters.at(theta), effort)
+        return terms.logs if forward else jnp.sum(terms.logs), terms
+
+    return (jax.jacfwd if forward else jax.grad)(logs, has_aux=True)(theta)
 
 
 def _complaints(

@@ -6,6 +6,7 @@ error, and not from derivatives at a point.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,10 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 _NOISE = 0.05  # in the log-likelihood
-_SETTLED = 2e-5  # the gain that a step promises, below which the climb ends
-_NEAR = 0.02  # the distance from the top, in standard errors, that counts as converged
+_SETTLED = 1e-4  # the gain that a step promises, below which the climb ends
+_NEAR = 0.03  # the distance from the top, in standard errors, that counts as converged
 _LONGEST = 1.0  # of a step in θ
-_BACKTRACKS = 25
+_BACKTRACKS = 14
 _ROUNDS, _ITERATIONS, _OWN_ITERATIONS = 6, 40, 1000
 _PROBE, _LONGEST_PROBE = 0.3, 0.02  # of a difference: in standard errors, and in θ
 _FLAT = 1e-9  # the least eigenvalue of the scores' correlation matrix
@@ -28,6 +29,7 @@ class Spot(NamedTuple):
     value: float  # −inf where a solve failed
     slope: Float[np.ndarray, " p"]
     logs: Float[np.ndarray, " n"]
+    scores: Float[np.ndarray, "n p"] | None  # their gradients, which forward mode gives free
 
 
 Objective = Callable[[Float[np.ndarray, " p"]], Spot]
@@ -56,7 +58,7 @@ class Summit(NamedTuple):
 def maximise(objective: Objective, spot: Spot, known: Curvature | None = None) -> Summit:
     """Rounds of L-BFGS, each in the coordinates that the last one's curvature gives."""
     for _ in range(_ROUNDS):
-        before, spot = spot, _lbfgs(objective, spot, None if known is None else known.basis)
+        before, spot = spot, _lbfgs(objective, spot, known)
         known = measure(objective, spot, known)
         if (known.concave and known.distance(spot) < _NEAR) or spot is before:
             break
@@ -64,16 +66,16 @@ def maximise(objective: Objective, spot: Spot, known: Curvature | None = None) -
     return Summit(spot, known)
 
 
-def _lbfgs(objective: Objective, spot: Spot, basis: np.ndarray | None) -> Spot:
-    optimizer = optax.scale_by_lbfgs(2 * len(spot.theta) + 6, scale_init_precond=basis is None)
-    basis = np.eye(len(spot.theta)) if basis is None else basis
-    update, state = jax.jit(optimizer.update), optimizer.init(spot.theta)
+def _lbfgs(objective: Objective, spot: Spot, known: Curvature | None) -> Spot:
+    basis = _first_basis(spot) if known is None else known.basis
+    init, update = _optimizer(min(2 * len(spot.theta) + 6, 30), rescale=known is None)
+    state = init(spot.theta)
     for _ in range(_ITERATIONS):
         place = np.linalg.solve(basis, spot.theta)
         descent, state = update(-spot.slope @ basis, state, place)
         step = -basis @ np.asarray(descent)
         if not spot.slope @ step > 0:  # the memory holds a stretch that is not concave
-            descent, state = update(-spot.slope @ basis, optimizer.init(place), place)
+            descent, state = update(-spot.slope @ basis, init(place), place)
             step = -basis @ np.asarray(descent)
         elif spot.slope @ step < _SETTLED:
             break
@@ -81,6 +83,22 @@ def _lbfgs(objective: Objective, spot: Spot, basis: np.ndarray | None) -> Spot:
             break
         spot = better
     return spot
+
+
+@cache
+def _optimizer(memory: int, rescale: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    optimizer = optax.scale_by_lbfgs(memory, scale_init_precond=rescale)
+    return jax.jit(optimizer.init), jax.jit(optimizer.update)
+
+
+def _first_basis(spot: Spot) -> Float[np.ndarray, "p p"]:
+    """About one standard error along each axis, from the spread of the scores if that is known."""
+    if spot.scores is None:
+        return np.eye(len(spot.theta)) / np.sqrt(len(spot.logs))
+    norms = np.linalg.norm(spot.scores, axis=0)
+    norms = np.where(norms > 1e-7, norms, 1.0)
+    values, vectors = np.linalg.eigh((spot.scores / norms).T @ (spot.scores / norms))
+    return vectors / norms[:, None] / np.sqrt(np.maximum(values, 1e-6))
 
 
 def _line_search(objective: Objective, spot: Spot, step: np.ndarray) -> Spot | None:
@@ -125,8 +143,9 @@ def follow(
 
 def measure(objective: Objective, spot: Spot, known: Curvature | None = None) -> Curvature:
     """The curvature, by differences along the principal axes of an earlier estimate."""
-    if known is None:
-        known = _differences(objective, spot, 0.01 / _PROBE * np.eye(len(spot.theta)))
+    if spot.scores is not None:
+        return _differences(objective, spot, _first_basis(spot))
+    known = known or _differences(objective, spot, _first_basis(spot))
     return _differences(objective, spot, known.basis)
 
 
@@ -145,7 +164,7 @@ def _differences(objective: Objective, spot: Spot, basis: np.ndarray) -> Curvatu
     hessian = inverse.T @ (local + local.T) / 2 @ inverse
 
     # Along a direction that changes no observation's density, the parameters cannot be told apart.
-    jacobian = np.transpose(scores) @ inverse
+    jacobian = np.transpose(scores) @ inverse if spot.scores is None else spot.scores
     norms = np.linalg.norm(jacobian, axis=0)
     norms = np.where(norms > 1e-7, norms, 1.0)
     values, vectors = np.linalg.eigh((jacobian / norms).T @ (jacobian / norms))

@@ -81,7 +81,7 @@ def advance(
         t1,
         None,
         state.mixture,
-        Setting(Frame.at_rest(state.mixture.means.shape[1]), flow.knobs.epsilon),
+        Setting(Frame.at_rest(state.mixture.means.shape[1]), *flow.knobs[:2]),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=Controller(state.t, t1, stops, state.pace, jnp.asarray(budget)),
         adjoint=adjoint,

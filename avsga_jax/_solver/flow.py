@@ -22,18 +22,22 @@ class Knobs(NamedTuple):
 
     tau: Float[Array, ""]  # the error that one step may make in the density
     epsilon: Float[Array, ""]  # the least regularisation
+    play: Float[Array, ""]  # the error that it may make in the parameters, in units of √ε
     most_strain: Float[Array, ""]  # past which the solve is given up
 
     @classmethod
-    def of(cls, tau: float) -> Self:
-        epsilon = np.clip(10 * tau**2, 1e-14, 1e-5)
-        return cls(np.float64(max(tau, 1e-12)), np.float64(epsilon), np.float64(np.inf))
+    def of(cls, tau: float, *, differentiable: bool = True) -> Self:
+        """A run that will not be differentiated may take rougher steps, and so fewer."""
+        share, play = (30, 0.2) if differentiable else (10, 2.0)
+        epsilon = np.clip(share * tau**2, 1e-14, 3e-5)
+        return cls(*map(np.float64, (max(tau, 1e-12), epsilon, play, np.inf)))
 
 
 class Setting(NamedTuple):
     """What is held fixed during one step."""
 
     frame: Frame
+    allowed: Float[Array, ""]  # the error that the step may make in the density
     epsilon: Float[Array, ""]
 
 

@@ -40,7 +40,7 @@ def skip(rungs: list[int], count: int, strain: float, tol: float, rank: int) -> 
 
 
 def knobs(tol: float, level: int, *, may_give_up: bool) -> Knobs:
-    chosen = Knobs.of(tol / (8, 30, 60, 100)[min(level, 3)])
+    chosen = Knobs.of(tol / (8, 30, 60, 100)[min(level, 3)], differentiable=False)
     return chosen._replace(most_strain=np.float64(500 * tol)) if may_give_up else chosen
 
 

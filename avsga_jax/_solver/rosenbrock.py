@@ -37,7 +37,6 @@ _G = np.array(
 _B = np.array([0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMMA])
 _B_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
 
-_LOOSE = 1e-2  # the weight of motion that changes the density only at second order
 
 
 class Step(NamedTuple):
@@ -73,6 +72,8 @@ def rosenbrock(
     ks, _ = jax.lax.scan(stage, ks, (_A, _G / _GAMMA, np.eye(4)[1:]))
 
     # Most of the parameters' motion changes nothing, so the error is measured in the density.
+    # The rest is held to a share of √ε, past which it turns chaotic and spoils derivatives.
     e, gram = frozen(((_B - _B_EMBEDDED) @ ks, system.gram))
-    error = jnp.sqrt(jnp.abs(e @ gram @ e) + _LOOSE * frozen(ridge(mixture, len(e))) @ e**2)
+    motion = frozen(ridge(mixture, len(e))) @ e**2 / (flow.knobs.play**2 * setting.epsilon)
+    error = jnp.sqrt(jnp.abs(e @ gram @ e) + setting.allowed**2 * motion)
     return Step(move(mixture, _B @ ks), error, velocity)

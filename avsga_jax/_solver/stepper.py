@@ -64,10 +64,10 @@ def _advance(
     grid, target, rate = still.collocation.sample(now, start)
     # There is no use in stepping more finely, or regularising less, than the mixture can follow.
     slip, tau = health.slip(rate), still.knobs.tau
-    setting = Setting(Frame.following(grid, target), health.epsilon(still.knobs, slip))
     allowed = tau + 0.03 * slip
+    setting = Setting(Frame.following(grid, target), allowed, health.epsilon(still.knobs, slip))
 
-    arguments = flow, t0, t1, mixture, setting, allowed
+    arguments = flow, t0, t1, mixture, setting
     (mixture, *measures), keep = attempt(_step, arguments, adjoint)
     error, velocity = frozen(measures)
     defect, smoothing = grid.norm(grid.misfit(target, velocity)), still.smoothing(now, start)
@@ -88,10 +88,10 @@ def _advance(
 
 
 def _step(
-    flow: Flow, t0: Array, t1: Array, mixture: Gaussians, setting: Setting, allowed: Array
+    flow: Flow, t0: Array, t1: Array, mixture: Gaussians, setting: Setting
 ) -> tuple[Step, Bool[Array, ""]]:
     step = rosenbrock(flow, t0, t1, mixture, setting)
-    return step, step.error <= allowed
+    return step, step.error <= setting.allowed
 
 
 def _reseed_if(
