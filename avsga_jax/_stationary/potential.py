@@ -80,11 +80,15 @@ class Potential(eqx.Module):
     def confines(self, landscape: Landscape) -> Bool[Array, ""]:
         """In one variable: whether the density falls faster than 1/|y| on both sides."""
         if self.dynamics.coordinates.is_identity:
-            far = 1e7 * (jnp.ptp(landscape.centres) + landscape.factors.max())
+            far = np.geomspace(1e7, 1, 24) * (jnp.ptp(landscape.centres) + landscape.factors.max())
         else:
-            far = 30 + jnp.ptp(landscape.centres)
-        offsets = far * np.array([[-1.0], [1.0]])
-        return ~jnp.any(jax.vmap(self.score)(self.anchor + offsets) * offsets >= -1)
+            far = np.linspace(30, 7, 24) + jnp.ptp(landscape.centres)
+
+        def falls(offsets: Float[Array, "F 1"]) -> Bool[Array, ""]:
+            powers = (jax.vmap(self.score)(self.anchor + offsets) * offsets)[:, 0]
+            return ~(powers[jnp.argmin(jnp.isnan(powers))] >= -1)  # the farthest that is a number
+
+        return jnp.all(jax.vmap(falls)(np.array([-1, 1])[:, None, None] * far[:, None]))
 
     @eqx.filter_jit
     def approximate(self, first: Gaussians, stencil: Stencil) -> tuple[Gaussians, Float[Array, ""]]:

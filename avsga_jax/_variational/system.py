@@ -10,6 +10,7 @@ Nₘ and free of units. Vectors of length n = K·B run over components first: in
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve
@@ -47,8 +48,12 @@ class System(NamedTuple):
 
     def solve(self, mixture: Gaussians, epsilon: Float[Array, ""]) -> Float[Array, " n"]:
         """The c for which `(M + εR) c = b`."""
-        lower = jnp.linalg.cholesky(self.regularised(mixture, epsilon), symmetrize_input=False)
-        return cho_solve((lower, True), self.load)
+        matrix = self.regularised(mixture, epsilon)
+        lower = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
+        # Differentiated implicitly, so that a derivative costs one more solve with the same factor.
+        return jax.lax.custom_linear_solve(
+            lambda c: matrix @ c, self.load, lambda _, b: cho_solve((lower, True), b), symmetric=True
+        )
 
 
 def ridge(mixture: Gaussians, n: int) -> Float[Array, " n"]:
