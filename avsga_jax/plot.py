@@ -3,6 +3,7 @@
 from ._plot.curves import compare, density
 from ._plot.motion import animation
 from ._plot.planes import contours, current, marginals
+from ._plot.residuals import residuals
 from ._plot.surfaces import surface
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "current",
     "density",
     "marginals",
+    "residuals",
     "surface",
 ]

@@ -75,7 +75,11 @@ def fields(case: cases.Case, axes: list[np.ndarray]) -> Fields:
     diffusion = np.asarray(model.diffusion(0.0, np.zeros(size)))
     if not np.array_equal(diffusion, model.diffusion(0.0, np.ones(size))):
         diffusion = np.moveaxis(np.asarray(model.diffusion(0.0, points)), (-2, -1), (0, 1))
-    return Fields(np.array(case.start.pdf(points.reshape(-1, size))).reshape(drift.shape[1:]), drift, diffusion)
+    return Fields(
+        np.array(case.start.pdf(points.reshape(-1, size))).reshape(drift.shape[1:]),
+        drift,
+        diffusion,
+    )
 
 
 def push(case: cases.Case, ts: np.ndarray) -> np.ndarray:

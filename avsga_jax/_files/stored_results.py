@@ -11,11 +11,13 @@ from .._density.gaussians import Gaussians
 from .._density.mixture import Mixture
 from .._density.point import Point
 from .._density.stack import Stack
+from .._inference.result import Filtered, Fit
 from .._model.arguments import read_domain
 from .._model.coordinates import Coordinates
 from .._montecarlo.simulation import Simulation
 from .._solver.solution import Solution
 from .archive import Archive, entry
+from .stored_fit import restore_fit, store_fit
 from .stored_model import restore_model, store_ends, store_model
 from .stored_values import restore_values, store_values
 from .version import version
@@ -28,6 +30,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Density: {"t": ""},
     Stationary: {"t": "", "error": "", "_ok": ""},
     Solution: _SOLVED,
+    Filtered: _SOLVED | {"loglik": ""},
     Simulation: {
         **{"ts": "T", "samples": "TPN", "mean": "TN", "cov": "TNN", "mean_stderr": "TN"},
         **{"lost": "T", "ok": ""},
@@ -38,8 +41,12 @@ _KINDS = {"ok": "b", "lost": "i"}
 
 
 def store(result: Any) -> Archive:
+    if isinstance(result, Fit):
+        return store_fit(result)
     if type(result) not in _ARRAYS:
-        raise TypeError(f"only a {', '.join(_CLASSES)} can be saved, not {type(result).__name__}")
+        raise TypeError(
+            f"only a Fit, {', '.join(_CLASSES)} can be saved, not {type(result).__name__}"
+        )
     header = {"class": type(result).__name__, "written_by": version()}
     stored = Archive(header, {})
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
@@ -69,7 +76,9 @@ def _store_field(stored: Archive, name: str, value: Any) -> None:
 
 
 def restore(stored: Archive) -> Any:
-    if (name := entry(stored.header, "class", str)) not in _CLASSES:
+    if (name := entry(stored.header, "class", str)) == "Fit":
+        return restore_fit(stored)
+    if name not in _CLASSES:
         raise ValueError(f"it holds an unknown class of result, {name!r:.60}")
     cls = _CLASSES[name]
     reader = _Reader(stored)

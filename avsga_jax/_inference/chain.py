@@ -57,6 +57,10 @@ class Chain(Likelihood):
         return self.series.xs.shape[1]
 
     @property
+    def seen(self) -> tuple[int, ...]:
+        return tuple(range(self.size))
+
+    @property
     def observations(self) -> int:
         return len(self.after) * self.size
 

@@ -57,6 +57,10 @@ class Filtering(Likelihood):
         return self.variables
 
     @property
+    def seen(self) -> tuple[int, ...]:
+        return self.observation.variables
+
+    @property
     def observations(self) -> int:
         return int(np.sum(~np.isnan(self.series.xs)))
 

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from .._ground.checks import require_x64
 from .._ground.progress import progress_bar
+from .._model.dynamics import Dynamics
 from .._model.sde import SDE
 from .._solver.verdict import warn
 from . import search
@@ -132,6 +133,9 @@ def _fit(
         cov=cov,
         loglik=float(np.sum(checked.terms.logs)),
         residuals=residuals[:, 0] if flat else residuals,
+        names=tuple(
+            Dynamics.of(parameters.model, likelihood.size).names[i] for i in likelihood.seen
+        ),
         model=parameters.at(theta),
         ok=not message,
         message=message,

@@ -38,6 +38,11 @@ class Likelihood(eqx.Module):
 
     @property
     @abstractmethod
+    def seen(self) -> tuple[int, ...]:
+        """The variable that each column of the data shows."""
+
+    @property
+    @abstractmethod
     def observations(self) -> int:
         """The number of values that count."""
 

@@ -34,6 +34,7 @@ class Fit(Described):
         loglik: the log-likelihood at the estimates.
         residuals: each observation's place in its predicted distribution, between 0 and 1. For
             the right model they are independent and uniform.
+        names: the observed variables, one for each column of the residuals.
         model: the model with the estimates in it.
         ok: whether the fit converged, told all parameters apart and met `tol`.
         message: what is wrong if it is not ok, and otherwise empty.
@@ -45,10 +46,11 @@ class Fit(Described):
     cov: Float[np.ndarray, "p p"]
     loglik: float
     residuals: Float[np.ndarray, "n *columns"]
+    names: tuple[str, ...] = eqx.field(static=True)
     model: SDE
     ok: bool
-    message: str
-    components: int
+    message: str = eqx.field(static=True)
+    components: int = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __init__(self, **fields: Any) -> None:

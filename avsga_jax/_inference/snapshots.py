@@ -65,6 +65,10 @@ class Snapshots(Likelihood):
         return self.variables
 
     @property
+    def seen(self) -> tuple[int, ...]:
+        return self.observation.variables
+
+    @property
     def observations(self) -> int:
         return int(np.sum(~np.isnan(self.samples)))
 

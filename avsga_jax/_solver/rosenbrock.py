@@ -38,7 +38,6 @@ _B = np.array([0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GA
 _B_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.2179332607542295])
 
 
-
 class Step(NamedTuple):
     mixture: Gaussians
     error: Float[Array, ""]  # in the density

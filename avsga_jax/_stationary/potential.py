@@ -80,7 +80,8 @@ class Potential(eqx.Module):
     def confines(self, landscape: Landscape) -> Bool[Array, ""]:
         """In one variable: whether the density falls faster than 1/|y| on both sides."""
         if self.dynamics.coordinates.is_identity:
-            far = np.geomspace(1e7, 1, 24) * (jnp.ptp(landscape.centres) + landscape.factors.max())
+            extent = jnp.ptp(landscape.centres) + landscape.factors.max()
+            far = np.geomspace(1, 1e-30, 31) * jnp.minimum(1e7 * extent, 1e30)
         else:
             far = np.linspace(30, 7, 24) + jnp.ptp(landscape.centres)
 

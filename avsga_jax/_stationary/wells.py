@@ -127,7 +127,7 @@ def _slide(dynamics: Dynamics, start: Float[Array, " N"]) -> _Ends:
         rest = jax.vmap(force)(y + offsets) - offsets @ slope.T
         return ~(jnp.linalg.norm(rest @ whiten.T, axis=1).max() * scale * time < 3 * len(y))
 
-    scale = 0.5 ** jnp.sum(jnp.cumprod(jax.vmap(bends)(0.5 ** np.arange(60.0))))
+    scale = 0.3 ** jnp.sum(jnp.cumprod(jax.vmap(bends)(0.3 ** np.arange(200.0))))
     escaped = jnp.abs(y).max() > 1e6 * jnp.abs(start).max() + 1e15
     bounded = np.isfinite(dynamics.coordinates.bounds).any(axis=1)
     escaped |= jnp.any(bounded & (jnp.abs(y) > 4 * _REACH + jnp.abs(start)))

@@ -52,7 +52,10 @@ class System(NamedTuple):
         lower = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
         # Differentiated implicitly, so that a derivative costs one more solve with the same factor.
         return jax.lax.custom_linear_solve(
-            lambda c: matrix @ c, self.load, lambda _, b: cho_solve((lower, True), b), symmetric=True
+            lambda c: matrix @ c,
+            self.load,
+            lambda _, b: cho_solve((lower, True), b),
+            symmetric=True,
         )
 
 

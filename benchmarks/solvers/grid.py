@@ -17,18 +17,32 @@ from ..trials import Job
 _CUTOFF = 1e-6  # the least coefficient of the Chebyshev series that is kept
 
 
-def solve(case: str, spacing: float | list[float], tail: float, steps: int, sway: float = 0.3, margin: float = 0.0, part: int = 0) -> Job:
+def solve(
+    case: str,
+    spacing: float | list[float],
+    tail: float,
+    steps: int,
+    sway: float = 0.3,
+    margin: float = 0.0,
+    part: int = 0,
+) -> Job:
     """`margin` widens the box. With `part`, only that many steps are timed, and the error is unknown."""
     truth = problem(case)
     ends = box(truth, tail) + np.array([-margin, margin])
-    axes = [_axis(*pair, h) for pair, h in zip(ends, np.broadcast_to(spacing, len(ends)), strict=True)]
+    axes = [
+        _axis(*pair, h) for pair, h in zip(ends, np.broadcast_to(spacing, len(ends)), strict=True)
+    ]
     equation, step = fields(truth, axes), truth.ts[-1] / steps
     limits = speed_limits(truth, tail / 10)
     equation = equation._replace(drift=np.clip(equation.drift.T, -limits, limits).T.copy())
     if len(axes) == 1:
-        call = _runge_kutta(equation, axes[0], push(truth, np.arange(2 * steps + 1) * step / 2), step)
+        call = _runge_kutta(
+            equation, axes[0], push(truth, np.arange(2 * steps + 1) * step / 2), step
+        )
     else:
-        call = _chebyshev(equation, axes, push(truth, (np.arange(part or steps) + 0.5) * step), step, sway)
+        call = _chebyshev(
+            equation, axes, push(truth, (np.arange(part or steps) + 0.5) * step), step, sway
+        )
 
     def judge(values: np.ndarray) -> dict:
         estimate = Estimate(partial(_interpolate, np.asarray(values), axes))
@@ -60,7 +74,12 @@ def _runge_kutta(equation: Fields, axis: np.ndarray, pushes: np.ndarray, step: f
     def march(fixed, first, pushes, p):
         p, stage, total, rate = p.copy(), p.copy(), p.copy(), p.copy()
         for n in range(0, len(pushes) - 1, 2):
-            for half, weight, ahead in ((0, 1 / 6, 0.5), (1, 1 / 3, 0.5), (1, 1 / 3, 1.0), (2, 1 / 6, 0.0)):
+            for half, weight, ahead in (
+                (0, 1 / 6, 0.5),
+                (1, 1 / 3, 0.5),
+                (1, 1 / 3, 1.0),
+                (2, 1 / 6, 0.0),
+            ):
                 for i in range(len(p)):
                     row = 0.0
                     for j in range(len(p)):

@@ -98,7 +98,9 @@ def test_a_fit_keeps_its_inputs_on_the_clock_of_the_data(tmp_path):
 )
 def test_other_starts(tmp_path, start, mean):
     av.save(tmp_path / "s.npz", av.gaussian(5, 1))
-    assert_allclose(read(tmp_path, CIR.replace("mean = [4.0]\ncov = [0.1]", start)).start().mean, mean)
+    assert_allclose(
+        read(tmp_path, CIR.replace("mean = [4.0]\ncov = [0.1]", start)).start().mean, mean
+    )
 
 
 def test_a_setting_among_the_parameters_is_pointed_out(tmp_path):

@@ -65,7 +65,30 @@ def simulation():
     return av.Simulation(TS, samples, *moments, np.zeros(3, int), np.array(True), ("σ", "y"))
 
 
+def filtered():
+    found = *parts(model()), model(), "collocation", TS / 8, TS / 1024, True, SETTINGS[:2]
+    return av.Filtered(TS, *found, loglik=jnp.asarray(-12.5))
+
+
+def fit():
+    return av.Fit(
+        params={"k": 1 / 3},
+        stderr={"k": np.inf},
+        cov=np.array([[np.inf]]),
+        loglik=-12.5,
+        residuals=np.array([[0.25, 0.5], [np.nan, 0.75], [0.6, 0.1]]),
+        names=("σ", "y"),
+        model=model(),
+        ok=False,
+        message="the data cannot determine k",
+        components=4,
+        _settings=SETTINGS[:2],
+    )
+
+
 RESULTS = {
+    "filtered": filtered,
+    "fit": fit,
     "solution": solution,
     "sweep": sweep,
     "marginal": lambda: solution().marginal("y"),

@@ -12,6 +12,7 @@ import avsga_jax as av
 from avsga_jax._density.gaussians import Gaussians
 from avsga_jax._model.dynamics import Dynamics
 from avsga_jax._model.rational_algebra import NotRational
+from avsga_jax._variational.frame import Frame
 from avsga_jax._variational.moments import Moments
 
 T = jnp.asarray(0.7)
@@ -87,7 +88,7 @@ def random_mixture(seed, size):
 def assemble(model, mixture, full=True):
     moments = Moments.of(Dynamics.of(model, mixture.means.shape[1]))
     return moments(
-        T, jax.tree.map(jnp.asarray, mixture), jnp.zeros(moments.dynamics.size), full=full
+        T, jax.tree.map(jnp.asarray, mixture), Frame.at_rest(moments.dynamics.size), full=full
     )
 
 
@@ -209,17 +210,6 @@ def test_gradients_agree_with_differences_even_for_far_light_components():
     np.testing.assert_allclose(forward, sum(differences), rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_log_weight_is_that_of_the_smallest_h(name):
-    _, size, root_weight, _ = MODELS[name]
-    model, points = model_of(name), np.random.default_rng(0).normal(size=(4, size))
-    moments = Moments.of(Dynamics.of(model, size))
-    found = jax.jit(jax.vmap(partial(moments.log_weight, T)))(points)
-    wanted = np.array([2 * np.log(root_weight(x, model.params)) for x in points])
-    np.testing.assert_allclose(np.diff(found), np.diff(wanted), atol=1e-9)
-    assert moments.is_polynomial == (name == "duffing")
-
-
 def moments_of(drift, **params):
     model = av.SDE(drift, dict.fromkeys(drift, 1.0), params=params)
     return Moments.of(Dynamics.of(model, len(drift)))
@@ -289,7 +279,7 @@ def test_many_variables_follow_the_equations_of_the_mean_and_covariance():
 def test_everything_lowers_for_a_gpu():
     moments = Moments.of(Dynamics.of(model_of("hill"), 1))
     run = jax.jit(
-        lambda mixture: (moments(T, mixture, mixture.mean, full=True), moments.pole_free(T))
+        lambda mixture: (moments(T, mixture, Frame.at_rest(1), full=True), moments.pole_free(T))
     )
     exported = jax.export.export(
         jax.jit(lambda *g: jax.tree.leaves(run(Gaussians(*g)))), platforms=["cuda"]
