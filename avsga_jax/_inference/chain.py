@@ -15,7 +15,6 @@ from .._model.dynamics import Dynamics
 from .._model.rational import is_linear
 from .._model.sde import SDE
 from .._solver.stops import jump_stops, turn_stops
-from .._variational.chart import block_size
 from .data import Series, check_columns, first_outside
 from .effort import Effort
 from .likelihood import Likelihood, Terms
@@ -23,7 +22,7 @@ from .table import count_starts, from_table
 from .tails import mend_tails
 from .transition import Score, transitions
 
-_TOGETHER = 400  # unknowns that a CPU steps in lockstep; an accelerator takes 100 times as many
+_GAUSSIANS, _MIXTURES = 1024, 256  # transitions in lockstep; a CPU gains nothing on mixtures
 
 
 class Chain(Likelihood):
@@ -74,7 +73,8 @@ class Chain(Likelihood):
         dynamics, (ts, xs, _) = Dynamics.of(model, self.size), self.series
         starts, ends = (dynamics.coordinates.from_user(xs[i]) for i in (self.before, self.after))
         t0s, gaps = ts[self.before], ts[self.after] - ts[self.before]
-        if self.size == 1 and not dynamics.driven and len(gaps) > 2 * count_starts(effort):
+        many = effort.components > 1 and len(gaps) > 2 * count_starts(effort)
+        if many and self.size == 1 and not dynamics.driven:
             scores = from_table(dynamics, starts, gaps, ends, self.table_gaps, effort)
         else:
             scores = _one_by_one(dynamics, t0s, starts, gaps, ends, effort)
@@ -107,12 +107,11 @@ def _one_by_one(
         reached = transitions(dynamics, t0, start, gap[None], stops, effort)
         return jax.tree.map(lambda leaf: leaf[0], reached).score(end)
 
+    rows, n = (t0s, starts, gaps, ends), len(gaps)
+    if effort.components > 1 and jax.default_backend() == "cpu":
+        return jax.lax.map(lambda row: score(*row), rows)
     # Equal batches, since a last short one would be compiled apart.
-    room = _TOGETHER * (1 if jax.default_backend() == "cpu" else 100)
-    n, most = len(gaps), max(room // (effort.components * block_size(dynamics.size)), 1)
-    batches = -(-n // most)
-    picks = np.minimum(np.arange(batches * -(-n // batches)), n - 1).reshape(batches, -1)
-    scores = jax.lax.map(
-        lambda i: jax.vmap(score)(t0s[i], starts[i], gaps[i], ends[i]), jnp.asarray(picks)
-    )
+    batches = math.ceil(n / (_GAUSSIANS if effort.components == 1 else _MIXTURES))
+    picks = np.minimum(np.arange(batches * math.ceil(n / batches)), n - 1).reshape(batches, -1)
+    scores = jax.lax.map(lambda batch: jax.vmap(score)(*batch), [leaf[picks] for leaf in rows])
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], scores)

@@ -30,7 +30,7 @@ from .result import Fit
 from .search import Spot, Summit
 from .snapshots import Snapshots
 
-_ROUGH = 30  # times tol: the error of a single Gaussian that is good enough to climb by
+_ROUGH = 30  # times tol: an error in the terms that still leaves the curvature as it is
 _MOST_FORWARD = 10  # parameters; forward mode compiles in a third of the time
 _WIDEST = 5.0  # the standard error of a logarithm, past which its parameter is unknown
 
@@ -172,14 +172,16 @@ def _climb(
     def loss(theta: Array) -> Array:
         return -total(likelihood, parameters.at(theta), efforts[climbing]) / likelihood.observations
 
-    theta, climbing, known = np.zeros(len(parameters.first)), 0, None
+    theta, climbing, known, shift = np.zeros(len(parameters.first)), 0, None, np.inf
     if len(efforts) > 1 and disagreement(terms(theta, 0), terms(theta, 1)) > _ROUGH * tol:
         climbing = 1
     while True:
         spot = objective(climbing, theta)
         if np.isfinite(spot.value):
             at_level = partial(objective, climbing)
-            if optimizer is None:
+            if known and known.concave and shift < _ROUGH * tol:
+                summit = search.polish(at_level, spot, known)
+            elif optimizer is None:
                 summit = search.maximise(at_level, spot, known)
             else:
                 spot = search.follow(optimizer, at_level, spot, loss)
@@ -187,6 +189,7 @@ def _climb(
             theta, known = summit.spot.theta, summit.curvature
         checked = confirm(partial(terms, theta), len(efforts), tol, likelihood.place, climbing)
         if checked.level > climbing:
+            shift = disagreement(terms(theta, climbing), checked.terms)
             climbing = checked.level
         elif np.isfinite(spot.value):
             return summit, checked

@@ -15,7 +15,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 _NOISE = 0.05  # in the log-likelihood
-_SETTLED = 1e-4  # the gain that a step promises, below which the climb ends
+_SETTLED = 2e-4  # the gain that a step promises, below which the climb ends
 _NEAR = 0.03  # the distance from the top, in standard errors, that counts as converged
 _LONGEST = 1.0  # of a step in θ
 _BACKTRACKS = 14
@@ -64,6 +64,11 @@ def maximise(objective: Objective, spot: Spot, known: Curvature | None = None) -
             break
     assert known is not None
     return Summit(spot, known)
+
+
+def polish(objective: Objective, spot: Spot, known: Curvature) -> Summit:
+    """The top of a likelihood that differs too little from another to change its curvature."""
+    return Summit(_lbfgs(objective, spot, known), known)
 
 
 def _lbfgs(objective: Objective, spot: Spot, known: Curvature | None) -> Spot:

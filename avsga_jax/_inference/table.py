@@ -21,7 +21,7 @@ _NEIGHBOURS = 6
 
 
 def count_starts(effort: Effort) -> int:
-    return 32 if effort.components == 1 else 16 + effort.components
+    return 16 + effort.components
 
 
 def from_table(

@@ -94,13 +94,14 @@ class _Action(eqx.Module):
         def step(pair: Array, t: Array, h: Array) -> tuple[Array, tuple[Array, ...]]:
             jacobian, kick = with_jacobian(lambda pair: self._kick(pair, t, h), pair)
             slope = jnp.tensordot(kick, jacobian, 1)
-            return slope, (slope, kick, jnp.linalg.slogdet(jacobian[:, 1] / np.sqrt(2 * np.pi))[1])
+            return slope, (slope, kick, jacobian[:, 1])
 
         every = jax.vmap(jax.jacfwd(step, has_aux=True))
-        blocks, (slopes, kicks, logs) = every(self._pairs(path), self.ts, self.hs)
+        blocks, (slopes, kicks, jacobians) = every(self._pairs(path), self.ts, self.hs)
         ends = np.eye(len(path) + 2, len(path), k=-1)[np.arange(len(self.ts))[:, None] + [0, 1]]
         hessian = jnp.einsum("sap,saibj,sbq->piqj", ends, blocks, ends).reshape(path.size, -1)
         slope = (slopes[:-1, 1] + slopes[1:, 0]).ravel()
+        logs = jnp.linalg.slogdet(jacobians / np.sqrt(2 * np.pi))[1]
         return _Expansion(jnp.sum(kicks**2) / 2, slope, hessian, jnp.sum(logs))
 
     def _pairs(self, path: Float[Array, "S-1 N"]) -> Float[Array, "S 2 N"]:

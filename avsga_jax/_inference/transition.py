@@ -22,6 +22,7 @@ from .._solver.spark import spark
 from .._solver.stops import Stops
 from .._variational.collocation import Collocation
 from .._variational.grid import Stencil
+from .closure import closure
 from .effort import Effort
 from .lens import EARLY, Bent, Lens, Magnified
 from .likelihood import unseen
@@ -67,29 +68,36 @@ def transitions(
     """From y at t0, after each of the increasing gaps."""
     lens = Lens.at(dynamics, t0, y, jnp.sqrt(gaps[0] * gaps[-1]))
     bent = Bent.through(lens, dynamics)
-    magnified = Magnified.over(bent, t0, gaps[-1])
-    span, first = spark(bent, t0, jnp.zeros_like(y), gaps[0], effort.knobs.tau**0.75)
+    if effort.components == 1:
+        mixtures = jax.vmap(lambda gap: closure(bent, t0, gap, stops, effort))(gaps)
+    else:
+        mixtures = _mixtures(bent, t0, gaps, stops, effort)
+
+    def seen(mixture: Gaussians, gap: Array) -> Transition:
+        factors = mixture.factors / lens.slopes(mixture.means)[0][..., None]
+        outside = Gaussians(mixture.log_weights, lens.outwards(mixture.means), factors)
+        return Transition(lens, mixture, unseen(dynamics, t0 + gap, outside, gap))
+
+    return jax.vmap(seen)(mixtures, gaps)
+
+
+def _mixtures(bent: Bent, t0: Array, gaps: Array, stops: Stops, effort: Effort) -> Gaussians:
+    magnified, size = Magnified.over(bent, t0, gaps[-1]), bent.size
+    span, first = spark(bent, t0, jnp.zeros(size), gaps[0], effort.knobs.tau**0.75)
     s0, ends = jnp.log(span / gaps[-1]), jnp.log(gaps / gaps[-1])
-    mixture = _scaled(first, jnp.exp(-s0 / 2))
-    directions, rank = jnp.eye(len(y)), jnp.asarray(len(y))
-    if effort.components > 1:
-        directions, rank = nonlinear_directions(magnified, mixture, ends[-1], ends[-1])
-        layout = jax.tree.map(jnp.asarray, Layout.of(1, effort.components, len(y), _SPLIT))
-        mixture = split_up(mixture, layout, directions, rank)
+    first = _scaled(first, jnp.exp(-s0 / 2))
+    directions, rank = nonlinear_directions(magnified, first, ends[-1], ends[-1])
+    layout = jax.tree.map(jnp.asarray, Layout.of(1, effort.components, size, _SPLIT))
     collocation = Collocation(magnified, for_tails(Stencil.of(directions, rank)))
     flow = Flow(collocation, None, effort.knobs, reseeds=False, guarded=False)
     stops = tuple(_in_log_time(table, t0, gaps[-1]) for table in stops)
 
-    def onwards(state: State, s: Array) -> tuple[State, Transition]:
+    def onwards(state: State, s: Array) -> tuple[State, Gaussians]:
         state = advance(flow, state, s, stops, effort.adjoint, _MOST_STEPS)
-        mixture = _scaled(state.mixture, poison(jnp.exp(s / 2), state.status == Status.RUNNING))
-        slopes, gap = lens.slopes(mixture.means)[0], gaps[-1] * jnp.exp(s)
-        outside = Gaussians(
-            mixture.log_weights, lens.outwards(mixture.means), mixture.factors / slopes[..., None]
-        )
-        return state, Transition(lens, mixture, unseen(dynamics, t0 + gap, outside, gap))
+        return state, _scaled(state.mixture, poison(jnp.exp(s / 2), state.status == Status.RUNNING))
 
-    return jax.lax.scan(onwards, State.at(s0, mixture, jnp.ones(())), ends)[1]
+    state = State.at(s0, split_up(first, layout, directions, rank), jnp.ones(()))
+    return jax.lax.scan(onwards, state, ends)[1]
 
 
 def for_tails(stencil: Stencil) -> Stencil:

@@ -27,7 +27,14 @@ def invert_lower(lower: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"
 
 
 def cholesky(matrices: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"]:
-    return jnp.sqrt(matrices) if matrices.shape[-1] == 1 else jnp.linalg.cholesky(matrices)
+    n = matrices.shape[-1]
+    if n > _UNROLLED:
+        return jnp.linalg.cholesky(matrices)
+    columns: list[Array] = []
+    for j in range(n):
+        rest = matrices[..., j] - sum(column * column[..., j, None] for column in columns)
+        columns.append(jnp.where(jnp.arange(n) < j, 0, rest / jnp.sqrt(rest[..., j, None])))
+    return jnp.stack(columns, axis=-1)
 
 
 def apply(matrices: Float[Array, "#K N N"], vectors: Float[Array, "#K N"]) -> Float[Array, "K N"]:
