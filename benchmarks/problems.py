@@ -5,14 +5,21 @@ from functools import cache
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 import avsga_jax as av
 from tests import cases, reference
 
-# Ψ and η of the dumbbell at t = 10, on which two different grids agree to 3e-8.
+# η and Ψ of the dumbbell at t = 10, on which two different grids agree to 3e-8.
 DUMBBELL = {"eta": 1.032939, "psi": 2.072582}
+
+
+def dumbbell_moments(x: jax.Array) -> jax.Array:
+    """The functions whose means are η and Ψ."""
+    spring = x * (1 - 3.2 * jnp.exp(-2 * x @ x))
+    return jnp.array([x[0] * spring[1], x[0] * spring[0] - x[1] * spring[1]])
 
 
 def problem(name: str) -> cases.Case:

@@ -79,7 +79,7 @@ class Chain(Likelihood):
         else:
             scores = _one_by_one(dynamics, t0s, starts, gaps, ends, effort)
         logs = scores.log
-        if not effort.exact:
+        if effort.components > 1:
             logs = mend_tails(dynamics, t0s, starts, gaps, ends, scores, effort)
         logs -= jnp.sum(dynamics.coordinates.log_slope(ends), axis=1)
         return Terms(jnp.where(self.counts, logs, 0), scores.cdfs, scores.unseen)

@@ -33,6 +33,7 @@ def closure(
     size, unit = dynamics.size, _spread(*frozen((dynamics, t0, gap)))
     nodes, weights = (np.zeros((1, size)), np.ones(1)) if effort.exact else _rule(size)
 
+    @jax.jit  # so that diffrax traces it once
     def rate(span: Any, state: _Moments, _: None) -> _Moments:
         """In units of the spread. A Runge–Kutta stage may be no covariance, and then has no width."""
         (mean, cov), t = state, t0 + span

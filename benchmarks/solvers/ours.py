@@ -1,0 +1,105 @@
+"""The solver and our own Monte Carlo, and diffrax's Euler as the peer of the latter."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import avsga_jax as av
+
+from ..problems import DUMBBELL, coupled, dumbbell_moments, last_error, problem
+from ..trials import Job
+
+
+def solve(case: str, every: bool = False, cache: str | None = None, **settings) -> Job:
+    """At the last time alone, as the peers are run, or with `every` at all of the case's times."""
+    truth = problem(case)
+    model, start, ts = truth.model, truth.start, truth.ts if every else truth.ts[-1:]
+    if cache:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+    def judge(solution: av.Solution) -> dict:
+        error = truth.l1(solution).max() if every else last_error(truth, solution[-1])
+        figures = {"error": float(error), "ok": solution.ok, "size": solution.components}
+        if case == "dumbbell":
+            found = solution[-1].expect(dumbbell_moments)
+            figures |= {
+                k: abs(float(v) - DUMBBELL[k]) for k, v in zip(DUMBBELL, found, strict=True)
+            }
+        return figures
+
+    return Job(lambda: av.solve(model, start, ts, **settings), judge)
+
+
+def simulate(case: str, dtype: str = "float64", span: float = 0.5, paths: int = 100_000) -> Job:
+    """The paper's settings over a part of the time, scaled to the whole."""
+    truth, key = problem(case), jax.random.key(0)
+    model, start = truth.model, truth.start
+    return Job(
+        lambda: av.simulate(model, start, [span], key=key, paths=paths, dt=1e-3, dtype=dtype),
+        scale=truth.ts[-1] / span,
+    )
+
+
+def diffrax_euler(case: str, span: float = 0.25, paths: int = 100_000) -> Job:
+    """Under `vmap`, with the Brownian path and the adjoint that make it fastest."""
+    truth = problem(case)
+    model, size = truth.model, len(truth.start.mean)
+
+    def path(key: jax.Array, x: jax.Array) -> jax.Array:
+        brownian = diffrax.UnsafeBrownianPath((size,), key)
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, x, _: model.drift(t, x)),
+            diffrax.ControlTerm(lambda t, x, _: noise, brownian),
+        )
+        options = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}
+        return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, span, 1e-3, x, **options).ys
+
+    noise = jnp.linalg.cholesky(2 * model.diffusion(0.0, truth.start.mean))
+    keys, starts = (
+        jax.random.split(jax.random.key(0), paths),
+        truth.start.sample(jax.random.key(1), paths),
+    )
+    run = jax.jit(jax.vmap(path))
+    return Job(lambda: run(keys, starts), scale=truth.ts[-1] / span)
+
+
+def against_paths(case: str, paths: int, dt: float, **settings) -> Job:
+    """The largest gap in a mean or a covariance, in units of the standard deviations."""
+    model, start, ts = coupled(case)
+
+    def judge(solution: av.Solution) -> dict:
+        truth = av.simulate(
+            model, start, ts, key=jax.random.key(0), paths=paths, dt=dt, dtype="float32"
+        )
+        sd = np.sqrt(np.diagonal(truth.cov, axis1=1, axis2=2))
+        means = np.abs(solution.mean - truth.mean) / sd
+        covs = np.abs(solution.cov - truth.cov) / sd[:, None] / sd[..., None]
+        gap = float(max(means.max(), covs.max()))
+        verdict = {"ok": solution.ok, "size": solution.components}
+        return {"gap": gap, "estimate": float(solution.error.max()), **verdict}
+
+    return Job(lambda: av.solve(model, start, ts, **settings), judge)
+
+
+def scaled(span: float = 100.0, times: int = 101, members: int = 0) -> Job:
+    """Driven gene with 8 components: one solve, or a sweep over the noise."""
+    truth, ts = problem("gene"), np.linspace(0, span, times)
+    model, start, noises = truth.model, truth.start, np.linspace(0.45, 0.55, members)
+    if members:
+        return Job(lambda: av.sweep(model, start, ts, params={"D": noises}, components=8))
+    return Job(lambda: av.solve(model, start, ts, components=8))
+
+
+def gradient(differentiate: bool) -> Job:
+    """The last mean of driven gene under `jit`, alone or with its derivative by the noise."""
+    truth = problem("gene")
+    model, start = truth.model, truth.start
+
+    def mean(D: jax.Array) -> jax.Array:
+        return av.solve(model.with_params(D=D), start, [100.0], components=12).mean[0, 0]
+
+    run = jax.jit(jax.value_and_grad(mean) if differentiate else mean)
+    return Job(lambda: run(0.5))

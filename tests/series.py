@@ -1,0 +1,55 @@
+"""Simulated series whose likelihood is known exactly, for the tests and the benchmarks."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import avsga_jax as av
+
+DATA = Path(__file__).parents[2] / "shared" / "data"
+
+
+def cir_model(kappa=1.0, mu=1.0, sigma=0.5):
+    return av.SDE(
+        {"x": "kappa*(mu - x)"},
+        {"x": "sigma*sqrt(x)"},
+        params={"kappa": kappa, "mu": mu, "sigma": sigma},
+        calculus="ito",
+        domain={"x": (0, None)},
+    )
+
+
+def cir_law(x, gap, kappa=1.0, mu=1.0, sigma=0.5):
+    scale = sigma**2 * (1 - np.exp(-kappa * gap)) / (4 * kappa)
+    return stats.ncx2(4 * kappa * mu / sigma**2, x * np.exp(-kappa * gap) / scale, scale=scale)
+
+
+def cir_series(ts, seed=0):
+    rng, xs = np.random.default_rng(seed), [1.0]
+    for gap in np.diff(ts):
+        xs.append(cir_law(xs[-1], gap).rvs(random_state=rng))
+    return np.array(xs)
+
+
+def cir_loglik(ts, xs, **params):
+    return cir_law(xs[:-1], np.diff(ts), **params).logpdf(xs[1:]).sum()
+
+
+def benes_model():
+    return av.SDE({"x": "a*tanh(x)"}, {"x": 1.0}, params={"a": 1.0})
+
+
+def benes_pairs(count, gap, seed=0):
+    """Independent short series that begin near the barrier, where the density splits."""
+    rng = np.random.default_rng(seed)
+    starts = rng.normal(0, 1.5, count)
+    signs = np.where(rng.random(count) < (1 + np.tanh(starts)) / 2, 1, -1)
+    ends = starts + signs * gap + np.sqrt(gap) * rng.standard_normal(count)
+    return [np.array([0, gap])] * count, list(np.column_stack([starts, ends]))
+
+
+def benes_loglik(ts, xs):
+    (starts, ends), gap = np.transpose(xs), ts[0][1]
+    tilt = np.log(np.cosh(ends) / np.cosh(starts)) - gap / 2
+    return np.sum(stats.norm.logpdf(ends, starts, np.sqrt(gap)) + tilt)
