@@ -30,7 +30,7 @@ from .result import Fit
 from .search import Spot, Summit
 from .snapshots import Snapshots
 
-_ROUGH = 30  # times tol: an error in the terms that still leaves the curvature as it is
+_ROUGH = 10  # times tol: an error in the terms that still leaves the curvature as it is
 _MOST_FORWARD = 10  # parameters; forward mode compiles in a third of the time
 _WIDEST = 5.0  # the standard error of a logarithm, past which its parameter is unknown
 
@@ -173,8 +173,6 @@ def _climb(
         return -total(likelihood, parameters.at(theta), efforts[climbing]) / likelihood.observations
 
     theta, climbing, known, shift = np.zeros(len(parameters.first)), 0, None, np.inf
-    if len(efforts) > 1 and disagreement(terms(theta, 0), terms(theta, 1)) > _ROUGH * tol:
-        climbing = 1
     while True:
         spot = objective(climbing, theta)
         if np.isfinite(spot.value):

@@ -82,9 +82,13 @@ def _sum(likelihood: Likelihood, model: SDE, effort: Effort) -> tuple[Array, Boo
 
 
 def disagreement(coarse: Terms, fine: Terms) -> float:
-    """The mean error of a term, by a finer solve. It is infinite if either failed."""
-    gaps = np.abs(np.asarray(coarse.logs) - np.asarray(fine.logs)) + np.asarray(fine.unseen)
-    return float(np.nan_to_num(np.mean(gaps), nan=np.inf, posinf=np.inf))
+    """The error of the sum for each term, by a finer solve. It is infinite if either failed.
+
+    Errors that cancel count for a fifth, so that luck alone confirms nothing.
+    """
+    gaps = np.asarray(coarse.logs) - np.asarray(fine.logs)
+    error = max(abs(np.mean(gaps)), np.mean(np.abs(gaps)) / 5) + np.mean(fine.unseen)
+    return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
 class Checked(NamedTuple):

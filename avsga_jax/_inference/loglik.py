@@ -50,7 +50,7 @@ def loglik(
             standard deviation: a number, which may be 0, or a parameter's name.
         start: with `observe`, the density at `ts[0]` before that row is seen, or a function of the
             model that gives it. The first row then counts too.
-        tol: the wanted error in an observation's log density, on average.
+        tol: the wanted error in the log-likelihood, for each observation.
         components: fixes the size. By default a plain call checks its result against a finer
             solve and refines it if need be, and a traced call takes the first size unchecked.
         adjoint: as for `solve`.
