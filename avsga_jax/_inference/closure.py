@@ -35,7 +35,7 @@ def closure(
 
     @jax.jit  # so that diffrax traces it once
     def rate(span: Any, state: _Moments, _: None) -> _Moments:
-        """In units of the spread. A Runge–Kutta stage may be no covariance, and then has no width."""
+        """In units of the spread. A stage that is no covariance is given no width."""
         (mean, cov), t = state, t0 + span
         definite = jnp.all(jnp.diagonal(cholesky(frozen(cov))) > 1e-30)
         factor = jnp.where(definite, cholesky(jnp.where(definite, cov, jnp.eye(size))), 0)

@@ -54,7 +54,7 @@ class Observation(eqx.Module):
     def update(
         self, model: SDE, coordinates: Coordinates, mixture: Gaussians, row: Float[Array, " C"]
     ) -> tuple[Gaussians, Float[Array, ""], Float[Array, " C"]]:
-        """The mixture given a row, the row's log density, and each value's cdf given the earlier."""
+        """The mixture given a row, the row's log density, and each value's conditional cdf."""
         total, cdfs = jnp.zeros(()), []
         for value, i, sd in zip(row, self.variables, self.errors, strict=True):
             sd = jnp.abs(model.params[sd]) if isinstance(sd, str) else sd

@@ -45,7 +45,7 @@ class Fit(Described):
     stderr: dict[str, Any]
     cov: Float[np.ndarray, "p p"]
     loglik: float
-    residuals: Float[np.ndarray, "n *columns"]
+    residuals: Float[np.ndarray, "*rows"]
     names: tuple[str, ...] = eqx.field(static=True)
     model: SDE
     ok: bool

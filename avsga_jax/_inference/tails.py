@@ -4,7 +4,6 @@ There the process nearly always takes its most likely path, so Laplace's method 
 gives the density. The path is cut into short steps by the implicit midpoint rule.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx

@@ -26,7 +26,7 @@ def solve(
     margin: float = 0.0,
     part: int = 0,
 ) -> Job:
-    """`margin` widens the box. With `part`, only that many steps are timed, and the error is unknown."""
+    """`margin` widens the box. With `part`, only that many steps are run, and none is judged."""
     truth = problem(case)
     ends = box(truth, tail) + np.array([-margin, margin])
     axes = [

@@ -273,7 +273,7 @@ def test_many_variables_follow_the_equations_of_the_mean_and_covariance():
     cov, inverse, (i, j) = factor @ factor.T, np.linalg.inv(factor), np.tril_indices(size)
     growth = inverse @ (a @ cov + cov @ a.T + g @ g.T) @ inverse.T
     rates = np.r_[0, inverse @ a @ mean, growth[i, j] / np.where(i == j, np.sqrt(2), 1)]
-    assert_agree(system[1::2], [system.gram @ rates, system.load @ rates])
+    assert_agree([system.load], [system.gram @ rates])
 
 
 def test_everything_lowers_for_a_gpu():
