@@ -21,6 +21,12 @@ def select(condition: Bool[Array, ""], yes: _Tree, no: _Tree) -> _Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def spoilt_by(tree: _Tree, inputs: Any) -> _Tree:
+    """The same values, with each NaN made to depend on every input, so that no gradient is 0."""
+    tie = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf))
+    return jax.tree.map(lambda x: x + jnp.where(jnp.isnan(x), tie, 0), tree)
+
+
 def with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     """The Jacobian and the value."""
     return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)

@@ -65,5 +65,9 @@ def distance(case: Case, first: np.ndarray, second: np.ndarray) -> float:
 
 
 def _exponential(matrix: np.ndarray) -> np.ndarray:
+    """By scaling and squaring, with the identity kept apart so that rounding does not grow."""
     small = matrix / 2**_SQUARINGS
-    return np.linalg.matrix_power(np.eye(len(small)) + small + small @ small / 2, 2**_SQUARINGS)
+    rest = small + small @ small / 2
+    for _ in range(_SQUARINGS):
+        rest = 2 * rest + rest @ rest
+    return np.eye(len(rest)) + rest

@@ -17,7 +17,7 @@ from .._density.gaussians import Gaussians
 from .._density.point import Point
 from .._density.start import Start, check_start, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
-from .._ground.derivatives import frozen
+from .._ground.derivatives import frozen, spoilt_by
 from .._math.rules import DENSE
 from .._model.coordinates import Coordinates
 from .._model.dynamics import Dynamics
@@ -149,6 +149,7 @@ class Problem(eqx.Module):
         if is_traced(self, mixture):
             step = poison(opening.step, times_ok(self.ts, self.t0))
             state, record = evolve(flow, _begin(opening.t, mixture, step), self.ts, *settings)
+            record = record._replace(mixture=spoilt_by(record.mixture, self))
         else:
             state = _begin(opening.t, mixture, opening.step)
             state, record = _in_chunks(flow, state, self.ts, settings, bar)

@@ -63,11 +63,12 @@ def blind_spot(run: Run, tol: float) -> str | None:
 
 def complain_of_size(run: Run) -> None:
     count = run.record.mixture.log_weights.shape[-1]
-    warn(
-        blind_spot(run, _MOST_UNSEEN)
-        or f"{count} components are plainly too few for this density, and the result may be far "
-        "off; use more, or components=None to have the size found"
+    few = (
+        f"components={count} is plainly too few for this density, and the result may be far off; "
+        "use more, or components=None to have the size found"
     )
+    also = f". Also, {_WALL}" if run.state.health.wall > 0 else ""
+    warn(blind_spot(run, _MOST_UNSEEN) or few + also)
 
 
 def warn(message: str) -> None:

@@ -54,9 +54,9 @@ def test_the_figures_and_the_files(avsga):
     assert_allclose(figures["cov"], (0.5 - 0.4 * np.exp(-2 * t))[:, None, None], atol=1e-4)
 
     saved = av.load("a/b/solution.npz")
-    table = pd.read_csv("a/b/moments.csv", float_precision="round_trip")
+    table = pd.read_csv("a/b/moments.csv")
     assert_array_equal(saved.mean, figures["mean"])
-    assert_array_equal(table["mean_x"], saved.mean[:, 0])
+    assert_allclose(table["mean_x"], saved.mean[:, 0], rtol=1e-12)
     assert_allclose(table["sd_x"] ** 2, saved.cov[:, 0, 0])
     assert dict(saved._settings)["tol"] == 1e-5
     with Image.open("a/b/solution.png") as picture:

@@ -55,7 +55,7 @@ def test_the_gradient_on_gene_matches_differences_of_the_reference_solver():
         return reference.solve_1d(drift, D, start, [10.0], box, driven=False)[0].expect(lambda x: x)
 
     def mean(D):
-        settings = {"components": 16, "tol": 1e-4, "adjoint": diffrax.ForwardMode()}
+        settings = {"components": 16, "tol": 1e-5, "adjoint": diffrax.ForwardMode()}
         return av.solve(av.models.gene(D=D), av.gaussian(2.0, 1.0), [10.0], **settings).mean[0, 0]
 
     wanted = (true_mean(0.501) - true_mean(0.499)) / 0.002

@@ -253,8 +253,8 @@ def test_poles_follow_the_present_values():
 
 
 def test_models_past_the_limits_are_refused():
-    with pytest.raises(NotRational, match="degree 83; the limit is 80"):
-        moments_of({"x": "-x^41"})
+    with pytest.raises(NotRational, match="degree 84; the limit is 80"):
+        moments_of({"x": "-x^81"})
     with pytest.raises(NotRational, match="12 variables"):
         moments_of({f"x{i}": f"-x{i}^3" for i in range(12)})
 
