@@ -16,6 +16,9 @@ from .._variational.frame import Frame
 from .._variational.moments import Moments
 from .._variational.system import System
 
+_LEAST_EPSILON = 5e-13
+_ROUNDING = 5e-17  # over ε, this is the noise in a velocity, which no shorter step would cure
+
 
 class Knobs(NamedTuple):
     """How finely a solve is made. These are arrays, so a new value compiles nothing."""
@@ -29,7 +32,8 @@ class Knobs(NamedTuple):
     def of(cls, tau: float, *, differentiable: bool = True) -> Self:
         """A run that will not be differentiated may take rougher steps, and so fewer."""
         share, play = (30, 0.2) if differentiable else (10, 2.0)
-        epsilon = np.clip(share * tau**2, 1e-14, 3e-5)
+        epsilon = np.clip(share * tau**2, _LEAST_EPSILON, 3e-5)
+        play = max(play, _ROUNDING / epsilon**1.5)
         return cls(*map(np.float64, (max(tau, 1e-12), epsilon, play, np.inf)))
 
 

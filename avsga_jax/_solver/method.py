@@ -1,5 +1,7 @@
 """Choosing between exact moments and collocation, and what a size costs."""
 
+from contextlib import nullcontext
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -40,7 +42,7 @@ def choose(method: str, dynamics: Dynamics, t: Float[Array, ""]) -> Moments | No
         return moments
     # Traced values are checked as the solve runs; here ones stand in for them.
     known = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else x, (moments, t))
-    with jax.ensure_compile_time_eval():
+    with jax.ensure_compile_time_eval() if is_traced(jnp.zeros(())) else nullcontext():
         if pole_free(*known):
             return moments
     return _refuse(method, "has a denominator that may vanish (a real pole)")
