@@ -38,7 +38,7 @@ def from_table(
     def solve(y: Array) -> Transition:
         return transitions(dynamics, jnp.zeros(()), y[None], jnp.exp(logs), (), effort)
 
-    table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.lax.map(solve, ys))
+    table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(solve)(ys))
     centres, log_widths = jax.vmap(_outline)(table)
 
     def score(across: _Near, along: _Near, y: Float[Array, " 1"]) -> Score:
