@@ -231,6 +231,11 @@ def _complaints(
             f"the fit did not converge in {named(ahead >= ahead.max() / 2)}; start from other "
             "values, or from this fit's model"
         )
+    elif summit.curvature.rough:
+        complaints.append(
+            "the standard errors are unreliable, since the likelihood is rough or far from a "
+            "parabola at its top; tighten `tol`, or hold a poorly known parameter fixed"
+        )
     return ". Also, ".join(complaints)
 
 

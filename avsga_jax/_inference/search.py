@@ -20,7 +20,9 @@ _NEAR = 0.03  # the distance from the top, in standard errors, that counts as co
 _LONGEST = 1.0  # of a step in θ
 _BACKTRACKS = 14
 _ROUNDS, _ITERATIONS, _OWN_ITERATIONS = 6, 40, 1000
-_PROBE, _LONGEST_PROBE = 0.3, 0.02  # of a difference: in standard errors, and in θ
+# The longest difference, in standard errors and in θ: one for curved valleys, one against noise.
+_SHORT_PROBE, _LONG_PROBE = (0.3, 0.02), (0.8, 0.2)
+_SMOOTH, _ROUGH = 0.03, 0.3  # misfits of a parabola: one that is good, and one that is useless
 _FLAT = 1e-9  # the least eigenvalue of the scores' correlation matrix
 
 
@@ -40,6 +42,11 @@ class Curvature(NamedTuple):
     basis: Float[np.ndarray, "p p"]  # columns one standard error long, as far as that is known
     flat: Bool[np.ndarray, " p"]  # the entries that the data cannot tell apart
     concave: bool
+    misfit: float  # the share of the gradient's changes that no parabola explains
+
+    @property
+    def rough(self) -> bool:
+        return self.misfit > _ROUGH
 
     def distance(self, spot: Spot) -> float:
         """From the top, in standard errors."""
@@ -148,25 +155,33 @@ def follow(
 
 def measure(objective: Objective, spot: Spot, known: Curvature | None = None) -> Curvature:
     """The curvature, by differences along the principal axes of an earlier estimate."""
-    if spot.scores is not None:
-        return _differences(objective, spot, _first_basis(spot))
-    known = known or _differences(objective, spot, _first_basis(spot))
-    return _differences(objective, spot, known.basis)
+    basis = _first_basis(spot)
+    if spot.scores is None:
+        basis = (known or _differences(objective, spot, basis, _SHORT_PROBE)).basis
+    short = _differences(objective, spot, basis, _SHORT_PROBE)
+    if short.misfit <= _SMOOTH or short.flat.any():
+        return short
+    return min(short, _differences(objective, spot, basis, _LONG_PROBE), key=lambda c: c.misfit)
 
 
-def _differences(objective: Objective, spot: Spot, basis: np.ndarray) -> Curvature:
-    steps = basis * np.minimum(_PROBE, _LONGEST_PROBE / np.abs(basis).max(axis=0))
-    bends, scores = [], []
+def _differences(
+    objective: Objective, spot: Spot, basis: np.ndarray, probe: tuple[float, float]
+) -> Curvature:
+    steps = basis * np.minimum(probe[0], probe[1] / np.abs(basis).max(axis=0))
+    bends, kinks, scores = [], [], []
     for step in steps.T:
         sides = [objective(spot.theta + sign * step) for sign in (1, -1)]
         failed = [not np.isfinite(side.value) for side in sides]
         ahead, behind = (spot if bad else side for side, bad in zip(sides, failed, strict=True))
         span = 1 if any(failed) else 2
         bends.append((behind.slope - ahead.slope) / span)
+        kinks.append((behind.slope + ahead.slope - 2 * spot.slope) / 2 * (span - 1))
         scores.append((ahead.logs - behind.logs) / span)
     inverse = np.linalg.inv(steps)
     local = np.array(bends) @ steps
     hessian = inverse.T @ (local + local.T) / 2 @ inverse
+    sizes = np.sqrt(np.abs(np.diag(local))) + 1e-100
+    misfit = np.abs([np.array(kinks) @ steps, (local - local.T) / 2]) / np.outer(sizes, sizes)
 
     # Along a direction that changes no observation's density, the parameters cannot be told apart.
     jacobian = np.transpose(scores) @ inverse if spot.scores is None else spot.scores
@@ -182,4 +197,5 @@ def _differences(objective: Objective, spot: Spot, basis: np.ndarray) -> Curvatu
         np.hstack([errors, 0.01 * idle / np.linalg.norm(idle, axis=0)]),
         np.linalg.norm(blind, axis=1) > 0.02,
         bool((curvatures > 0).all()),
+        float(misfit.max()),
     )

@@ -16,6 +16,8 @@ from .._variational.frame import Frame
 from .._variational.moments import Moments
 from .._variational.system import System
 
+BLOWN_UP = 1e3  # a strain that no lack of components explains
+
 _LEAST_EPSILON = 5e-13
 _ROUNDING = 5e-17  # over ε, this is the noise in a velocity, which no shorter step would cure
 
@@ -34,7 +36,7 @@ class Knobs(NamedTuple):
         share, play = (30, 0.2) if differentiable else (10, 2.0)
         epsilon = np.clip(share * tau**2, _LEAST_EPSILON, 3e-5)
         play = max(play, _ROUNDING / epsilon**1.5)
-        return cls(*map(np.float64, (max(tau, 1e-12), epsilon, play, np.inf)))
+        return cls(*map(np.float64, (max(tau, 1e-12), epsilon, play, BLOWN_UP)))
 
 
 class Setting(NamedTuple):

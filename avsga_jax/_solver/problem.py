@@ -28,7 +28,7 @@ from .._variational.grid import Stencil
 from .._variational.moments import Moments
 from .directions import nonlinear_directions
 from .evolve import UNLIMITED, Record, State, Status, evolve
-from .flow import Flow, Knobs
+from .flow import BLOWN_UP, Flow, Knobs
 from .method import check_size, choose, pole_free
 from .resize import Layout, carry_over, resize
 from .spark import spark
@@ -48,6 +48,10 @@ class Run(NamedTuple):
     @property
     def finished(self) -> Bool[Array, ""]:
         return self.state.status == Status.RUNNING
+
+    @property
+    def blown_up(self) -> Bool[Array, ""]:
+        return self.state.health.peak > BLOWN_UP
 
     @property
     def components(self) -> int:

@@ -24,6 +24,7 @@ from .verdict import blind_spot, failure
 
 _MOST_FAILURES = 2  # in a row
 _MOST_WEIGHTED = 3  # rungs under the weight H², before collocation is tried
+_HEADWAY, _TRIAL_STEPS = 1.2, 500
 _LEAST_PER_STRAIN = 0.02  # the error, even if two sizes agree
 
 
@@ -45,8 +46,9 @@ def refine(problem: Problem, tol: float, bar: tqdm) -> Estimate:
                 best = estimate
             if best.worst <= tol:
                 return best
-        # A polynomial model has the weight 1, which spoils nothing, so only a failure is retried.
-        if best and best.run.finished and attempt.moments and attempt.moments.is_polynomial:
+        # A polynomial model has the weight 1, which spoils nothing, so only a stall is retried.
+        polynomial = attempt.moments and attempt.moments.is_polynomial
+        if best and polynomial and (best.run.finished or best.run.blown_up):
             break
     assert best is not None
     if not best.run.finished and not blind_spot(best.run, np.inf):
@@ -64,6 +66,7 @@ def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
     weighted = problem.may_switch and not (problem.moments and problem.moments.is_polynomial)
     lower: Run | None = None
     level = attempts = failures = 0
+    headway = 0.0  # of the sizes that were given up
     while rungs and failures < _MOST_FAILURES and not (weighted and level == _MOST_WEIGHTED):
         count, *rungs = rungs
         work = attempts * ladder.step_cost(problem, count)
@@ -73,8 +76,17 @@ def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
         budget = 20 * attempts + 2000 if lower else None
         run = problem.run(count, ladder.knobs(tol, level, may_give_up=spare), None, budget, bar)
         status = run.state.status
-        if status != Status.GAVE_UP or weighted:
+        if status != Status.GAVE_UP or weighted or not spare:
             yield Estimate(run, _error(run, lower))
+        else:
+            # If a larger size gets no farther, see whether the model itself is to blame.
+            reached = float(run.state.t - problem.t0)
+            if reached < _HEADWAY * headway:
+                knobs = ladder.knobs(tol, level, may_give_up=False)
+                if _doomed(trial := problem.run(count, knobs, None, _TRIAL_STEPS, bar), tol):
+                    yield Estimate(trial, _error(trial, None))
+                    return
+            headway = max(headway, reached)
         if status == Status.BAD_INPUT or (weighted and not run.finished):
             return
         if run.finished:
@@ -84,6 +96,11 @@ def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
         failures = 0 if status in (Status.RUNNING, Status.GAVE_UP) else failures + 1
         if 30 * work < ladder.MOST_WORK and not problem.is_linear:
             rungs = ladder.skip(rungs, count, float(run.state.health.peak), tol, rank)
+
+
+def _doomed(run: Run, tol: float) -> bool:
+    """Whether the process blows up, or much of it reaches an end of its domain."""
+    return bool(run.blown_up or run.state.health.wall > 10 * tol)
 
 
 def _hopeless(run: Run, lower: Run, tol: float) -> bool:

@@ -115,6 +115,11 @@ def _cause(problem: Problem, run: Run) -> str:
             f"the drift or the noise is not finite near {where}; give a `domain` to a variable "
             "that must stay in a range, and check that the process does not blow up"
         )
+    if run.blown_up:
+        return (
+            "the density runs away faster than any mixture can follow. Check that the process "
+            "does not blow up; then try more components"
+        )
     return blind_spot(run, np.inf) or (
         "the steps became too small. Check that the process does not blow up; then try more "
         'components, a looser `tol`, more saved times or method="collocation"'

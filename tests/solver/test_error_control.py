@@ -51,6 +51,13 @@ def test_a_blow_up_is_never_a_plausible_result():
         av.solve(model, av.gaussian(1.0, 0.1), [5.0], components=1)
 
 
+def test_error_control_does_not_climb_the_whole_ladder_after_a_blow_up(compilations):
+    model = landscapes.one_variable(2).model.with_params(a=0.0, b=-1.0, c=0.0, A=0.0, D=0.5)
+    with pytest.raises(av.SolveError, match="blow up"):
+        av.solve(model, av.gaussian(0.0, 1.0), [5.0])
+    assert compilations.count("jit(evolve)") <= 3
+
+
 def test_a_drift_that_is_not_finite_is_named():
     model = av.SDE({"x": "-log(x)"}, {"x": 1})
     with pytest.raises(av.SolveError, match=r"not finite near x = -.*`domain`"):
