@@ -30,7 +30,7 @@ from .result import Fit
 from .search import Spot, Summit
 from .snapshots import Snapshots
 
-_ROUGH = 10  # times tol: an error in the terms that still leaves the curvature as it is
+_SLIGHT = 3e-3  # an error in the terms that still leaves the curvature as it is
 _MOST_FORWARD = 10  # parameters; forward mode compiles in a third of the time
 _WIDEST = 5.0  # the standard error of a logarithm, past which its parameter is unknown
 
@@ -164,10 +164,10 @@ def _climb(
         value, scores = logs.sum(), slope if slope.ndim > 1 else None
         slope = slope if scores is None else scores.sum(axis=0)
         if not np.isfinite(value + slope.sum()):
-            return Spot(theta, -np.inf, np.zeros_like(theta), logs, None)
+            return Spot(theta, -np.inf, np.zeros_like(theta), logs, None, False)
         bar.set_postfix(loglik=f"{value:.3f}", components=efforts[level].components, refresh=False)
         bar.update()
-        return Spot(theta, float(value), slope, logs, scores)
+        return Spot(theta, float(value), slope, logs, scores, efforts[level].components > 1)
 
     def loss(theta: Array) -> Array:
         return -total(likelihood, parameters.at(theta), efforts[climbing]) / likelihood.observations
@@ -177,7 +177,7 @@ def _climb(
         spot = objective(climbing, theta)
         if np.isfinite(spot.value):
             at_level = partial(objective, climbing)
-            if known and known.concave and shift < _ROUGH * tol:
+            if known and known.concave and shift < _SLIGHT:
                 summit = search.polish(at_level, spot, known)
             elif optimizer is None:
                 summit = search.maximise(at_level, spot, known)

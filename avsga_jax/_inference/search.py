@@ -21,8 +21,8 @@ _LONGEST = 1.0  # of a step in θ
 _BACKTRACKS = 14
 _ROUNDS, _ITERATIONS, _OWN_ITERATIONS = 6, 40, 1000
 # The longest difference, in standard errors and in θ: one for curved valleys, one against noise.
-_SHORT_PROBE, _LONG_PROBE = (0.3, 0.02), (0.8, 0.2)
-_SMOOTH, _ROUGH = 0.03, 0.3  # misfits of a parabola: one that is good, and one that is useless
+_SHORT_PROBE, _LONG_PROBE = (0.3, 0.02), (1.0, 0.35)
+_SMOOTH, _ROUGH = 0.07, 0.3  # misfits of a parabola: one that is good, and one that is useless
 _FLAT = 1e-9  # the least eigenvalue of the scores' correlation matrix
 
 
@@ -32,6 +32,7 @@ class Spot(NamedTuple):
     slope: Float[np.ndarray, " p"]
     logs: Float[np.ndarray, " n"]
     scores: Float[np.ndarray, "n p"] | None  # their gradients, which forward mode gives free
+    noisy: bool  # a mixture's gradient has noise of some hundredths of a standard error
 
 
 Objective = Callable[[Float[np.ndarray, " p"]], Spot]
@@ -158,10 +159,11 @@ def measure(objective: Objective, spot: Spot, known: Curvature | None = None) ->
     basis = _first_basis(spot)
     if spot.scores is None:
         basis = (known or _differences(objective, spot, basis, _SHORT_PROBE)).basis
-    short = _differences(objective, spot, basis, _SHORT_PROBE)
-    if short.misfit <= _SMOOTH or short.flat.any():
-        return short
-    return min(short, _differences(objective, spot, basis, _LONG_PROBE), key=lambda c: c.misfit)
+    probe, other = (_LONG_PROBE, _SHORT_PROBE) if spot.noisy else (_SHORT_PROBE, _LONG_PROBE)
+    found = _differences(objective, spot, basis, probe)
+    if found.misfit <= (2 if spot.noisy else 1) * _SMOOTH or (found.flat.any() and not spot.noisy):
+        return found
+    return min(found, _differences(objective, spot, basis, other), key=lambda c: c.misfit)
 
 
 def _differences(
@@ -180,8 +182,10 @@ def _differences(
     inverse = np.linalg.inv(steps)
     local = np.array(bends) @ steps
     hessian = inverse.T @ (local + local.T) / 2 @ inverse
-    sizes = np.sqrt(np.abs(np.diag(local))) + 1e-100
-    misfit = np.abs([np.array(kinks) @ steps, (local - local.T) / 2]) / np.outer(sizes, sizes)
+    scale = np.sqrt(np.abs(np.outer(np.diag(local), np.diag(local)))) + 1e-100
+    kink, skew = (np.abs(m / scale).max() for m in (kinks @ steps, local - local.T))
+    # Over a long probe a kink is the likelihood's own, and central differences feel its square.
+    misfit = max(skew / 2, kink**2 / 2 if probe == _LONG_PROBE else kink)
 
     # Along a direction that changes no observation's density, the parameters cannot be told apart.
     jacobian = np.transpose(scores) @ inverse if spot.scores is None else spot.scores
@@ -197,5 +201,5 @@ def _differences(
         np.hstack([errors, 0.01 * idle / np.linalg.norm(idle, axis=0)]),
         np.linalg.norm(blind, axis=1) > 0.02,
         bool((curvatures > 0).all()),
-        float(misfit.max()),
+        float(misfit),
     )
