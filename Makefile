@@ -7,13 +7,16 @@ BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint notebooks bench record
 
 demo: $(VENV)/.with-demo
 	$(BIN)/avsga paper
 
 test: $(VENV)/.with-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+notebooks: $(VENV)/.with-dev
+	$(BIN)/python -m pytest --numprocesses 2 -m notebook
 
 lint: $(VENV)/.with-dev
 	$(BIN)/ruff check
@@ -23,6 +26,8 @@ lint: $(VENV)/.with-dev
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.report
+
+record: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.fitting
 

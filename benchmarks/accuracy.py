@@ -1,6 +1,6 @@
 """Is `ok` honest? Default solves of the reference problems and of seeded random models.
 
-python -m benchmarks.accuracy [one] [two] [cases]
+python -m benchmarks.accuracy [one] [two] [cases] [fixed]
 """
 
 import sys
@@ -53,13 +53,38 @@ def named() -> dict:
     names = [name for name in cases.PAPER if "pade" not in name] + [*cases.ONE_VARIABLE, *_LOOSER]
     rows = [judge(cases.case(name), _LOOSER.get(name, 1e-3)) for name in names]
     rows += [judge(cases.case(name), 1e-6) for name in ("gene-0.5-w0.5", "soft-0.5-w0.25")]
-    return record(rows) | {"rows": rows}
+    return record(rows) | {"escape rate off": escape_rate(), "rows": rows}
+
+
+def fixed() -> dict:
+    """True errors with a given number of components."""
+
+    def error(name: str, components: int, tol: float, model: av.SDE | None = None) -> float:
+        case = cases.case(name)
+        solution = av.solve(
+            model or case.model, case.start, case.ts, components=components, tol=tol
+        )
+        return case.l1(solution).max()
+
+    driven = [n for n in cases.PAPER if "-w" in n and ("gene" in n or "pade" in n)]
+    figures = {f"{name}, 16": error(name, 16, 1e-4) for name in driven}
+    figures |= {f"{name}, 32": error(name, 32, 1e-3) for name in ("student", "banana", "duffing")}
+    pade = av.models.soft_bistable(0.2, av.signals.rossler(0.02, 0.5), pade=(7, 6))
+    return figures | {"soft-0.2-w0.5 by Padé [7/6], 16": error("soft-0.2-w0.5", 16, 1e-4, pade)}
+
+
+def escape_rate() -> float:
+    """The relative error in the rate at which the mean decays."""
+    case = cases.case("escape")
+    early, late = av.solve(case.model, case.start, [50.0, 100.0]).mean[:, 0]
+    return abs(np.log(early / late) / 50 / 0.00277614 - 1)
 
 
 PARTS = {
     "one": lambda: record(judge(landscapes.one_variable(seed), 1e-3) for seed in range(200)),
     "two": lambda: record(judge(landscapes.two_variables(seed), 1e-2) for seed in range(20)),
     "cases": named,
+    "fixed": fixed,
 }
 
 if __name__ == "__main__":

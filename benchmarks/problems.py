@@ -12,6 +12,8 @@ from scipy import special
 import avsga_jax as av
 from tests import cases, reference
 
+TAIL = 1e-4
+
 # η and Ψ of the dumbbell at t = 10, on which two different grids agree to 3e-8.
 DUMBBELL = {"eta": 1.032939, "psi": 2.072582}
 
@@ -41,15 +43,15 @@ def last_error(case: cases.Case, density: av.Density | Estimate) -> float:
     return reference.l1(density, case.truth, -1)
 
 
-def box(case: cases.Case, tail: float) -> np.ndarray:
-    """`(N, 2)` ends that leave `tail` of the true density beyond each, at every time.
+def box(case: cases.Case, margin: float) -> np.ndarray:
+    """`(N, 2)` ends, a margin past those that leave `TAIL` of the true density beyond, at any time.
 
     A user would have to find this box by trial.
     """
-    reach = -special.ndtri(tail) * np.sqrt(np.diag(case.start.cov))
+    reach = -special.ndtri(TAIL) * np.sqrt(np.diag(case.start.cov))
     ends = [np.stack([case.start.mean - reach, case.start.mean + reach])]
-    ends += [_quantiles(each.points, each, [tail, 1 - tail]) for each in case.truth]
-    return np.stack([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))], axis=1)
+    ends += [_quantiles(each.points, each, [TAIL, 1 - TAIL]) for each in case.truth]
+    return np.stack([np.min(ends, axis=(0, 1)) - margin, np.max(ends, axis=(0, 1)) + margin], 1)
 
 
 def speed_limits(case: cases.Case, tail: float) -> np.ndarray:

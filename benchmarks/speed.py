@@ -21,62 +21,58 @@ def _fixed(case: str, components: int, *tols: float, **more: object) -> Trial:
 
 
 def _grid(case: str, *settings: tuple, **more: object) -> Trial:
-    variants = [dict(zip(("spacing", "tail", "steps"), each, strict=True)) for each in settings]
+    variants = [dict(zip(("spacing", "margin", "steps"), each, strict=True)) for each in settings]
     return Trial(GRID, "grid.solve", {"case": case, **more}, variants)
 
 
+def _pypde(case: str, backend: str, cells: list[int], margin: float, **stepping: float) -> Trial:
+    setting = {"case": case, "backend": backend, "cells": cells, "margin": margin}
+    return Trial(PYPDE, "pypde.solve", setting | stepping)
+
+
 def gene() -> Iterator[Trial]:
-    yield _fixed("gene", 5, 1e-1, 3e-2, 1e-2, method="collocation")
-    yield _fixed("gene", 8, 3e-2, 1e-2, 3e-3, 1e-3)
-    yield Trial(
-        f"{OURS}, 101 times",
-        "ours.solve",
-        {"case": "gene", "components": 8, "tol": 3e-3, "every": True},
-    )
-    yield Trial(DEFAULT, "ours.solve", {"case": "gene", "every": True})
+    yield _fixed("gene", 8, 1e-1, 3e-2, 1e-2, 1e-3)
+    setting = {"case": "gene", "every": True}
+    yield Trial(f"{OURS}, 101 times", "ours.solve", setting | {"components": 8, "tol": 3e-2})
+    yield Trial(DEFAULT, "ours.solve", setting)
     with tempfile.TemporaryDirectory() as cache:
         for label in ("filling the cache", "with a warm cache"):
-            yield Trial(
-                f"{DEFAULT}, {label}", "ours.solve", {"case": "gene", "every": True, "cache": cache}
-            )
-    yield _grid("gene", (0.8, 1e-4, 700), (0.6, 1e-5, 1100), (0.45, 1e-6, 1800))
-    for cells in (80, 160):
-        setting = {"case": "gene", "cells": [cells], "tail": 1e-6, "backend": "numba"}
-        yield Trial(PYPDE, "pypde.solve", setting, [{"rtol": 1e-3}])
-    yield Trial(
-        PATHS, "ours.simulate", {"case": "gene"}, [{"dtype": "float64"}, {"dtype": "float32"}]
-    )
+            yield Trial(f"{DEFAULT}, {label}", "ours.solve", setting | {"cache": cache})
+    yield _grid("gene", (0.5, 1.5, 1300), (0.45, 2, 1600), (0.38, 2, 2200))
+    yield _pypde("gene", "numba", [130], 1.7, rtol=6e-4)
+    yield _pypde("gene", "numba", [200], 1.8, rtol=3e-4)
+    types = [{"dtype": "float64"}, {"dtype": "float32"}]
+    yield Trial(PATHS, "ours.simulate", {"case": "gene"}, types)
     yield Trial(EULER, "ours.diffrax_euler", {"case": "gene"})
 
 
 def banana() -> Iterator[Trial]:
-    yield _fixed("banana", 16, 1e-1, 3e-2, 1e-2)
-    yield _fixed("banana", 48, 1e-3)
-    yield _grid("banana", ([0.25, 0.25], 1e-4, 8))
-    setting = {"case": "banana", "cells": [110, 150], "tail": 1e-4, "backend": "jax", "dt": 1e-4}
-    yield Trial(PYPDE, "pypde.solve", setting)
+    yield _fixed("banana", 16, 1e-1, 1e-2)
+    yield _fixed("banana", 32, 3e-3, 1e-3)
+    yield _grid("banana", ([0.15, 0.25], 0.5, 8), ([0.1, 0.15], 1, 12))
+    yield _pypde("banana", "jax", [110, 150], 0.0, dt=1e-4)
 
 
 def toggle() -> Iterator[Trial]:
-    yield _fixed("toggle", 12, 1e-1, 3e-2, 1e-2)
-    yield _grid("toggle", (0.28, 1e-4, 4), (0.2, 1e-5, 6))
-    for cells, dt in ((40, 2e-2), (56, 1e-2)):
-        setting = {"case": "toggle", "cells": [cells] * 2, "tail": 1e-4, "backend": "jax", "dt": dt}
-        yield Trial(PYPDE, "pypde.solve", setting)
+    yield _fixed("toggle", 8, 1e-1, 3e-2, method="collocation")
+    yield _fixed("toggle", 20, 1e-2)
+    yield _grid("toggle", (0.25, 0.3, 10), (0.22, 0.4, 10), (0.18, 0.5, 12), sway=1)
+    yield _pypde("toggle", "jax", [48, 48], 0.3, dt=2e-2)
+    yield _pypde("toggle", "jax", [80, 80], 0.4, dt=8e-3)
 
 
 def dumbbell() -> Iterator[Trial]:
-    yield _fixed("dumbbell", 16, 3e-2, 1e-2)
-    yield _grid("dumbbell", (0.55, 1e-4, 4))
+    yield _fixed("dumbbell", 24, 3e-1, 3e-2, 1e-2)
+    yield _grid("dumbbell", (0.55, 0, 4), (0.5, 0.6, 5))
     yield Trial("fpcross", "cross.dumbbell", warm=False, limit=150)
 
 
 def six() -> Iterator[Trial]:
     """The same construction in more and more variables."""
-    for size in (2, 3, 4, 5):
-        yield _fixed(f"six-{size}", 6, 1e-2, 3e-3)
-        yield _grid(f"six-{size}", (0.36, 1e-5, 40), part=0 if size < 5 else 4)
-    yield Trial(DEFAULT, "ours.solve", {"case": "six-6"})
+    for size, spacing in {2: 0.36, 3: 0.27, 4: 0.28, 5: 0.28}.items():
+        yield _fixed(f"six-{size}", 6, 3e-2)
+        yield _grid(f"six-{size}", (spacing, 0.4, 40), sway=0.6, part=0 if size < 5 else 1)
+    yield Trial(DEFAULT, "ours.solve", {"case": "six-6", "every": True})
     yield Trial(PATHS, "ours.simulate", {"case": "six-6", "span": 0.2})
 
 
@@ -92,13 +88,8 @@ def large() -> Iterator[Trial]:
 def scaling() -> Iterator[Trial]:
     variants = [{}, {"span": 1000.0}, {"times": 1001}]
     yield Trial("solve", "ours.scaled", {}, variants)
-    yield Trial(
-        "sweep",
-        "ours.scaled",
-        {},
-        [{"members": 32}, {"members": 100}, {"members": 1000}],
-        warm=False,
-    )
+    variants = [{"members": 32}, {"members": 100}, {"members": 1000}]  # the first compiles
+    yield Trial("sweep", "ours.scaled", {}, variants, warm=False, limit=200)
     yield Trial(
         PATHS, "ours.simulate", {"case": "gene", "span": 0.1}, [{"paths": 10**5}, {"paths": 10**6}]
     )

@@ -18,6 +18,7 @@ from .solution import Solution
 from .verdict import blind_spot, complain_of_size, failure, plausible, solution, warn
 
 _TIGHTEST = 1e-12
+_ROUGH = 0.03  # from this `tol` on, a plain call need not agree closely with a traced one
 
 
 def solve(
@@ -70,9 +71,10 @@ def solve(
         if count is None:
             run, error = refine(problem, tol, bar)
         else:
-            run = problem.run(count, Knobs.of(tol / 10), adjoint, bar=bar)
+            knobs = Knobs.of(tol / 10, differentiable=traced or tol < _ROUGH)
+            run = problem.run(count, knobs, adjoint, bar=bar)
             if not traced and problem.may_switch and _spoilt(run, tol):
-                other = problem.by_collocation().run(count, Knobs.of(tol / 10), bar=bar)
+                other = problem.by_collocation().run(count, knobs, bar=bar)
                 run = min(run, other, key=lambda r: (not r.finished, r.state.health.peak))
 
     if count is None:

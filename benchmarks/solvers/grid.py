@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, special
 
-from ..problems import Estimate, Fields, box, fields, last_error, problem, push, speed_limits
+from ..problems import TAIL, Estimate, Fields, box, fields, last_error, problem, push, speed_limits
 from ..trials import Job
 
 _CUTOFF = 1e-6  # the least coefficient of the Chebyshev series that is kept
@@ -20,20 +20,19 @@ _CUTOFF = 1e-6  # the least coefficient of the Chebyshev series that is kept
 def solve(
     case: str,
     spacing: float | list[float],
-    tail: float,
+    margin: float,
     steps: int,
     sway: float = 0.3,
-    margin: float = 0.0,
     part: int = 0,
 ) -> Job:
-    """`margin` widens the box. With `part`, only that many steps are run, and none is judged."""
+    """With `part`, only that many steps are run, and none is judged."""
     truth = problem(case)
-    ends = box(truth, tail) + np.array([-margin, margin])
+    ends = box(truth, margin)
     axes = [
         _axis(*pair, h) for pair, h in zip(ends, np.broadcast_to(spacing, len(ends)), strict=True)
     ]
     equation, step = fields(truth, axes), truth.ts[-1] / steps
-    limits = speed_limits(truth, tail / 10)
+    limits = speed_limits(truth, TAIL / 100)
     equation = equation._replace(drift=np.clip(equation.drift.T, -limits, limits).T.copy())
     if len(axes) == 1:
         call = _runge_kutta(

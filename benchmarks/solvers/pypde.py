@@ -45,10 +45,10 @@ class FokkerPlanck(pde.PDEBase):
         return driven
 
 
-def solve(case: str, cells: list[int], tail: float, backend: str, **stepping: float) -> Job:
+def solve(case: str, cells: list[int], margin: float, backend: str, **stepping: float) -> Job:
     """Euler steps of `dt`, or with `rtol` SciPy's LSODA, told that the Jacobian is tridiagonal."""
     truth = problem(case)
-    span, ends = truth.ts[-1], box(truth, tail)
+    span, ends = truth.ts[-1], box(truth, margin)
     grid = pde.CartesianGrid(ends, cells)
     equation = fields(truth, grid.axes_coords)
     rate = FokkerPlanck(equation, push(truth, np.linspace(0, span, _TABLE + 1)), span)
