@@ -1,6 +1,6 @@
 """Is `ok` honest? Default solves of the reference problems and of seeded random models.
 
-python -m benchmarks.accuracy [one] [two] [cases] [fixed]
+python -m benchmarks.accuracy [one] [two] [cases] [fixed] [repressilator] [chain]
 """
 
 import sys
@@ -15,6 +15,7 @@ import avsga_jax as av
 from tests import cases, landscapes
 
 from . import results
+from .problems import coupled
 
 _LOOSER = {"banana": 3e-3, "duffing": 3e-3, "toggle": 3e-3, "ring": 1e-2}
 
@@ -80,11 +81,30 @@ def escape_rate() -> float:
     return abs(np.log(early / late) / 50 / 0.00277614 - 1)
 
 
+def against_paths(name: str, tol: float) -> dict:
+    """The largest gap to a million paths in a mean or a covariance, in standard deviations."""
+    model, start, ts = coupled(name)
+    solution = av.solve(model, start, ts, tol=tol)
+    key = jax.random.key(0)
+    truth = av.simulate(model, start, ts, key=key, paths=10**6, dt=1e-3, dtype="float32")
+    sd = np.sqrt(np.diagonal(truth.cov, axis1=1, axis2=2))
+    figures = {"tol": tol, "ok": solution.ok, "size": solution.components}
+    return figures | {
+        "estimate": float(solution.error.max()),
+        "means": np.max(np.abs(solution.mean - truth.mean) / sd, axis=1).tolist(),
+        "covs": np.max(
+            np.abs(solution.cov - truth.cov) / sd[:, None] / sd[..., None], (1, 2)
+        ).tolist(),
+    }
+
+
 PARTS = {
     "one": lambda: record(judge(landscapes.one_variable(seed), 1e-3) for seed in range(200)),
     "two": lambda: record(judge(landscapes.two_variables(seed), 1e-2) for seed in range(20)),
     "cases": named,
     "fixed": fixed,
+    "repressilator": lambda: against_paths("repressilator", 3e-2),
+    "chain": lambda: against_paths("chain", 5e-2),
 }
 
 if __name__ == "__main__":

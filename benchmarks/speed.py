@@ -80,9 +80,6 @@ def large() -> Iterator[Trial]:
     once = {"warm": False, "limit": 300}
     yield Trial(DEFAULT, "ours.solve", {"case": "six-10", "every": True}, **once)
     yield Trial(DEFAULT, "ours.solve", {"case": "six-4-2", "every": True, "tol": 1e-2}, **once)
-    for case in ("repressilator", "chain"):
-        setting = {"case": case, "paths": 1_000_000, "dt": 2e-3, "tol": 5e-2}
-        yield Trial(DEFAULT, "ours.against_paths", setting, **once)
 
 
 def scaling() -> Iterator[Trial]:

@@ -7,7 +7,7 @@ import numpy as np
 
 import avsga_jax as av
 
-from ..problems import DUMBBELL, coupled, dumbbell_moments, last_error, problem
+from ..problems import DUMBBELL, dumbbell_moments, last_error, problem
 from ..trials import Job
 
 
@@ -64,24 +64,6 @@ def diffrax_euler(case: str, span: float = 0.25, paths: int = 100_000) -> Job:
     )
     run = jax.jit(jax.vmap(path))
     return Job(lambda: run(keys, starts), scale=truth.ts[-1] / span)
-
-
-def against_paths(case: str, paths: int, dt: float, **settings) -> Job:
-    """The largest gap in a mean or a covariance, in units of the standard deviations."""
-    model, start, ts = coupled(case)
-
-    def judge(solution: av.Solution) -> dict:
-        truth = av.simulate(
-            model, start, ts, key=jax.random.key(0), paths=paths, dt=dt, dtype="float32"
-        )
-        sd = np.sqrt(np.diagonal(truth.cov, axis1=1, axis2=2))
-        means = np.abs(solution.mean - truth.mean) / sd
-        covs = np.abs(solution.cov - truth.cov) / sd[:, None] / sd[..., None]
-        gap = float(max(means.max(), covs.max()))
-        verdict = {"ok": solution.ok, "size": solution.components}
-        return {"gap": gap, "estimate": float(solution.error.max()), **verdict}
-
-    return Job(lambda: av.solve(model, start, ts, **settings), judge)
 
 
 def scaled(span: float = 100.0, times: int = 101, members: int = 0) -> Job:
