@@ -17,6 +17,7 @@ from .._density.gaussians import Gaussians
 from .._variational.fitting import distance
 from .._variational.grid import Stencil
 from . import ladder
+from .escapes import overdue
 from .evolve import Status
 from .flow import Knobs
 from .problem import CHUNK, Problem, Run
@@ -31,6 +32,7 @@ _LEAST_PER_STRAIN = 0.02  # the error, even if two sizes agree
 class Estimate(NamedTuple):
     run: Run
     error: Float[np.ndarray, " T"]
+    escaped: float = 0.0  # the part of the last error that is due to missed escapes
 
     @property
     def worst(self) -> float:
@@ -61,7 +63,9 @@ def _rank(estimate: Estimate) -> tuple[bool, float]:
 
 
 def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
-    rank = int(problem.open(Knobs.of(tol)).rank)
+    opening = problem.open(Knobs.of(tol))
+    rank = int(opening.rank)
+    covectors = np.asarray(opening.directions)[:rank]
     rungs = ladder.sizes(problem, tol, rank)
     weighted = problem.may_switch and not (problem.moments and problem.moments.is_polynomial)
     lower: Run | None = None
@@ -77,7 +81,7 @@ def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
         run = problem.run(count, ladder.knobs(tol, level, may_give_up=spare), None, budget, bar)
         status = run.state.status
         if status != Status.GAVE_UP or weighted or not spare:
-            yield Estimate(run, _error(run, lower))
+            yield _with_escapes(problem, Estimate(run, _error(run, lower)), covectors)
         else:
             # If a larger size gets no farther, see whether the model itself is to blame.
             reached = float(run.state.t - problem.t0)
@@ -96,6 +100,15 @@ def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
         failures = 0 if status in (Status.RUNNING, Status.GAVE_UP) else failures + 1
         if 30 * work < ladder.MOST_WORK and not problem.is_linear:
             rungs = ladder.skip(rungs, count, float(run.state.health.peak), tol, rank)
+
+
+def _with_escapes(problem: Problem, estimate: Estimate, covectors: np.ndarray) -> Estimate:
+    run, (t0, ts) = estimate.run, jax.device_get((problem.t0, problem.ts))
+    if problem.is_linear or not np.isfinite(estimate.worst) or ts[-1] == t0:
+        return estimate
+    escaped = overdue(problem.dynamics, float(t0), float(ts[-1]), run.state.mixture, covectors)
+    shares = (ts - t0) / (ts[-1] - t0)
+    return Estimate(run, np.minimum(estimate.error + escaped * shares, 2.0), escaped)
 
 
 def _doomed(run: Run, tol: float) -> bool:

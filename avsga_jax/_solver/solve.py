@@ -15,7 +15,7 @@ from .flow import Knobs
 from .problem import Problem, Run
 from .refine import refine
 from .solution import Solution
-from .verdict import blind_spot, complain_of_size, failure, plausible, solution, warn
+from .verdict import RARE, blind_spot, complain_of_size, failure, plausible, solution, warn
 
 _TIGHTEST = 1e-12
 _ROUGH = 0.03  # from this `tol` on, a plain call need not agree closely with a traced one
@@ -69,7 +69,7 @@ def solve(
         )
     with progress_bar(not traced and progress, len(problem.ts), "solve") as bar:
         if count is None:
-            run, error = refine(problem, tol, bar)
+            run, error, escaped = refine(problem, tol, bar)
         else:
             knobs = Knobs.of(tol / 10, differentiable=traced or tol < _ROUGH)
             run = problem.run(count, knobs, adjoint, bar=bar)
@@ -79,7 +79,8 @@ def solve(
 
     if count is None:
         if not (ok := bool(np.max(error) <= tol)):
-            warn(_missed(run.components, np.max(error), tol, blind_spot(run, tol)))
+            cause = blind_spot(run, tol) or (RARE if escaped > tol / 2 else None)
+            warn(_missed(run.components, np.max(error), tol, cause))
         return solution(problem, run, error, ok, **settings)
     if not traced and not plausible(run):
         if not run.finished and not blind_spot(run, np.inf):

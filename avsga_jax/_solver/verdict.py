@@ -22,6 +22,10 @@ _WALL = (
     "the process can reach an end of its domain, which the solver does not follow; "
     "av.simulate reflects it there"
 )
+RARE = (
+    "the process escapes over a barrier too rarely for the components to follow; ask for a "
+    "shorter time, or use av.stationary for the weights that the wells reach in the end"
+)
 _JUMP = (
     "the drift or the noise has a jump, or a cliff too narrow for the components, which the "
     "solver cannot follow; smooth it (tanh(x/w) for sign(x)) or use av.simulate"

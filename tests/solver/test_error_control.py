@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import avsga_jax as av
-from tests import landscapes
+from tests import landscapes, reference
 from tests.cases import case
 
 
@@ -43,6 +43,14 @@ def test_units_change_nothing():
     start = av.gaussian(length * problem.start.mean, length**2 * problem.start.cov)
     small = av.solve(problem.model.with_params(**scaled), start, time * problem.ts)
     assert_allclose(small.mean / length, check(problem).mean, atol=2e-4)
+
+
+def test_an_escape_too_rare_for_the_first_sizes_is_not_missed():
+    model = landscapes.one_variable(2).model.with_params(a=1.0, b=1.0, c=0.0, A=0.0, D=0.025)
+    start, box = reference.normal(-1.0, 0.01), (-2.2, 2.2, 201)
+    truth = reference.solve_1d(lambda t, x: x - x**3, 0.025, start, [500.0], box, driven=False)
+    solution = av.solve(model, av.gaussian(-1.0, 0.01), [500.0])
+    assert solution.ok and reference.l1(solution[0], truth, 0) < 1e-3
 
 
 def test_a_blow_up_is_never_a_plausible_result():
