@@ -76,7 +76,7 @@ def coverage(count: int = 100, gap: float = 0.4, rows: int = 400) -> dict:
     truth, ts = {"a": 1.0, "b": 1.0, "s": 0.7}, gap * np.arange(rows)
     model = av.SDE({"x": "a*x - b*x^3"}, {"x": "s"}, params=truth)
     paths = av.simulate(model, av.point(1.0), ts, key=jax.random.key(0), paths=count, dt=1e-3)
-    ours, eulers, verdicts, began = [], [], [], time.perf_counter()
+    ours, eulers, verdicts = [], [], []
     for xs in np.asarray(paths.samples)[..., 0].T:
         eulers.append(_euler(xs, gap))
         first = model.with_params(**dict(zip(truth, np.abs(eulers[-1][0]), strict=True)))
@@ -84,7 +84,7 @@ def coverage(count: int = 100, gap: float = 0.4, rows: int = 400) -> dict:
         ours.append([list(fit.params.values()), list(fit.stderr.values())])
         verdicts.append(fit.ok)
         print(len(ours), fit.ok, fit.components, np.round(ours[-1], 3).tolist(), flush=True)
-    figures = {"seconds": time.perf_counter() - began, "ok": sum(verdicts)}
+    figures = {"ok": sum(verdicts)}
     for name, fits in {"avsga_jax": ours, "Euler": eulers}.items():
         estimates, errors = np.swapaxes(fits, 0, 1)
         covered = np.abs(estimates - list(truth.values())) <= 1.96 * errors

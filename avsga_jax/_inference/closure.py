@@ -44,7 +44,7 @@ def closure(
             slope, drift = with_jacobian(lambda z: dynamics.drift(t, unit * z) / unit, z)
             return drift, slope, dynamics.diffusion(t, unit * z) / jnp.outer(unit, unit)
 
-        values = jax.vmap(at)(mean + apply(factor[None], nodes))
+        values = jax.vmap(at)(mean + apply(factor[None], jnp.asarray(nodes)))
         drift, slope, diffusion = (jnp.sum(weights * jnp.moveaxis(v, 0, -1), -1) for v in values)
         half = product(slope[None], cov[None])[0] + diffusion
         return drift, half + half.T

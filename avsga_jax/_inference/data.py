@@ -29,7 +29,8 @@ class Series(NamedTuple):
             raise ValueError("the series differ in their number of columns; mark gaps with NaN")
         library = jnp if is_traced(parts) else np
         rows = np.concatenate([np.arange(len(times)) for times, _ in parts])
-        return cls(*(library.concatenate(each) for each in zip(*parts, strict=True)), rows)
+        times, values = (library.concatenate(each) for each in zip(*parts, strict=True))
+        return cls(times, values, rows)
 
     @staticmethod
     def is_list(ts: Any) -> bool:

@@ -46,8 +46,8 @@ def levels(
         return [Effort.of(linear, tau, True, adjoint) for tau in taus]
     if components:
         return [Effort.of(components, tol / 5, False, adjoint)]
-    sizes = _ONE_VARIABLE if size == 1 else _SEVERAL
-    fitting = [count for count in sizes if count * block_size(size) <= _MOST_UNKNOWNS]
+    usual = _ONE_VARIABLE if size == 1 else _SEVERAL
+    fitting = [count for count in usual if count * block_size(size) <= _MOST_UNKNOWNS]
     sizes = tuple(fitting) if len(fitting) > 2 else (1, 2, 4)
     shares = [10, *(2.5 * 2**level for level in range(len(sizes) - 1))]
     return [Effort.of(k, tol / s, False, adjoint) for k, s in zip(sizes, shares, strict=True)]

@@ -78,7 +78,7 @@ class Filtering(Likelihood):
         problem = self._problem(model)
         dynamics, (flow, first, step, stops, directions) = problem.dynamics, launch(problem, effort)
 
-        def absorb(before: State, entry: tuple[Array, Array, Array]) -> tuple[State, Any]:
+        def absorb(before: State, entry: tuple[Any, ...]) -> tuple[State, Any]:
             t, row, number = entry
             before = select(number == 0, State.at(t, first, step), before)
             budget = before.pace.attempts + _MOST_STEPS

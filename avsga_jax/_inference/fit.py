@@ -200,7 +200,7 @@ def _climb(
 
 @eqx.filter_jit
 def _slope(
-    theta: Float[Array, " p"], parameters: Parameters, likelihood: Likelihood, effort: Effort
+    theta: Float[Any, " p"], parameters: Parameters, likelihood: Likelihood, effort: Effort
 ) -> tuple[Float[Array, "*n p"], Terms]:
     """The gradient: of each term in forward mode, and else of their sum."""
     forward = isinstance(effort.adjoint, diffrax.ForwardMode)

@@ -53,7 +53,7 @@ class Parameters(eqx.Module):
         )
         return dict(zip(self.free, eqx.combine(ravel_pytree(arrays)[1](vector), rest), strict=True))
 
-    def at(self, theta: Float[Array, " p"]) -> SDE:
+    def at(self, theta: Float[Any, " p"]) -> SDE:
         return self.model.with_params(**self.by_name(self.values(theta)))
 
 

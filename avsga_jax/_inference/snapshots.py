@@ -89,7 +89,7 @@ class Snapshots(Likelihood):
             return self.observation.update(model, dynamics.coordinates, mixture, row)[1:]
 
         guards = jax.vmap(lambda t, mixture: unseen(dynamics, t, mixture, t - self.t0))
-        logs, cdfs = jax.vmap(score)(self.times, self.samples)
+        logs, cdfs = jax.vmap(score)(jnp.asarray(self.times), self.samples)
         return Terms(logs, cdfs, guards(self.ts, record.mixture)[self.times])
 
     def _problem(self, model: SDE) -> Problem:

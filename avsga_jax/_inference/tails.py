@@ -4,7 +4,7 @@ There the process nearly always takes its most likely path, so Laplace's method 
 gives the density. The path is cut into short steps by the implicit midpoint rule.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,8 +47,8 @@ def mend_tails(
         far, found = attempt(_laplace, arguments, effort.adjoint)
         return log + rise**2 * (3 - 2 * rise) * (jnp.where(found, far, log) - log)
 
-    picked = (leaf[worst] for leaf in (t0s, starts, gaps, ends, scores.log))
-    return scores.log.at[worst].set(jax.vmap(mended)(*picked, rise), mode="drop")
+    picked = [leaf[worst] for leaf in (t0s, starts, gaps, ends, scores.log)] + [rise]
+    return scores.log.at[worst].set(jax.vmap(mended)(*picked), mode="drop")
 
 
 def _laplace(
@@ -97,7 +97,7 @@ class _Action(eqx.Module):
 
         every = jax.vmap(jax.jacfwd(step, has_aux=True))
         blocks, (slopes, kicks, jacobians) = every(self._pairs(path), self.ts, self.hs)
-        ends = np.eye(len(path) + 2, len(path), k=-1)[np.arange(len(self.ts))[:, None] + [0, 1]]
+        ends = np.eye(len(path) + 2, len(path), k=-1)[np.add.outer(range(len(self.ts)), [0, 1])]
         hessian = jnp.einsum("sap,saibj,sbq->piqj", ends, blocks, ends).reshape(path.size, -1)
         slope = (slopes[:-1, 1] + slopes[1:, 0]).ravel()
         logs = jnp.linalg.slogdet(jacobians / np.sqrt(2 * np.pi))[1]
@@ -126,7 +126,7 @@ def _most_likely(
         *_, decrement, iterations = state
         return wanted & ~(decrement < 1e-10) & (iterations < _MOST_ITERATIONS)
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: Any) -> Any:
         path, _, damping, _, iterations = state
         _, slope, hessian, _ = action.expand(path)
         lower = jnp.linalg.cholesky(hessian + damping * jnp.diag(jnp.abs(jnp.diagonal(hessian))))

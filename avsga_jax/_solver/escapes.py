@@ -7,7 +7,7 @@ the occupied wells, and compared with the mixture. A drive is averaged over time
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -38,7 +38,7 @@ def overdue(
     dynamics: Dynamics, t0: float, t1: float, mixture: Gaussians, covectors: np.ndarray
 ) -> float:
     """The L1 error that missed escapes have left in the mixture at t1."""
-    mixture = Gaussians(*map(np.asarray, mixture))  # type: ignore[arg-type]
+    mixture = jax.device_get(mixture)
     times = t0 + (t1 - t0) * (np.arange(1, _TIMES + 1) * (5**0.5 - 1) / 2 % 1)
 
     def field(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +58,7 @@ def overdue(
 
 @eqx.filter_jit
 def _averaged(
-    dynamics: Dynamics, times: Float[Array, " T"], points: Float[Array, "P N"]
+    dynamics: Dynamics, times: Float[np.ndarray, " T"], points: Float[Any, "P N"]
 ) -> tuple[Float[Array, "P N"], Float[Array, "P N N"]]:
     """`f − ∇·D` and D."""
 
@@ -67,7 +67,7 @@ def _averaged(
         return dynamics.drift(t, y) - jnp.einsum("ijj->i", slopes), dynamics.diffusion(t, y)
 
     times = times if dynamics.driven else times[:1]
-    pull, diffusion = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(times, points)
+    pull, diffusion = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(jnp.asarray(times), points)
     return pull.mean(axis=0), diffusion.mean(axis=0)
 
 
@@ -140,7 +140,7 @@ def _missed(
     weights = np.exp(mixture.log_weights)
 
     def beyond(place: float) -> float:
-        return weights @ [math.erfc(z / 2**0.5) / 2 for z in (place - centres) / widths]
+        return float(weights @ [math.erfc(z / 2**0.5) / 2 for z in (place - centres) / widths])
 
     inside, outside = beyond(-4) - beyond(s[top]), beyond(s[top])
     steady = max(span - _LAG / -np.linalg.eigvals(well.slope).real.max(), 0)

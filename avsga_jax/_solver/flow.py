@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._density.gaussians import Gaussians
 from .._math.triangular import invert_lower
@@ -28,7 +28,7 @@ class Knobs(NamedTuple):
     tau: Float[Array, ""]  # the error that one step may make in the density
     epsilon: Float[Array, ""]  # the least regularisation
     play: Float[Array, ""]  # the error that it may make in the parameters, in units of √ε
-    most_strain: Float[Array, ""]  # past which the solve is given up
+    most_strain: Float[ArrayLike, ""]  # past which the solve is given up
 
     @classmethod
     def of(cls, tau: float, *, differentiable: bool = True) -> Self:
@@ -36,7 +36,7 @@ class Knobs(NamedTuple):
         share, play = (30, 0.2) if differentiable else (10, 2.0)
         epsilon = np.clip(share * tau**2, _LEAST_EPSILON, 3e-5)
         play = max(play, _ROUNDING / epsilon**1.5)
-        return cls(*map(np.float64, (max(tau, 1e-12), epsilon, play, BLOWN_UP)))
+        return cls(*np.array([max(tau, 1e-12), epsilon, play, BLOWN_UP]))
 
 
 class Setting(NamedTuple):

@@ -69,7 +69,7 @@ def mass_at_walls(dynamics: Dynamics, t: Float[Array, ""], mixture: Gaussians) -
             points = others.at[:, i].set(outwards * (usual + depth))
             return outwards * jax.vmap(dynamics.drift, (None, 0))(t, points)[:, i]
 
-        deep, deeper = jax.vmap(push)(np.array([8.0, 14.0]))
+        deep, deeper = jax.vmap(push)(jnp.array([8.0, 14.0]))
         beyond = outwards * mixture.means[:, i] - usual - _NEAR
         mass = mixture.weights @ ndtr(beyond / jnp.linalg.norm(mixture.factors[:, i], axis=-1))
         return jnp.where(jnp.any(deeper > 3 * jnp.abs(deep)), mass + 1e-100, 0)

@@ -32,7 +32,8 @@ def choose(method: str, dynamics: Dynamics, t: Float[Array, ""]) -> Moments | No
     try:
         moments = Moments.of(dynamics)
     except NotRational as reason:
-        return _refuse(method, str(reason))
+        _refuse(method, str(reason))
+        return None
     if method == "auto" and (
         moments.form.weight.degree > _STEEPEST
         or moments.cost(_TYPICAL) > _DEAREST * collocation_cost(dynamics.size, _TYPICAL)
@@ -45,7 +46,8 @@ def choose(method: str, dynamics: Dynamics, t: Float[Array, ""]) -> Moments | No
     with jax.ensure_compile_time_eval() if is_traced(jnp.zeros(())) else nullcontext():
         if pole_free(*known):
             return moments
-    return _refuse(method, "has a denominator that may vanish (a real pole)")
+    _refuse(method, "has a denominator that may vanish (a real pole)")
+    return None
 
 
 @eqx.filter_jit

@@ -120,8 +120,8 @@ class Problem(eqx.Module):
         library = jnp if is_traced(self.ts, self.t0) else np
         gaps = self.ts - self.t0
         gap = library.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
-        times = jax.tree.map(library.asarray, (self.t0, gap, self.ts[-1]))
-        opening = _open(self.dynamics, self.moments, self.start, *times, knobs.tau)
+        t0, gap, t1 = map(library.asarray, (self.t0, gap, self.ts[-1]))
+        opening = _open(self.dynamics, self.moments, self.start, t0, gap, t1, knobs.tau)
         if self.dynamics.size <= DENSE or is_traced(opening.stencil):
             return opening
         return opening._replace(stencil=opening.stencil.trimmed())
@@ -131,7 +131,8 @@ class Problem(eqx.Module):
     ) -> tuple[Gaussians, Float[Array, ""]]:
         """The start in this many components, split within `error` or τ, and any further misfit."""
         size, wanted = self.dynamics.size, self.dynamics.coordinates
-        layout = Layout.of(self.given_components, components, size, _rounded(error or knobs.tau))
+        within = _rounded(error or float(knobs.tau))
+        layout = Layout.of(self.given_components, components, size, within)
         return resize(
             opening.mixture, self._own, wanted, layout, opening.directions, opening.rank, knobs
         )
@@ -149,7 +150,7 @@ class Problem(eqx.Module):
         opening = self.open(knobs)
         mixture, misfit = self.resized(opening, components, knobs)
         flow = Flow(Collocation(self.dynamics, opening.stencil), self.moments, knobs)
-        settings = opening.stops, adjoint, np.int64(budget or UNLIMITED)
+        settings: tuple[Any, ...] = opening.stops, adjoint, np.int64(budget or UNLIMITED)
         if is_traced(self, mixture):
             step = poison(opening.step, times_ok(self.ts, self.t0))
             state, record = evolve(flow, _begin(opening.t, mixture, step), self.ts, *settings)
@@ -201,7 +202,7 @@ def _open(
 def _in_chunks(
     flow: Flow,
     state: State,
-    ts: Float[np.ndarray, " T"],
+    ts: Float[Array, " T"],
     settings: tuple[Any, ...],
     bar: tqdm | None,
 ) -> tuple[State, Record]:

@@ -118,7 +118,7 @@ def _doomed(run: Run, tol: float) -> bool:
 
 def _hopeless(run: Run, lower: Run, tol: float) -> bool:
     """Whether an error that the guards found is too large, and does not fall with the size."""
-    return bool(run.state.health.unseen > max(tol, lower.state.health.unseen / 2))
+    return bool(run.state.health.unseen > max(tol, float(lower.state.health.unseen) / 2))
 
 
 def _error(run: Run, lower: Run | None) -> Float[np.ndarray, " T"]:
@@ -134,10 +134,10 @@ def distances(a: Gaussians, b: Gaussians, stencil: Stencil) -> Float[np.ndarray,
     """The L1 distance between two stacks of mixtures, in chunks that compile once."""
     count, pair = len(a.log_weights), jax.device_get((a, b))
     chunks = np.minimum(np.arange(count + -count % CHUNK), count - 1).reshape(-1, CHUNK)
-    gaps = [_distances(*jax.tree.map(lambda x, i=i: x[i], pair), stencil) for i in chunks]
+    gaps = [_distances(jax.tree.map(lambda x, i=i: x[i], pair), stencil) for i in chunks]
     return np.concatenate(gaps)[:count]
 
 
 @eqx.filter_jit
-def _distances(a: Gaussians, b: Gaussians, stencil: Stencil) -> Float[Array, " T"]:
-    return jax.lax.map(lambda pair: distance(*pair, stencil), (a, b))
+def _distances(pairs: tuple[Gaussians, Gaussians], stencil: Stencil) -> Float[Array, " T"]:
+    return jax.lax.map(lambda pair: distance(pair[0], pair[1], stencil), pairs)

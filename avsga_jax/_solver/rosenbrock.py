@@ -5,7 +5,7 @@
 The method is of third order with any J, so it takes `(M + εR)⁻¹A`, which is nearly free.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,14 +60,14 @@ def rosenbrock(
     # A drive may jump at t1, so the last stage stays just short of it.
     last = t1 - frozen(1e-13 * h + 2 * jnp.finfo(float).eps * jnp.abs(t1))
 
-    def stage(ks: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
+    def stage(ks: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         a, g, place = row
         displacement, t = a @ ks, jnp.minimum(t0 + jnp.sum(a) * h, last)
         velocity = flow.vf(t, move(mixture, displacement), setting)
         return ks + place[:, None] * increment(displacement, velocity, g @ ks), None
 
     zero = jnp.zeros_like(velocity)
-    ks = np.eye(4)[0, :, None] * increment(zero, velocity, zero)
+    ks = increment(zero, velocity, zero) * np.eye(4)[0, :, None]
     ks, _ = jax.lax.scan(stage, ks, (_A, _G / _GAMMA, np.eye(4)[1:]))
 
     # Most of the parameters' motion changes nothing, so the error is measured in the density.

@@ -56,7 +56,7 @@ def _ensemble(dynamics: Dynamics, t0: Array, y: Array, span: Array) -> Float[Arr
         return jax.vmap(step, (0, None, 0))(ys, *now), None
 
     ys = jnp.broadcast_to(y, (kicks.shape[1], len(y)))
-    return jax.lax.scan(all_step, ys, (t0 + h * jnp.arange(steps), kicks))[0]
+    return jax.lax.scan(all_step, ys, (t0 + h * jnp.arange(steps), jnp.asarray(kicks)))[0]
 
 
 @cache

@@ -40,7 +40,7 @@ def plausible(run: Run) -> Bool[Array, ""]:
 
 
 def solution(
-    problem: Problem, run: Run, error: Float[Array, " T"] | None, ok: Any, **settings: Any
+    problem: Problem, run: Run, error: Float[np.ndarray, " T"] | None, ok: Any, **settings: Any
 ) -> Solution:
     dynamics = problem.dynamics
     return Solution(
@@ -51,7 +51,7 @@ def solution(
         dynamics.model,
         run.method,
         run.record.defect,
-        np.full(len(problem.ts), np.nan) if error is None else error,
+        jnp.asarray(np.full(len(problem.ts), np.nan) if error is None else error),
         ok,
         tuple(settings.items()),
     )

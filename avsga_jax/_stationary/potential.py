@@ -38,7 +38,7 @@ class Potential(eqx.Module):
             return cls(dynamics, anchor, None)
         diffusion = dynamics.diffusion(jnp.zeros(()), anchor)
         slope = jax.jacfwd(lambda y: pull(dynamics, y))(anchor)
-        slope = jnp.where(landscape.count > 0, slope, -jnp.eye(dynamics.size))
+        slope = jnp.where(landscape.wells > 0, slope, -jnp.eye(dynamics.size))
         return cls(dynamics, anchor, -slope @ lyapunov(slope, diffusion))
 
     def score(self, y: Float[Array, " N"]) -> Float[Array, " N"]:

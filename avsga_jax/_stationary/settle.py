@@ -50,7 +50,7 @@ class Search(eqx.Module):
     def of(cls, dynamics: Dynamics, moments: Moments | None, guess: Gaussians) -> Self:
         landscape = survey(dynamics, guess)
         potential, directions, rank = _examine(dynamics, landscape)
-        exact = dynamics.size == 1 or potential.exists(landscape)
+        exact: Array | bool = dynamics.size == 1 or potential.exists(landscape)
         exact = exact if is_traced(exact) else bool(exact)
         return cls(dynamics, moments, landscape, potential, exact, directions, rank)
 
@@ -86,12 +86,12 @@ def _examine(dynamics: Dynamics, landscape: Landscape) -> tuple[Potential, Array
 
 
 @eqx.filter_jit
-def _first(search: Search, layout: Layout, tilt: Float[Array, ""]) -> Gaussians:
+def _first(search: Search, layout: Layout, tilt: np.float64) -> Gaussians:
     """The pieces of a split, dealt out in turn among the wells that matter."""
     landscape, count = search.landscape, len(layout.owners)
     slots = jnp.arange(len(landscape.centres))
     logs = jnp.where(search.exact, search.potential.log_weights(landscape), tilt * slots)
-    logs = log_softmax(jnp.where(slots < jnp.maximum(landscape.count, 1), logs, -jnp.inf))
+    logs = log_softmax(jnp.where(slots < jnp.maximum(landscape.wells, 1), logs, -jnp.inf))
     wells = jnp.argsort(-logs)[jnp.arange(count) % jnp.sum(logs > _LIGHTEST)]
 
     def piece(well: Array, k: Array) -> Gaussians:

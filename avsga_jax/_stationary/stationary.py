@@ -68,7 +68,7 @@ def stationary(
     traced = is_traced(dynamics, start, jnp.zeros(()))
     if components is None and traced:
         raise ValueError("under jit, vmap or grad the size cannot be found; pass `components`")
-    search = Search.of(dynamics, choose(method, dynamics, np.zeros(())), _guess(start, dynamics))
+    search = Search.of(dynamics, choose(method, dynamics, jnp.zeros(())), _guess(start, dynamics))
     if not traced:
         _check_landscape(search)
 
@@ -131,13 +131,13 @@ def _check_landscape(search: Search) -> None:
         raise ValueError(_NONE.format("from some states its drift carries it off for ever"))
     if search.dynamics.size == 1 and not search.potential.confines(landscape):
         raise ValueError(_NONE.format("far out, its drift does not hold it against the noise"))
-    if landscape.count > MOST_WELLS:
+    if landscape.wells > MOST_WELLS:
         raise ValueError(_NONE.format(f"or else it has more than the limit of {MOST_WELLS} wells"))
 
 
 def _refine(search: Search, tol: float) -> Iterator[Settled]:
     """Larger and larger sizes, until one meets `tol` or they stop gaining."""
-    size, wells = search.dynamics.size, max(int(search.landscape.count), 1)
+    size, wells = search.dynamics.size, max(int(search.landscape.wells), 1)
     rungs = ladder.fitting(size, int(search.rank), tol, (5 if size == 1 else 2) * wells)
     lower, errors = None, [np.inf, np.inf]
     for level, count in enumerate([1, *rungs] if is_linear(search.dynamics) else rungs):
@@ -171,7 +171,7 @@ def _complain(search: Search, best: Settled, tol: float) -> None:
         )
     cause = (
         "hopping between its wells may be too slow to follow, so that their weights are unknown"
-        if not search.exact and search.landscape.count > 1
+        if not search.exact and search.landscape.wells > 1
         else "loosen `tol`, or use more `components`"
     )
     warn(

@@ -20,11 +20,11 @@ _REACH = 25.0  # of a probe, in the logarithm of a bounded variable
 
 
 class Landscape(NamedTuple):
-    """The first `count` wells are real. With none, the first is a guess at where the density is."""
+    """The first `wells` entries are real. With none, the first is a guess at the density."""
 
     centres: Float[Array, "W N"]
     factors: Float[Array, "W N N"]  # of the covariance near each
-    count: Int[Array, ""]
+    wells: Int[Array, ""]
     slowest: Float[Array, ""]  # about the longest time of relaxation within a well
     escapes: Bool[Array, ""]  # whether the drift carries some probe off for ever
 
@@ -62,7 +62,7 @@ def survey(dynamics: Dynamics, guess: Gaussians) -> Landscape:
         width = jnp.nan_to_num(jnp.nanmedian(jnp.linalg.norm(ends.factor, axis=2), axis=0))
         return ((low + high) / 2, (high - low) / 2 + 3 * width), ends
 
-    _, ends = jax.lax.scan(probe, (centre, sd), np.stack([scales[:, None] * draws[0], draws[1]]))
+    _, ends = jax.lax.scan(probe, (centre, sd), jnp.stack([scales[:, None] * draws[0], draws[1]]))
     ends = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), ends)
 
     def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -127,7 +127,7 @@ def _slide(dynamics: Dynamics, start: Float[Array, " N"]) -> _Ends:
         rest = jax.vmap(force)(y + offsets) - offsets @ slope.T
         return ~(jnp.linalg.norm(rest @ whiten.T, axis=1).max() * scale * time < 3 * len(y))
 
-    scale = 0.3 ** jnp.sum(jnp.cumprod(jax.vmap(bends)(0.3 ** np.arange(200.0))))
+    scale = 0.3 ** jnp.sum(jnp.cumprod(jax.vmap(bends)(0.3 ** jnp.arange(200.0))))
     escaped = jnp.abs(y).max() > 1e6 * jnp.abs(start).max() + 1e15
     bounded = np.isfinite(dynamics.coordinates.bounds).any(axis=1)
     escaped |= jnp.any(bounded & (jnp.abs(y) > 4 * _REACH + jnp.abs(start)))
