@@ -1,9 +1,5 @@
 """`solve` under jit, vmap and grad, and sweeps."""
 
-import os
-import subprocess
-import sys
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -90,25 +86,6 @@ def test_a_sweep_has_a_verdict_for_each_member():
 def test_a_sweep_refuses_a_bad_table(params, message):
     with pytest.raises(ValueError, match=message):
         av.sweep(OU, av.gaussian(1.0, 0.1), TS, params=params, components=1)
-
-
-def test_a_sweep_spreads_over_several_devices():
-    script = """
-import jax, numpy as np, avsga_jax as av
-k, model = np.linspace(1, 2, 7), av.SDE({"x": "-k*x"}, {"x": 1}, params={"k": 1.0})
-result = av.sweep(model, av.gaussian(1.0, 0.1), [1.0], params={"k": k}, components=1)
-assert jax.device_count() == 3 and result.ok.all()
-np.testing.assert_allclose(result.mean[:, 0, 0], np.exp(-k), atol=1e-4)
-"""
-    settings = os.environ | {
-        "JAX_NUM_CPU_DEVICES": "3",
-        "JAX_ENABLE_X64": "1",
-        "JAX_PLATFORMS": "cpu",
-    }
-    run = subprocess.run(
-        [sys.executable, "-c", script], env=settings, capture_output=True, text=True
-    )
-    assert run.returncode == 0, run.stderr
 
 
 def test_the_solver_and_its_gradient_lower_for_cuda_without_the_host():

@@ -13,16 +13,30 @@ import pytest
 import avsga_jax as av
 from avsga_jax._ground.sharding import spread
 
+RATES = np.linspace(1, 2, 7)
+
 
 def scale(factor, part):
     return factor * part, jnp.full(len(part), len(part))
 
 
-def work():
+def paths():
     model = av.models.gene(jax.device_put(0.5, jax.local_devices()[0]))
-    result = av.simulate(model, av.gaussian(2, 1), [0.1, 0.2], key=jax.random.key(0), paths=101)
+    return av.simulate(model, av.gaussian(2, 1), [0.1, 0.2], key=jax.random.key(0), paths=101)
+
+
+def work():
+    result = paths()
     scaled, share = spread(scale, 2.0, jnp.arange(7.0))
-    return {"samples": result.samples, "mean": result.mean, "scaled": scaled, "share": share}
+    ou, rates = av.SDE({"x": "-k*x"}, {"x": 1}, params={"k": 1.0}), {"k": RATES}
+    swept = av.sweep(ou, av.gaussian(1.0, 0.1), [1.0], params=rates, components=1)
+    return {
+        "swept": swept.mean[:, 0, 0],
+        "samples": result.samples,
+        "mean": result.mean,
+        "scaled": scaled,
+        "share": share,
+    }
 
 
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
@@ -39,7 +53,7 @@ def test_every_arrangement_of_devices_gives_the_same_results(processes, devices,
         for rank in range(processes)
     ]
     try:
-        expected = work()
+        expected = paths()
         assert [worker.wait(timeout=300) for worker in workers] == [0] * processes
     finally:
         for worker in workers:
@@ -47,8 +61,9 @@ def test_every_arrangement_of_devices_gives_the_same_results(processes, devices,
             worker.wait()
     for rank in range(processes):
         with np.load(tmp_path / f"{rank}.npz") as got:
-            np.testing.assert_allclose(got["samples"], expected["samples"], rtol=1e-12)
-            np.testing.assert_allclose(got["mean"], expected["mean"], rtol=1e-12)
+            np.testing.assert_allclose(got["samples"], expected.samples, rtol=1e-12)
+            np.testing.assert_allclose(got["mean"], expected.mean, rtol=1e-12)
+            np.testing.assert_allclose(got["swept"], np.exp(-RATES), atol=1e-4)
             np.testing.assert_array_equal(got["scaled"], 2 * np.arange(7))
             np.testing.assert_array_equal(got["share"], np.ceil(7 / (processes * devices)))
 
