@@ -9,6 +9,7 @@ from ..trials import Job
 def dumbbell() -> Job:
     def call() -> fpcross.EquationDum:
         equation = fpcross.EquationDum()
+        equation.init()
         fpcross.FPCross(equation, with_log=False).solve()
         return equation
 

@@ -13,12 +13,12 @@ from ..trials import Job
 
 def solve(case: str, every: bool = False, cache: str | None = None, **settings) -> Job:
     """At the last time alone, as the peers are run, or with `every` at all of the case's times."""
-    truth = problem(case)
-    model, start, ts = truth.model, truth.start, truth.ts if every else truth.ts[-1:]
     if cache:
         jax.config.update("jax_enable_compilation_cache", True)
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    truth = problem(case)
+    model, start, ts = truth.model, truth.start, truth.ts if every else truth.ts[-1:]
 
     def judge(solution: av.Solution) -> dict:
         error = truth.l1(solution).max() if every else last_error(truth, solution[-1])
