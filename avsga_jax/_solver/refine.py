@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from tqdm import tqdm
 
 from .._density.gaussians import Gaussians
+from .._density.point import Point
 from .._variational.fitting import distance
 from .._variational.grid import Stencil
 from . import ladder
@@ -81,14 +82,14 @@ def _climb(problem: Problem, tol: float, bar: tqdm) -> Iterator[Estimate]:
         run = problem.run(count, ladder.knobs(tol, level, may_give_up=spare), None, budget, bar)
         status = run.state.status
         if status != Status.GAVE_UP or weighted or not spare:
-            yield _with_escapes(problem, Estimate(run, _error(run, lower)), covectors)
+            yield _with_escapes(problem, Estimate(run, _error(problem, run, lower)), covectors)
         else:
             # If a larger size gets no farther, see whether the model itself is to blame.
             reached = float(run.state.t - problem.t0)
             if reached < _HEADWAY * headway:
                 knobs = ladder.knobs(tol, level, may_give_up=False)
                 if _doomed(trial := problem.run(count, knobs, None, _TRIAL_STEPS, bar), tol):
-                    yield Estimate(trial, _error(trial, None))
+                    yield Estimate(trial, _error(problem, trial, None))
                     return
             headway = max(headway, reached)
         if status == Status.BAD_INPUT or (weighted and not run.finished):
@@ -121,11 +122,13 @@ def _hopeless(run: Run, lower: Run, tol: float) -> bool:
     return bool(run.state.health.unseen > max(tol, float(lower.state.health.unseen) / 2))
 
 
-def _error(run: Run, lower: Run | None) -> Float[np.ndarray, " T"]:
+def _error(problem: Problem, run: Run, lower: Run | None) -> Float[np.ndarray, " T"]:
     record, count = run.record, len(run.record.defect)
     if lower is None or not run.finished:
         return np.full(count, np.inf)
     gaps = distances(record.mixture, lower.record.mixture, run.flow.collocation.stencil)
+    if isinstance(problem.start, Point):  # which is exact at its own time
+        gaps = np.where(problem.ts == problem.t0, 0, gaps)
     seen = np.maximum(gaps, _LEAST_PER_STRAIN * record.strain)
     return np.minimum(seen + record.unseen + float(run.misfit + run.flow.knobs.tau), 2.0)
 

@@ -30,7 +30,9 @@ def test_random_landscapes(seed):
 
 
 def test_six_variables_of_which_one_direction_is_bistable():
-    assert check(case("six")).components <= 12
+    problem = case("six")
+    solution = av.solve(problem.model, problem.start, problem.ts, components=6)
+    assert solution.ok and problem.l1(solution).max() < 1e-3
 
 
 def test_units_change_nothing():
@@ -90,4 +92,4 @@ def test_a_point_is_kept_at_its_own_time():
     problem = case("cir")
     solution = av.solve(problem.model, problem.start, [0.0, 0.1])
     assert_allclose(solution.mean[:, 0], [0.5, 1 - 0.5 * np.exp(-0.1)], rtol=1e-4)
-    assert solution.cov[0, 0, 0] < 1e-15 and np.isfinite(solution.error).all()
+    assert solution.cov[0, 0, 0] < 1e-15 and solution.ok and solution.components == 12
