@@ -108,6 +108,7 @@ if __name__ == "__main__":
         rows = []
         for trial in PARTS[name]():
             for row in trials.run(trial):
+                row["setting"].pop("cache", None)  # a temporary folder's name is no figure
                 print(name, row, flush=True)
                 rows.append(row)
         results.write(f"speed-{name}", {"machine": trials.elsewhere(results.machine), "rows": rows})
