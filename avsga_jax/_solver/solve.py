@@ -18,6 +18,7 @@ from .solution import Solution
 from .verdict import RARE, blind_spot, complain_of_size, failure, plausible, solution, warn
 
 _TIGHTEST = 1e-12
+_SOUND = 0.1  # a strain
 _ROUGH = 0.03  # from this `tol` on, a plain call need not agree closely with a traced one
 
 
@@ -75,7 +76,7 @@ def solve(
             run = problem.run(count, knobs, adjoint, bar=bar)
             if not traced and problem.may_switch and _spoilt(run, tol):
                 other = problem.by_collocation().run(count, knobs, bar=bar)
-                run = min(run, other, key=lambda r: (not r.finished, r.state.health.peak))
+                run = _better(run, other)
 
     if count is None:
         if not (ok := bool(np.max(error) <= tol)):
@@ -92,7 +93,14 @@ def solve(
 def _spoilt(run: Run, tol: float) -> bool:
     """Whether exact moments failed, or their weight H² may be to blame for a large strain."""
     weighted = run.flow.moments is not None and not run.flow.moments.is_polynomial
-    return not plausible(run) or (weighted and bool(run.state.health.peak > 50 * max(tol, 1e-3)))
+    return not run.finished or (weighted and bool(run.state.health.peak > 50 * max(tol, 1e-3)))
+
+
+def _better(first: Run, second: Run) -> Run:
+    """The less strained. But only a clearly sound run overrules one that was plainly too small."""
+    if first.finished and not plausible(first) and second.state.health.peak > _SOUND:
+        return first
+    return min(first, second, key=lambda run: (not run.finished, run.state.health.peak))
 
 
 def check_tol(tol: Any) -> float:

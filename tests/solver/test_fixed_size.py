@@ -41,7 +41,7 @@ def test_gene_at_the_papers_own_size(name):
 
 def test_a_size_that_is_plainly_too_small_says_so():
     with pytest.warns(av.AccuracyWarning, match="components=3 is plainly too few"):
-        solution, error = solve("gene-0.1-w0.5", components=3, tol=1e-2, method="moments")
+        solution, error = solve("gene-0.1-w0.5", components=3, tol=1e-2)
     assert error > 0.5 and not solution.ok
 
 
