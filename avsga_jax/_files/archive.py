@@ -128,7 +128,7 @@ def _read_array(members: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
     shape, fortran, dtype = np.lib.format.read_array_header_1_0(content)
     if dtype.kind not in "biufU":
         raise ValueError(f"{member.filename} holds {dtype}, and not plain numbers")
-    data = content.getbuffer()[content.tell() :]
+    data = content.read()
     if min(shape, default=0) < 0 or math.prod(shape) * dtype.itemsize != len(data):
         raise ValueError(f"{member.filename} does not have the size that it declares")
     array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
