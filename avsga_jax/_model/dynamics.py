@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -63,3 +64,9 @@ class Dynamics(eqx.Module):
     def check_span(self, t0: Any, t1: Any) -> None:
         """Refuse times at which an input is not defined. Traced ones give NaN instead."""
         sde.check_span(self.model, t0, t1)
+
+    def pull(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
+        """`f − ∇·D`. Where there is no current it is `D ∇log P`."""
+        if self.additive:
+            return self.drift(t, y)
+        return self.drift(t, y) - jnp.einsum("ijj->i", jax.jacfwd(self.diffusion, 1)(t, y))

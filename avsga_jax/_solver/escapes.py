@@ -60,11 +60,10 @@ def overdue(
 def _averaged(
     dynamics: Dynamics, times: Float[np.ndarray, " T"], points: Float[Any, "P N"]
 ) -> tuple[Float[Array, "P N"], Float[Array, "P N N"]]:
-    """`f − ∇·D` and D."""
+    """The pull and the diffusion."""
 
     def at(t: Array, y: Array) -> tuple[Array, Array]:
-        slopes = jax.jacfwd(dynamics.diffusion, 1)(t, y)
-        return dynamics.drift(t, y) - jnp.einsum("ijj->i", slopes), dynamics.diffusion(t, y)
+        return dynamics.pull(t, y), dynamics.diffusion(t, y)
 
     times = times if dynamics.driven else times[:1]
     pull, diffusion = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(jnp.asarray(times), points)

@@ -19,7 +19,7 @@ from .._ground.derivatives import frozen, with_jacobian
 from .._model.dynamics import Dynamics
 from .._variational.fitting import fit
 from .._variational.grid import Stencil, log_density
-from .wells import Landscape, lyapunov, pull
+from .wells import Landscape, lyapunov
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
 _FITS = 150
@@ -37,12 +37,12 @@ class Potential(eqx.Module):
         if not dynamics.additive or dynamics.size == 1:
             return cls(dynamics, anchor, None)
         diffusion = dynamics.diffusion(jnp.zeros(()), anchor)
-        slope = jax.jacfwd(lambda y: pull(dynamics, y))(anchor)
+        slope = jax.jacfwd(dynamics.pull, 1)(jnp.zeros(()), anchor)
         slope = jnp.where(landscape.wells > 0, slope, -jnp.eye(dynamics.size))
         return cls(dynamics, anchor, -slope @ lyapunov(slope, diffusion))
 
     def score(self, y: Float[Array, " N"]) -> Float[Array, " N"]:
-        force = pull(self.dynamics, y)
+        force = self.dynamics.pull(jnp.zeros(()), y)
         if self.mobility is not None:
             return jnp.linalg.inv(self.mobility) @ force
         diffusion = self.dynamics.diffusion(jnp.zeros(()), y)

@@ -29,14 +29,6 @@ class Landscape(NamedTuple):
     escapes: Bool[Array, ""]  # whether the drift carries some probe off for ever
 
 
-def pull(dynamics: Dynamics, y: Float[Array, " N"]) -> Float[Array, " N"]:
-    """`f − ∇·D`. Where there is no current it is `D ∇log P`."""
-    t = jnp.zeros(())
-    if dynamics.additive:
-        return dynamics.drift(t, y)
-    return dynamics.drift(t, y) - jnp.einsum("ijj->i", jax.jacfwd(dynamics.diffusion, 1)(t, y))
-
-
 def lyapunov(slope: Float[Array, "N N"], diffusion: Float[Array, "N N"]) -> Float[Array, "N N"]:
     """The C for which `FC + CFᵀ + 2D = 0`. It is positive definite only if F is stable."""
     identity = jnp.eye(len(slope))
@@ -98,7 +90,7 @@ class _Ends(NamedTuple):
 
 def _slide(dynamics: Dynamics, start: Float[Array, " N"]) -> _Ends:
     def force(y: Array) -> Array:
-        return pull(dynamics, y)
+        return dynamics.pull(jnp.zeros(()), y)
 
     def step(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
         """Linearly implicit Euler, with steps short enough that an unstable point still repels."""
