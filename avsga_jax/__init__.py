@@ -10,12 +10,16 @@ if _TYPE_CHECKING:
     from . import models as models
     from . import plot as plot
     from . import signals as signals
+    from ._analysis.solve import solve as solve
+    from ._analysis.stationary import stationary as stationary
+    from ._analysis.sweep import sweep as sweep
     from ._density.density import Density as Density
     from ._density.density import Stationary as Stationary
     from ._density.mixture import Mixture as Mixture
     from ._density.mixture import gaussian as gaussian
-    from ._density.point import Point as Point
-    from ._density.point import point as point
+    from ._density.solution import Solution as Solution
+    from ._density.start import Point as Point
+    from ._density.start import point as point
     from ._files.results import load as load
     from ._files.results import save as save
     from ._files.series import read_series as read_series
@@ -30,12 +34,8 @@ if _TYPE_CHECKING:
     from ._inference.result import Fit as Fit
     from ._math.pade import pade as pade
     from ._model.sde import SDE as SDE
+    from ._montecarlo.simulate import Simulation as Simulation
     from ._montecarlo.simulate import simulate as simulate
-    from ._montecarlo.simulation import Simulation as Simulation
-    from ._solver.solution import Solution as Solution
-    from ._solver.solve import solve as solve
-    from ._solver.sweep import sweep as sweep
-    from ._stationary.stationary import stationary as stationary
 
 _MODULES: tuple[str, ...] = (
     "models",
@@ -50,11 +50,11 @@ _HOMES = {
     "Stationary": "_density.density",
     "Mixture": "_density.mixture",
     "gaussian": "_density.mixture",
-    "Point": "_density.point",
-    "point": "_density.point",
-    "Solution": "_solver.solution",
-    "solve": "_solver.solve",
-    "sweep": "_solver.sweep",
+    "Point": "_density.start",
+    "point": "_density.start",
+    "Solution": "_density.solution",
+    "solve": "_analysis.solve",
+    "sweep": "_analysis.sweep",
     "loglik": "_inference.loglik",
     "loglik_snapshots": "_inference.loglik",
     "filter": "_inference.loglik",
@@ -62,10 +62,10 @@ _HOMES = {
     "fit": "_inference.fit",
     "fit_snapshots": "_inference.fit",
     "Fit": "_inference.result",
-    "stationary": "_stationary.stationary",
+    "stationary": "_analysis.stationary",
     "SDE": "_model.sde",
     "pade": "_math.pade",
-    "Simulation": "_montecarlo.simulation",
+    "Simulation": "_montecarlo.simulate",
     "simulate": "_montecarlo.simulate",
     "AccuracyWarning": "_ground.errors",
     "SolveError": "_ground.errors",

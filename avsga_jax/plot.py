@@ -1,10 +1,8 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
-from ._plot.curves import compare, density
-from ._plot.motion import animation
+from ._plot.curves import compare, density, residuals
+from ._plot.evolution import animation, surface
 from ._plot.planes import contours, current, marginals
-from ._plot.residuals import residuals
-from ._plot.surfaces import surface
 
 __all__ = [
     "animation",

@@ -1,6 +1,5 @@
 """Ready inputs for a model. Any other function of t will do as a signal too."""
 
-from ._model.rossler import rossler
-from ._model.signals import sampled, sine, steps
+from ._model.signals import rossler, sampled, sine, steps
 
 __all__ = ["rossler", "sampled", "sine", "steps"]

@@ -3,9 +3,13 @@ import shutil
 import tempfile
 
 import jax
+import jaxtyping
 import pytest
 
+import tests.shapes  # noqa: F401  (the import hook finds it by name)
+
 jax.config.update("jax_enable_x64", True)
+jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
 
 
 def pytest_configure(config):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import avsga_jax as av
-from avsga_jax._ground.sharding import spread
+from avsga_jax._ground.devices import spread
 
 RATES = np.linspace(1, 2, 7)
 

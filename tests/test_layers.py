@@ -16,9 +16,9 @@ ROWS = [
     ["_math"],
     ["_model"],
     ["_density"],
-    ["_variational"],
-    ["_solver", "_montecarlo"],
-    ["_stationary", "_inference"],
+    ["_control"],
+    ["_moving", "_montecarlo"],
+    ["_analysis", "_inference"],
     ["_files", "_plot"],
     ["_paper"],
     ["_command"],
@@ -43,13 +43,13 @@ def imported_layers(source, package):
 
 def test_every_form_of_import_is_seen():
     source = """
-import numpy, avsga_jax._plot.canvas
+import numpy, avsga_jax._plot.views
 from . import sibling
 from .._model.sde import SDE
 def late():
-    from .. import _solver
+    from .. import _moving
 """
-    assert imported_layers(source, "avsga_jax._math") == {"_plot", "_math", "_model", "_solver"}
+    assert imported_layers(source, "avsga_jax._math") == {"_plot", "_math", "_model", "_moving"}
 
 
 def test_every_subpackage_is_a_layer():
@@ -67,4 +67,4 @@ def test_a_layer_imports_only_from_those_beneath_it(layer):
 def test_monte_carlo_shares_no_numerics_with_the_solver():
     for path in (PACKAGE / "_montecarlo").glob("*.py"):
         layers = imported_layers(path.read_text("utf-8"), "avsga_jax._montecarlo")
-        assert "_variational" not in layers, path
+        assert "_control" not in layers, path

@@ -12,11 +12,11 @@ import numpy as np
 from .. import signals
 from .._density.density import Density
 from .._density.mixture import Mixture, gaussian
-from .._density.point import Point, point
+from .._density.solution import Solution
+from .._density.start import Point, point
 from .._files.results import load
 from .._files.series import read_series
 from .._model.sde import SDE
-from .._solver.solution import Solution
 from .schema import SERIES, read_document
 
 _STARTS: dict[tuple[str, ...], Any] = {

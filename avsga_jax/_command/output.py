@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._files.atomic import replacing
+from .._files.archive import replacing
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 

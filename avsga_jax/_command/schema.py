@@ -1,23 +1,138 @@
-"""The tables and keys of a model file. All are checked, whichever command reads it."""
+"""The tables and keys of a model file. All are checked, whichever command reads it.
 
+A reader of a value takes the value and where it stands.
+"""
+
+import math
 import re
 import tomllib
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._files.text import read_text
+from .._files.table import read_text
 from .._ground.checks import suggest
-from . import values
-from .values import Reader, count, each, flag, number, numbers, positive, table, text, texts
+from .._model.expressions import Expression
 
+Reader = Callable[[Any, str], Any]
 MAX_BYTES = 2**22
 MAX_TIMES = 100_000
 
 Document = dict[str, dict[str, Any]]
 
 
+def refuse(value: Any, where: str, wanted: str) -> ValueError:
+    shown = str(value).lower() if isinstance(value, bool) else f"{value!r:.60}"
+    return ValueError(f"{where} must be {wanted}, not {shown}")
+
+
+def text(value: Any, where: str) -> str:
+    if not isinstance(value, str):
+        raise refuse(value, where, "text in quotes")
+    return value
+
+
+def texts(value: Any, where: str) -> list[str]:
+    return [text(item, where) for item in (value if isinstance(value, list) else [value])]
+
+
+def flag(value: Any, where: str) -> bool:
+    if not isinstance(value, bool):
+        raise refuse(value, where, "true or false, without quotes")
+    return value
+
+
+def number(value: Any, where: str) -> float:
+    """A number, or arithmetic on numbers in quotes, such as "1/252"."""
+    if type(value) not in (int, float, str):
+        raise refuse(value, where, "a number")
+    result = float(Expression.parse(str(value) if type(value) is int else value, (), where)({}))
+    if not math.isfinite(result):
+        raise refuse(value, where, "finite")
+    return result
+
+
+def positive(value: Any, where: str) -> float:
+    if (result := number(value, where)) <= 0:
+        raise refuse(value, where, "above 0")
+    return result
+
+
+def numbers(value: Any, where: str) -> Any:
+    """A number, or lists of them to any depth."""
+    if isinstance(value, list):
+        return [numbers(item, where) for item in value]
+    return number(value, where)
+
+
+def count(least: int, most: int) -> Reader:
+    def read(value: Any, where: str) -> int:
+        if not least <= (result := number(value, where)) <= most or not result.is_integer():
+            raise refuse(value, where, f"a whole number from {least} to {most:,}")
+        return int(result)
+
+    return read
+
+
+def formula(value: Any, where: str) -> Any:
+    if type(value) not in (int, float, str):
+        raise refuse(value, where, "an expression in quotes, or a number")
+    return value if isinstance(value, str) else number(value, where)
+
+
+def formulas(value: Any, where: str) -> Any:
+    if isinstance(value, list):
+        return [formula(item, where) for item in value]
+    return formula(value, where)
+
+
+def ends(value: Any, where: str) -> list[float]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise refuse(value, where, "a pair such as [0, 1], [0, inf] or [-inf, 1]")
+    open_ends = (math.inf, -math.inf, "inf", "-inf")
+    return [float(end) if end in open_ends else number(end, where) for end in value]
+
+
+def each(read: Reader) -> Reader:
+    """A table whose keys are the user's own names."""
+
+    def read_each(value: Any, where: str) -> dict[str, Any]:
+        return {key: read(item, _within(where, key)) for key, item in _table(value, where).items()}
+
+    return read_each
+
+
+def table(readers: Mapping[str, Reader], required: tuple[str, ...] = ()) -> Reader:
+    """A table with known keys."""
+
+    def read_table(value: Any, where: str) -> dict[str, Any]:
+        check_keys(_table(value, where), readers, where)
+        for key in required:
+            if key not in value:
+                raise ValueError(f"{where} lacks the key {key!r}")
+        return {key: readers[key](item, _within(where, key)) for key, item in value.items()}
+
+    return read_table
+
+
+def check_keys(given: Iterable[str], known: Collection[str], where: str) -> None:
+    for key in given:
+        if key not in known:
+            raise ValueError(f"{where} has an unknown key {key!r}{suggest(key, known)}")
+
+
+def _table(value: Any, where: str) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise refuse(value, where, "a table of `name = value`")
+    return value
+
+
+def _within(where: str, key: str) -> str:
+    return f"{where}{' ' if where.endswith(']') else '.'}{key}"
+
+
 def _missing(value: Any, where: str) -> list[Any]:
-    return values.formulas(value if isinstance(value, list) else [value], where)
+    return formulas(value if isinstance(value, list) else [value], where)
 
 
 def _columns(value: Any, where: str) -> Any:
@@ -31,7 +146,7 @@ def _input(value: Any, where: str) -> Any:
         return table(_COLUMN, ("column", "time") if "file" in value else ("column",))(value, where)
     if "signal" not in value:
         known = {*_COLUMN, *(key for readers, _ in _SIGNALS.values() for key in readers)}
-        values.check_keys(value, sorted(known), where)
+        check_keys(value, sorted(known), where)
         raise ValueError(f'{where} needs a `signal`, such as "sine", or a `file` and a `column`')
     if (kind := text(value["signal"], f"{where}.signal")) not in _SIGNALS:
         raise ValueError(f"{where} names an unknown signal {kind!r}{suggest(kind, _SIGNALS)}")
@@ -67,7 +182,7 @@ _SIGNALS: dict[str, tuple[dict[str, Reader], tuple[str, ...]]] = {
 }
 _ACCURACY: dict[str, Reader] = {"tol": positive, "components": count(1, 10_000)}
 _KEYS: dict[str, dict[str, Reader]] = {
-    "model": {"calculus": text, "domain": each(values.ends)},
+    "model": {"calculus": text, "domain": each(ends)},
     "start": {
         **dict.fromkeys(["mean", "cov", "point", "weights", "means", "covs"], numbers),
         "file": text,
@@ -78,13 +193,13 @@ _KEYS: dict[str, dict[str, Reader]] = {
     },
     "check": {"paths": count(100, 10**9), "dt": positive, "seed": count(0, 2**32 - 1)},
     "fit": {
-        **{"columns": _columns, "free": texts, "positive": texts, "observe": each(values.formula)},
+        **{"columns": _columns, "free": texts, "positive": texts, "observe": each(formula)},
         **(SERIES | _ACCURACY),
     },
 }
 _TABLES: dict[str, Reader] = {
-    "drift": each(values.formula),
-    "noise": each(values.formulas),
+    "drift": each(formula),
+    "noise": each(formulas),
     "params": each(number),
     "inputs": each(_input),
     **{name: table(keys) for name, keys in _KEYS.items()},

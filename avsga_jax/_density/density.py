@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._ground.batches import map_leading
 from .._ground.checks import check_count, is_traced
 from .._model.coordinates import Coordinates
 from .._model.sde import SDE
 from . import pointwise
-from .arguments import Numbers, as_points
-from .batches import map_leading
 from .gaussians import Gaussians
-from .stack import Stack
+from .stack import Numbers, Stack, as_points
 
 
 class Density(Stack):

@@ -1,11 +1,13 @@
-"""The bare Gaussian mixture that the solver moves: arrays only, with no names and no checks."""
+"""The bare Gaussian mixture, with no names and no checks, and merging and splitting its parts."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from .._ground.tracing import stop_gradient
 from .._math.triangular import invert_lower
 
 
@@ -20,7 +22,7 @@ class Gaussians(NamedTuple):
     factors: Float[Array, "*batch K N N"]
 
     @property
-    def weights(self) -> Float[Array, "*batch K"]:
+    def weights(self) -> Float[Array, "*components"]:
         return jnp.exp(self.log_weights)
 
     @property
@@ -55,3 +57,64 @@ class Gaussians(NamedTuple):
 
     def logpdf(self, x: Float[Array, "*points N"]) -> Float[Array, "*points"]:
         return logsumexp(self.log_terms(x), axis=-1)
+
+
+def merged_with(mixture: Gaussians, m: Int[Array, ""]) -> tuple[Gaussians, Float[Array, " K"]]:
+    """Each component merged with number m, and Runnalls' bound on the divergence that costs."""
+    log_weights = jnp.logaddexp(mixture.log_weights, mixture.log_weights[m])
+    share = jnp.exp(mixture.log_weights[m] - log_weights)[:, None]
+    offsets = mixture.means[m] - mixture.means
+    outer = (share * offsets)[:, :, None] * offsets[:, None]
+    covs = (1 - share[..., None]) * (mixture.covs + outer) + share[..., None] * mixture.covs[m]
+    merged = Gaussians(log_weights, mixture.means + share * offsets, jnp.linalg.cholesky(covs))
+    own = _entropies(mixture)
+    return merged, (_entropies(merged) - own - own[m]).at[m].set(jnp.inf)
+
+
+def _entropies(mixture: Gaussians) -> Float[Array, " K"]:
+    return mixture.weights * (mixture.log_weights - mixture.log_heights)
+
+
+def _halves(mixture: Gaussians, m: Int[Array, ""], offset: Float[Array, " N"]) -> Gaussians:
+    """Component m as two, at ±offset in its own variable z. The offset is shorter than 1."""
+    factor = mixture.factors[m]
+    narrower = factor @ jnp.linalg.cholesky(jnp.eye(len(offset)) - jnp.outer(offset, offset))
+    return Gaussians(
+        jnp.full(2, mixture.log_weights[m] - jnp.log(2)),
+        mixture.means[m] + jnp.outer(jnp.array([1, -1]), factor @ offset),
+        jnp.stack([narrower, narrower]),
+    )
+
+
+def put(
+    mixture: Gaussians, m: Int[Array, ""], source: Gaussians, k: Int[Array, ""] | int
+) -> Gaussians:
+    """The mixture with component k of `source` in the place of its own number m."""
+    here = jnp.arange(len(mixture.log_weights)) == m
+    return Gaussians(
+        *(
+            jnp.where(here.reshape(-1, *[1] * (old.ndim - 1)), new[k], old)
+            for old, new in zip(mixture, source, strict=True)
+        )
+    )
+
+
+def least(values: Float[Array, " K"], place: Int[Array, ""] | int = 0) -> Int[Array, ""]:
+    """The smallest, or the second smallest. Position settles near ties, so rounding does not."""
+    values += 1e-6 * jnp.abs(values) * np.arange(1, len(values) + 1)
+    first = jnp.argmin(values)
+    return jnp.where(place == 0, first, jnp.argmin(values.at[first].set(jnp.inf)))
+
+
+def relocate(
+    mixture: Gaussians, spare: Int[Array, ""], parent: Int[Array, ""], offset: Float[Array, " N"]
+) -> tuple[Gaussians, Float[Array, ""]]:
+    """Merge `spare` into its nearest and split `parent` in its place; and what the merge cost.
+
+    Like each of its two halves, this keeps the mixture's mean and covariance.
+    """
+    merged, costs = merged_with(mixture, spare)
+    partner = least(stop_gradient(costs))
+    mixture = put(mixture, partner, merged, partner)
+    children = _halves(mixture, parent, offset)
+    return put(put(mixture, parent, children, 0), spare, children, 1), costs[partner]

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._ground.batches import map_leading
 from .._math.quadrature import normal_rule
 from .._model.coordinates import Coordinates
-from .batches import map_leading
 from .gaussians import Gaussians
 from .pointwise import to_interior
 

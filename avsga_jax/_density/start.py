@@ -1,25 +1,74 @@
 """What a solve or a simulation may start from, and whether it suits the model."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._ground.checks import is_traced
+from .._ground.checks import check_count, check_finite, is_traced
+from .._ground.tracing import nan_unless
 from .._model.coordinates import Coordinates
-from .._model.dynamics import Dynamics
-from .arguments import poison
+from .._model.operator import Operator
 from .density import Density
+from .describe import describe
 from .gaussians import Gaussians
-from .point import Point
-from .stack import Stack
+from .stack import Numbers, Stack, positions
+
+
+class Point(eqx.Module):
+    """All the probability at `mean`. It has moments and samples, but no `pdf`."""
+
+    mean: Float[Array, "*batch N"]
+
+    @property
+    def cov(self) -> Float[Array, "N N"]:
+        """A matrix of zeros."""
+        return jnp.zeros(self.mean.shape + self.mean.shape[-1:], self.mean.dtype)
+
+    @property
+    def names(self) -> None:
+        """None: a point takes the model's names."""
+
+    @property
+    def t(self) -> None:
+        """None: a point holds at the solve's `t0`."""
+
+    def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
+        """`fn` at the point."""
+        return fn(self.mean)
+
+    def marginal(self, *names: str | int) -> "Point":
+        """The point in these variables alone, named x0, x1, ... or given by position."""
+        return Point(self.mean[..., positions(names, None, self.mean.shape[-1])])
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
+        """The point, n times."""
+        return jnp.repeat(self.mean[..., None, :], check_count(n, "n", least=0), axis=-2)
+
+    def __repr__(self) -> str:
+        return describe(self, mean=self.mean)
+
 
 Start = Density | Point
 
 _NEGLIGIBLE_MASS = 1e-4
+
+
+def point(x: Numbers) -> Point:
+    """A start at exactly x, a number or a vector `(N,)`."""
+    at = jnp.atleast_1d(check_finite(x, "the point"))
+    if at.ndim > 1 or not at.size:
+        raise ValueError(
+            f"a point is a number or a vector, but x has shape {at.shape}; "
+            "for a cloud of points use av.Mixture.from_samples"
+        )
+    return Point(nan_unless(at, jnp.isfinite(at).all()))
 
 
 def start_size(start: Start) -> int:
@@ -47,19 +96,19 @@ def start_time(start: Start, t0: ArrayLike | None) -> ArrayLike:
     return 0.0 if start.t is None else start.t
 
 
-def check_start(start: Start, dynamics: Dynamics) -> Start:
+def check_start(start: Start, operator: Operator) -> Start:
     """The start in the widest floating type. One that is unfit is refused, or NaN if traced."""
-    _check_variables(start, dynamics)
+    _check_variables(start, operator)
     if isinstance(start, Point):
-        return _check_point(jnp.asarray(start.mean, dtype=float), dynamics)
-    return _check_density(start, dynamics)
+        return _check_point(jnp.asarray(start.mean, dtype=float), operator)
+    return _check_density(start, operator)
 
 
-def _check_variables(start: Start, dynamics: Dynamics) -> None:
-    size, names = start_size(start), tuple(dynamics.names)
-    if size != dynamics.size:
+def _check_variables(start: Start, operator: Operator) -> None:
+    size, names = start_size(start), tuple(operator.names)
+    if size != operator.size:
         raise ValueError(
-            f"the start has {size} variables but the model has {dynamics.size} "
+            f"the start has {size} variables but the model has {operator.size} "
             f"({', '.join(names)}); give it one entry for each"
         )
     unnamed = None, tuple(f"x{i}" for i in range(size))
@@ -77,11 +126,11 @@ def _check_variables(start: Start, dynamics: Dynamics) -> None:
     )
 
 
-def _check_point(x: Float[Array, " N"], dynamics: Dynamics) -> Point:
+def _check_point(x: Float[Array, " N"], operator: Operator) -> Point:
     if is_traced(x):
-        return Point(poison(x, dynamics.coordinates.contains(x)))
-    bounds = dynamics.coordinates.bounds
-    for name, value, (low, high) in zip(dynamics.names, np.asarray(x), bounds, strict=True):
+        return Point(nan_unless(x, operator.coordinates.contains(x)))
+    bounds = operator.coordinates.bounds
+    for name, value, (low, high) in zip(operator.names, np.asarray(x), bounds, strict=True):
         if not low < value < high:
             raise ValueError(
                 f"the start {name} = {value:g} is not inside the domain ({low:g}, {high:g}); "
@@ -90,22 +139,22 @@ def _check_point(x: Float[Array, " N"], dynamics: Dynamics) -> Point:
     return Point(x)
 
 
-def _check_density(start: Density, dynamics: Dynamics) -> Density:
-    gaussians, outside = _inspect(start._gaussians, start._coordinates, dynamics.coordinates)
+def _check_density(start: Density, operator: Operator) -> Density:
+    gaussians, outside = _inspect(start._gaussians, start._coordinates, operator.coordinates)
     if not is_traced(gaussians):
-        _report(np.asarray(outside), dynamics)
+        _report(np.asarray(outside), operator)
     return start._replace(_gaussians=gaussians)
 
 
-def _report(outside: Float[np.ndarray, " N"], dynamics: Dynamics) -> None:
+def _report(outside: Float[np.ndarray, " N"], operator: Operator) -> None:
     if np.isnan(outside).any():
         raise ValueError("the start is not finite; if it came from a solve, check that one's `ok`")
     if outside.sum() >= _NEGLIGIBLE_MASS:
         worst = int(outside.argmax())
-        low, high = dynamics.coordinates.bounds[worst]
+        low, high = operator.coordinates.bounds[worst]
         raise ValueError(
             f"{100 * outside[worst]:.3g}% of the start lies outside the domain ({low:g}, {high:g}) "
-            f"of {dynamics.names[worst]}, and at most {100 * _NEGLIGIBLE_MASS:g}% may in all; "
+            f"of {operator.names[worst]}, and at most {100 * _NEGLIGIBLE_MASS:g}% may in all; "
             "make it narrower, move it away from the boundary, or use av.point"
         )
 
@@ -120,7 +169,7 @@ def _inspect(
     finite = jnp.isfinite(gaussians.cov).all()
     outside = jnp.where(finite, _mass_outside(gaussians, own, wanted), jnp.nan)
     valid = outside.sum() < _NEGLIGIBLE_MASS
-    return Gaussians(*(poison(leaf, valid) for leaf in gaussians)), outside
+    return Gaussians(*(nan_unless(leaf, valid) for leaf in gaussians)), outside
 
 
 def _mass_outside(
@@ -131,3 +180,23 @@ def _mass_outside(
     y = jnp.select([ends <= low, ends >= high], [-jnp.inf, jnp.inf], own.from_user(jnp.array(ends)))
     below, above = (y[:, None] - gaussians.means) / jnp.linalg.norm(gaussians.factors, axis=-1)
     return gaussians.weights @ (jax.scipy.special.ndtr(below) + jax.scipy.special.ndtr(-above))
+
+
+def carry_over(mixture: Gaussians, own: Coordinates, wanted: Coordinates) -> Gaussians:
+    """Each component through the tangent of the change of coordinate: a first guess."""
+    if own == wanted:
+        return mixture
+    low, high = np.transpose(wanted.bounds)
+    slopes = jnp.exp(own.log_slope(mixture.means))
+    margins = jnp.minimum(slopes * jnp.linalg.norm(mixture.factors, axis=-1), (high - low) / 4)
+    means = wanted.from_user(jnp.clip(own.to_user(mixture.means), low + margins, high - margins))
+    slopes *= jnp.exp(-wanted.log_slope(means))
+    return Gaussians(mixture.log_weights, means, slopes[..., None] * mixture.factors)
+
+
+def rough_mixture(start: Start, coordinates: Coordinates) -> Gaussians:
+    """About where a start lies in these coordinates. A point is given a width of 1."""
+    if not isinstance(start, Point):
+        return carry_over(start._gaussians, start._coordinates, coordinates)
+    y = jnp.asarray(coordinates.from_user(start.mean))
+    return Gaussians(jnp.zeros(1), y[None], jnp.eye(len(y))[None])

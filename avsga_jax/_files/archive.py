@@ -6,16 +6,20 @@ A file may come from anyone. Nothing in it is run, and no size that it declares 
 import io
 import json
 import math
+import os
+import secrets
+import shutil
 import zipfile
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import metadata
 from os import PathLike
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-
-from .atomic import replacing
 
 FORMAT = 1
 
@@ -133,3 +137,34 @@ def _read_array(members: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray
         raise ValueError(f"{member.filename} does not have the size that it declares")
     array = np.frombuffer(data, dtype).reshape(shape, order="F" if fortran else "C")
     return array.astype(dtype.newbyteorder("="))
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file to write to, which takes the place of `path` only if the block ends normally."""
+    target = Path(path).expanduser().resolve()  # write through a link, and keep the link
+    if target.exists() and not target.is_file():
+        raise ValueError(f"{path} is a folder or a device; give the name of a file")
+    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def version() -> str:
+    try:
+        return f"avsga_jax {metadata.version('avsga-jax')}"
+    except metadata.PackageNotFoundError:
+        return "avsga_jax, not installed"

@@ -1,17 +1,47 @@
-"""`save` and `load`."""
+"""`save` and `load`: each class of result as a header and arrays, whose names are the format."""
 
+import dataclasses
 from os import PathLike
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._density.density import Density, Stationary
+from .._density.gaussians import Gaussians
+from .._density.mixture import Mixture
+from .._density.solution import Solution
+from .._density.stack import Stack
+from .._density.start import Point
 from .._ground.checks import is_traced, require_x64
+from .._inference.result import Filtered, Fit
+from .._model.arguments import read_domain
+from .._model.coordinates import Coordinates
+from .._montecarlo.simulate import Simulation
 from . import archive
-from .stored_results import restore, store
+from .archive import Archive, entry, version
+from .stored_model import restore_model, restore_values, store_ends, store_model, store_values
 
 # What the readers of a header raise when it is not as `save` wrote it.
 _INCONSISTENT = (ValueError, TypeError, IndexError, OverflowError, RecursionError)
+# A field is stored under its name without the underscore. For arrays: the axes after a sweep's.
+_SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": ""}
+_ARRAYS: dict[type, dict[str, str]] = {
+    Point: {"mean": "N"},
+    Mixture: {"t": ""},
+    Density: {"t": ""},
+    Stationary: {"t": "", "error": "", "_ok": ""},
+    Solution: _SOLVED,
+    Filtered: _SOLVED | {"loglik": ""},
+    Simulation: {
+        **{"ts": "T", "samples": "TPN", "mean": "TN", "cov": "TNN", "mean_stderr": "TN"},
+        **{"lost": "T", "ok": ""},
+    },
+}
+_CLASSES = {cls.__name__: cls for cls in _ARRAYS}
+_KINDS = {"ok": "b", "lost": "i"}
+_PLAIN = {"ok": bool, "message": str, "components": int}
 
 
 def save(path: str | PathLike[str], result: Any) -> None:
@@ -46,3 +76,162 @@ def load(path: str | PathLike[str]) -> Any:
         return restore(stored)
     except _INCONSISTENT as error:
         raise archive.damaged(path, error) from None
+
+
+def store(result: Any) -> Archive:
+    if isinstance(result, Fit):
+        return store_fit(result)
+    if type(result) not in _ARRAYS:
+        raise TypeError(
+            f"only a Fit, {', '.join(_CLASSES)} can be saved, not {type(result).__name__}"
+        )
+    header = {"class": type(result).__name__, "written_by": version()}
+    stored = Archive(header, {})
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    for field, value in fields.items():
+        if field not in _ARRAYS[type(result)] or value is None:
+            _store_field(stored, field.lstrip("_"), value)
+        else:
+            stored.arrays[field.lstrip("_")] = np.asarray(value)
+    if isinstance(result, Stack):  # for those who read the file with NumPy alone
+        stored.arrays.update(mean=np.asarray(result.mean), cov=np.asarray(result.cov))
+    return stored
+
+
+def _store_field(stored: Archive, name: str, value: Any) -> None:
+    header, arrays = stored
+    match name:
+        case "gaussians":
+            arrays.update({part: np.asarray(array) for part, array in value._asdict().items()})
+        case "coordinates":
+            header["bounds"] = [store_ends(ends) for ends in value.bounds]
+        case "model":
+            header[name] = None if value is None else store_model(value, arrays)
+        case "settings":
+            header[name] = store_values(dict(value), name, arrays)
+        case _:
+            header[name] = list(value) if isinstance(value, tuple) else value
+
+
+def restore(stored: Archive) -> Any:
+    if (name := entry(stored.header, "class", str)) == "Fit":
+        return restore_fit(stored)
+    if name not in _CLASSES:
+        raise ValueError(f"it holds an unknown class of result, {name!r:.60}")
+    cls = _CLASSES[name]
+    reader = _Reader(stored)
+    fields = {field: reader.array(field.lstrip("_"), axes) for field, axes in _ARRAYS[cls].items()}
+    result: Any = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        value = fields[field.name] if field.name in fields else reader.field(field.name.lstrip("_"))
+        object.__setattr__(result, field.name, value)
+    return result
+
+
+class _Reader:
+    """Reads a result's fields, and holds each to the sizes of those that came before."""
+
+    def __init__(self, stored: Archive) -> None:
+        self.stored = stored
+        self.batch: tuple[int, ...] | None = None
+        self.sizes: dict[str, int] = {}
+
+    def array(self, name: str, axes: str) -> Any:
+        if name == "t" and self.stored.header.get(name, True) is None:
+            return None
+        shape = self.stored.array(name, kinds=_KINDS.get(name, "f")).shape
+        if self.batch is None:
+            self.batch = shape[: max(len(shape) - len(axes), 0)]
+        own = dict(zip(axes, shape[len(self.batch) :], strict=False))
+        self.sizes = own | self.sizes
+        if 0 in shape or len(own) < len(set(axes)):
+            raise ValueError(f"the array {name!r} cannot have shape {shape}")
+        wanted = (*self.batch, *(self.sizes[axis] for axis in axes))
+        return jnp.asarray(self.stored.array(name, wanted, _KINDS.get(name, "f")))
+
+    def field(self, name: str) -> Any:
+        header = self.stored.header
+        match name:
+            case "gaussians":
+                return self._gaussians()
+            case "coordinates":
+                bounds = dict(enumerate(self._for_each_variable("bounds")))
+                return Coordinates(tuple(ends for _, ends in read_domain(bounds)))
+            case "names":
+                return self._names()
+            case "model":
+                model = entry(header, name, dict, None)
+                return (
+                    None if model is None else restore_model(model, self.stored, self.batch or ())
+                )
+            case "settings":
+                settings = tuple(restore_values(entry(header, name, dict), self.stored).items())
+                hash(settings)  # they are a static field
+                return settings
+        return entry(header, name, str)
+
+    def _gaussians(self) -> Gaussians:
+        times = "T" if "T" in self.sizes else ""
+        axes = {"log_weights": "K", "means": "KN", "factors": "KNN"}
+        gaussians = Gaussians(*(self.array(name, times + axes[name]) for name in axes))
+        log_weights, _, factors = map(np.asarray, gaussians)
+        # Comparisons that NaN passes: it marks the times that a failed solve did not reach.
+        if (abs(np.exp(np.minimum(log_weights, 1)).sum(axis=-1) - 1) > 1e-4).any():
+            raise ValueError("the weights do not sum to 1")
+        if (abs(np.triu(factors, 1)) > 0).any() or (factors.diagonal(0, -2, -1) < 0).any():
+            raise ValueError("the factors are not Cholesky factors")
+        return gaussians
+
+    def _names(self) -> tuple[str, ...] | None:
+        if "T" not in self.sizes and entry(self.stored.header, "names", list, None) is None:
+            return None
+        names = self._for_each_variable("names")
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError("the variables' names are not text")
+        return tuple(names)
+
+    def _for_each_variable(self, key: str) -> list[Any]:
+        values = entry(self.stored.header, key, list)
+        if len(values) != self.sizes["N"]:
+            raise ValueError(f"the header has {len(values)} {key} for {self.sizes['N']} variables")
+        return values
+
+
+def store_fit(fit: Fit) -> Archive:
+    arrays = {name: np.asarray(getattr(fit, name)) for name in ("cov", "loglik", "residuals")}
+    header = {"class": "Fit", "written_by": version(), "names": list(fit.names)}
+    header |= {name: getattr(fit, name) for name in _PLAIN}
+    for name in ("params", "stderr"):  # as arrays, since JSON has no infinity
+        values = {k: np.asarray(v) if np.isscalar(v) else v for k, v in getattr(fit, name).items()}
+        header[name] = store_values(values, name, arrays)  # type: ignore[assignment]
+    settings = store_values(dict(fit._settings), "settings", arrays)
+    return Archive(
+        {**header, "model": store_model(fit.model, arrays), "settings": settings}, arrays
+    )
+
+
+def restore_fit(stored: Archive) -> Fit:
+    header = stored.header
+
+    def values(name: str) -> dict[str, object]:
+        found = restore_values(entry(header, name, dict), stored)
+        return {k: float(v) if getattr(v, "ndim", 1) == 0 else v for k, v in found.items()}
+
+    names, cov, residuals = (
+        entry(header, "names", list),
+        stored.array("cov"),
+        stored.array("residuals"),
+    )
+    if cov.ndim != 2 or len(cov) != cov.shape[1] or residuals.size != len(residuals) * len(names):
+        raise ValueError("the fit's arrays do not have the shapes of its names")
+    return Fit(
+        **{name: entry(header, name, kind) for name, kind in _PLAIN.items()},
+        params=values("params"),
+        stderr=values("stderr"),
+        cov=cov,
+        loglik=float(stored.array("loglik", ())),
+        residuals=residuals,
+        names=tuple(map(str, names)),
+        model=restore_model(entry(header, "model", dict), stored, ()),
+        _settings=tuple(values("settings").items()),
+    )

@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .dates import is_compact_date, read_dates
-from .numbers import NumberReader, is_number
-from .table import Column, read_table
-from .text import read_text
+from .columns import NumberReader, is_compact_date, is_number, read_dates
+from .table import Column, read_table, read_text
 
 _SECONDS = {
     "millisecond": 1e-3,

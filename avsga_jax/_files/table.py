@@ -1,10 +1,13 @@
-"""Find a table in a text file by its column names, and split it into cells."""
+"""Read a text file in any encoding, find a table in it by its columns' names, and split it."""
 
+import codecs
 import csv
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from os import PathLike
+from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
 
@@ -12,6 +15,15 @@ _DELIMITERS = ",;\t|"
 _SPACES = " "  # runs of spaces separate the cells only if nothing else does
 _LINES_ABOVE_HEADER = 5000
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # xlsx or zip, xls, gzip
 
 
 class Column(NamedTuple):
@@ -160,3 +172,29 @@ def _check_widths(rows: dict[int, list[str]], header: _Header) -> None:
                 f"{width}; put quotes around any cell that holds {header.delimiter!r}, "
                 "and write NaN for a missing number"
             )
+
+
+def read_text(path: str | PathLike[str]) -> str:
+    """The file's text, without a byte-order mark and with every line ended by a line feed."""
+    data = Path(path).expanduser().read_bytes()
+    if data.startswith(_ARCHIVES):
+        raise ValueError(f"{path} is a workbook or an archive; save it as text, such as CSV")
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    raise ValueError(f"{path} is not text, or is damaged; save it again as UTF-8")
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return (encoding,)
+    # Unmarked UTF-16 shows in the zero byte beside each Latin letter.
+    even, odd = data[0::2].count(0), data[1::2].count(0)
+    if abs(even - odd) > len(data) / 4:
+        return ("utf-16-be" if even > odd else "utf-16-le",)
+    return "utf-8", "cp1252", "latin-1"

@@ -5,10 +5,13 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+_TIGHTEST = 1e-12
 
 
 def require_x64() -> None:
@@ -107,3 +110,19 @@ def check_times(ts: Any, t0: Any) -> tuple[Any, Any]:
 def times_ok(ts: Float[Array, " T"], t0: Float[Array, ""]) -> Bool[Array, ""]:
     """What `check_times` cannot see of traced values."""
     return jnp.isfinite(ts[-1] - t0) & (ts[0] >= t0) & jnp.all(jnp.diff(ts) > 0)
+
+
+def check_tol(tol: Any) -> float:
+    if is_traced(tol):
+        raise TypeError("tol cannot be traced; pass a Python float")
+    value = float(check_number(tol, "tol"))
+    if not _TIGHTEST <= value <= 1:
+        raise ValueError(f"tol is an L1 error, between {_TIGHTEST:g} and 1, and not {value:g}")
+    return value
+
+
+def check_adjoint(adjoint: Any) -> None:
+    usable = diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint
+    if adjoint is not None and not isinstance(adjoint, usable):
+        names = ", ".join(f"diffrax.{kind.__name__}()" for kind in usable)
+        raise TypeError(f"adjoint must be None or one of {names}, not {adjoint!r}")

@@ -1,5 +1,8 @@
 """What the package raises and warns of, beyond `ValueError` and `TypeError` for bad input."""
 
+import inspect
+import warnings
+
 
 class SolveError(RuntimeError):
     """Time stepping failed. The message gives the time reached and what to try."""
@@ -7,3 +10,15 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result was returned with `ok` false. The message says what was reached."""
+
+
+def warn(message: str) -> None:
+    """An `AccuracyWarning` that points at the user's own line."""
+    warnings.warn(message, AccuracyWarning, stacklevel=_user_level())
+
+
+def _user_level() -> int:
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals["__name__"].partition(".")[0] in ("avsga_jax", "equinox"):
+        frame, level = frame.f_back, level + 1
+    return level

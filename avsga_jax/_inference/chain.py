@@ -1,7 +1,7 @@
 """The likelihood of a series in which every variable is seen exactly: a product of transitions."""
 
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -9,20 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._control import tuning
+from .._control.stepping import stops_of
 from .._density.gaussians import Gaussians
+from .._ground.batches import chunks
 from .._ground.checks import is_traced
-from .._model.dynamics import Dynamics
+from .._ground.tracing import stop_gradient
+from .._model.operator import Operator
 from .._model.rational import is_linear
 from .._model.sde import SDE
-from .._solver.stops import jump_stops, turn_stops
 from .data import Series, check_columns, first_outside
-from .effort import Effort
-from .likelihood import Likelihood, Terms
-from .table import count_starts, from_table
+from .likelihood import Likelihood, Resolution, Terms
 from .tails import mend_tails
-from .transition import Score, transitions
-
-_GAUSSIANS, _MIXTURES = 1024, 256  # transitions in lockstep; a CPU gains nothing on mixtures
+from .transition import Score, Transition, transitions
 
 
 class Chain(Likelihood):
@@ -37,11 +36,11 @@ class Chain(Likelihood):
     @classmethod
     def of(cls, model: SDE, series: Series) -> Self:
         size = len(model.names) if isinstance(model, SDE) and model.names else series.xs.shape[1]
-        dynamics = Dynamics.of(model, size)
-        check_columns(series.xs.shape[1], dynamics.names)
-        if outside := first_outside(series.xs, dynamics, range(size)):
+        operator = Operator.of(model, size)
+        check_columns(series.xs.shape[1], operator.names)
+        if outside := first_outside(series.xs, operator, range(size)):
             raise ValueError(f"{series.place(outside[0])} {outside[1]}")
-        series.check_span(dynamics)
+        series.check_span(operator)
         before, after, counts = _pairs(series)
         if len(after) == 0:
             raise ValueError("there are too few points: a series needs two complete rows")
@@ -64,25 +63,26 @@ class Chain(Likelihood):
         return len(self.after) * self.size
 
     def exact_size(self, model: SDE) -> int | None:
-        return 1 if is_linear(Dynamics.of(model, self.size)) else None
+        return 1 if is_linear(Operator.of(model, self.size)) else None
 
     def place(self, term: int) -> str:
         return self.series.place(int(self.after[term]))
 
-    def terms(self, model: SDE, effort: Effort) -> Terms:
-        dynamics, (ts, xs, _) = Dynamics.of(model, self.size), self.series
-        starts, ends = (dynamics.coordinates.from_user(xs[i]) for i in (self.before, self.after))
+    def terms(self, model: SDE, resolution: Resolution) -> Terms:
+        operator, (ts, xs, _) = Operator.of(model, self.size), self.series
+        starts, ends = (operator.coordinates.from_user(xs[i]) for i in (self.before, self.after))
         t0s, gaps = ts[self.before], ts[self.after] - ts[self.before]
-        many = effort.components > 1 and len(gaps) > 2 * count_starts(effort)
-        if many and self.size == 1 and not dynamics.driven:
-            scores = from_table(dynamics, starts, gaps, ends, self.table_gaps, effort)
+        many = resolution.components > 1 and len(gaps) > 2 * _count_starts(resolution)
+        if many and self.size == 1 and not operator.driven:
+            scores = _from_table(operator, starts, gaps, ends, self.table_gaps, resolution)
         else:
-            scores = _one_by_one(dynamics, t0s, starts, gaps, ends, effort)
+            scores = _one_by_one(operator, t0s, starts, gaps, ends, resolution)
         logs = scores.log
-        if effort.components > 1:
-            logs = mend_tails(dynamics, t0s, starts, gaps, ends, scores, effort)
-        logs -= jnp.sum(dynamics.coordinates.log_slope(ends), axis=1)
-        return Terms(jnp.where(self.counts, logs, 0), scores.cdfs, scores.unseen)
+        if resolution.components > 1:
+            logs = mend_tails(operator, t0s, starts, gaps, ends, scores, resolution)
+        logs -= jnp.sum(operator.coordinates.log_slope(ends), axis=1)
+        symptoms = jax.tree.map(lambda each: jnp.where(self.counts, each, 0), scores.symptoms)
+        return Terms(jnp.where(self.counts, logs, 0), scores.cdfs, symptoms)
 
 
 def _pairs(series: Series) -> tuple[Any, Any, Any]:
@@ -97,21 +97,95 @@ def _pairs(series: Series) -> tuple[Any, Any, Any]:
 
 
 def _one_by_one(
-    dynamics: Dynamics, t0s: Array, starts: Array, gaps: Array, ends: Array, effort: Effort
+    operator: Operator, t0s: Array, starts: Array, gaps: Array, ends: Array, resolution: Resolution
 ) -> Score:
     spread = jnp.diag(jnp.std(jnp.concatenate([starts, ends]), axis=0) + 1e-100)
     usual = Gaussians(jnp.zeros(1), jnp.mean(starts, axis=0)[None], spread[None])
-    stops = jump_stops(dynamics) + turn_stops(dynamics, usual, t0s.min(), jnp.max(t0s + gaps))
+    stops = stops_of(operator, usual, t0s.min(), jnp.max(t0s + gaps))
 
     def score(t0: Array, start: Array, gap: Array, end: Float[Array, " N"]) -> Score:
-        reached = transitions(dynamics, t0, start, gap[None], stops, effort)
+        reached = transitions(operator, t0, start, gap[None], stops, resolution)
         return jax.tree.map(lambda leaf: leaf[0], reached).score(end)
 
     rows, n = (t0s, starts, gaps, ends), len(gaps)
-    if effort.components > 1 and jax.default_backend() == "cpu":
+    if resolution.components > 1 and jax.default_backend() == "cpu":
         return jax.lax.map(lambda row: score(*row), rows)
-    # Equal batches, since a last short one would be compiled apart.
-    batches = math.ceil(n / (_GAUSSIANS if effort.components == 1 else _MIXTURES))
-    picks = np.minimum(np.arange(batches * math.ceil(n / batches)), n - 1).reshape(batches, -1)
+    batches = math.ceil(n / tuning.LOCKSTEP[resolution.components > 1])
+    picks = chunks(n, math.ceil(n / batches))
     scores = jax.lax.map(lambda batch: jax.vmap(score)(*batch), [leaf[picks] for leaf in rows])
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:n], scores)
+
+
+def _count_starts(resolution: Resolution) -> int:
+    return 16 + resolution.components
+
+
+def _from_table(
+    operator: Operator,
+    starts: Float[Array, "n 1"],
+    gaps: Float[Array, " n"],
+    ends: Float[Array, "n 1"],
+    count_gaps: int,
+    resolution: Resolution,
+) -> Score:
+    """Many transitions from a few solves, for an undriven model in one variable.
+
+    The log density is smooth in the start and in the gap, so it is interpolated between a table's
+    nodes. Where the density is narrow, each node is asked at the same number of standard deviations
+    from its own centre, and not at the same place, which might lie far out in its tail.
+    """
+    ys, across = _axis(starts[:, 0], _count_starts(resolution))
+    logs, along = _axis(jnp.log(gaps), count_gaps)
+
+    def solve(y: Array) -> Transition:
+        return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), (), resolution)
+
+    table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(solve)(ys))
+    centres, log_widths = jax.vmap(_outline)(table)
+
+    def score(across: _Near, along: _Near, y: Float[Array, " 1"]) -> Score:
+        near = (across.nodes[:, None] * len(logs) + along.nodes).ravel()
+        weights = jnp.outer(across.weights, along.weights).ravel()
+        centre, log_width = weights @ centres[near], weights @ log_widths[near]
+        sway = jnp.var(centres[near]) + jnp.var(log_widths[near]) * jnp.exp(2 * log_width)
+        share = stop_gradient(sway / (sway + jnp.exp(2 * log_width) / 16))
+        stretches = share * (log_widths[near] - log_width)
+        places = centre + share * (centres[near] - centre) + jnp.exp(stretches) * (y - centre)
+        nodes = jax.tree.map(lambda leaf: leaf[near], table)
+        scores = jax.vmap(Transition.score)(nodes, places[:, None])
+        scores = scores._replace(log=scores.log + stretches)
+        blend = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), scores)
+        return blend._replace(
+            cdfs=jnp.clip(blend.cdfs, 0, 1), symptoms=jax.tree.map(jnp.abs, blend.symptoms)
+        )
+
+    return jax.vmap(score)(across, along, ends)
+
+
+def _outline(transition: Transition) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """About the centre and the log width, in the working coordinate."""
+    lamperti, mean, variance = (
+        transition.lamperti,
+        transition.mixture.mean,
+        transition.mixture.cov[0],
+    )
+    return lamperti.outwards(mean)[0], jnp.log(jnp.sqrt(variance) / lamperti.slopes(mean)[0])[0]
+
+
+class _Near(NamedTuple):
+    nodes: Int[Array, "*n S"]
+    weights: Float[Array, "*n S"]
+
+
+def _axis(values: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"], _Near]:
+    """Even nodes that span the values, and Lagrange's weights on those nearest to each."""
+    if count == 1:
+        return values[:1], _Near(jnp.zeros((len(values), 1), int), jnp.ones((len(values), 1)))
+    low, high = stop_gradient((jnp.min(values), jnp.max(values)))
+    spacing = (high - low + 1e-9 * jnp.abs(low) + 1e-200) / (count - 1)
+    places, offsets = (values - low) / spacing, np.arange(min(tuning.TABLE_NEIGHBOURS, count))
+    first = jnp.clip(jnp.ceil(places - len(offsets) / 2), 0, count - len(offsets)).astype(int)
+    others = ~np.eye(len(offsets), dtype=bool)
+    factors = ((places - first)[:, None, None] - offsets) / (offsets[:, None] - offsets + ~others)
+    weights = jnp.prod(jnp.where(others, factors, 1), axis=2)
+    return low + spacing * jnp.arange(count), _Near(first[:, None] + offsets, weights)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._ground.checks import as_floats, check_increasing, is_traced
-from .._model.dynamics import Dynamics
+from .._model.operator import Operator
 
 
 class Series(NamedTuple):
@@ -41,9 +41,9 @@ class Series(NamedTuple):
         series = f" of series {np.sum(beginnings[: index + 1]) - 1}" if sum(beginnings) > 1 else ""
         return f"row {self.rows[index]}{series}"
 
-    def check_span(self, dynamics: Dynamics) -> None:
+    def check_span(self, operator: Operator) -> None:
         if not is_traced(self.ts):
-            dynamics.check_span(self.ts.min(), self.ts.max())
+            operator.check_span(self.ts.min(), self.ts.max())
 
 
 def _one(ts: Any, xs: Any, which: str) -> tuple[Any, Any]:
@@ -76,16 +76,16 @@ def check_columns(columns: int, names: Sequence[str]) -> None:
 
 
 def first_outside(
-    xs: Float[Array, "rows columns"], dynamics: Dynamics, variables: Sequence[int | None]
+    xs: Float[Array, "rows columns"], operator: Operator, variables: Sequence[int | None]
 ) -> tuple[int, str] | None:
     """A row that is not strictly inside the domain, and why. A column of None may be anywhere."""
     if is_traced(xs):
         return None
     for column, i in zip(np.asarray(xs).T, variables, strict=True):
-        low, high = (-np.inf, np.inf) if i is None else dynamics.coordinates.bounds[i]
+        low, high = (-np.inf, np.inf) if i is None else operator.coordinates.bounds[i]
         if i is not None and (wrong := np.flatnonzero((column <= low) | (column >= high))).size:
             return int(wrong[0]), (
-                f"has {dynamics.names[i]} = {column[wrong[0]]:g}, which is not inside the domain "
+                f"has {operator.names[i]} = {column[wrong[0]]:g}, which is not inside the domain "
                 f"({low:g}, {high:g}); set it to NaN, or give `observe` an error for it"
             )
     return None

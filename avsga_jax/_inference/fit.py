@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import diffrax
 import equinox as eqx
@@ -10,29 +10,80 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from tqdm import tqdm
 
-from .._ground.checks import require_x64
+from .._control import tuning
+from .._control.results import explain
+from .._ground.checks import is_traced, require_x64, suggest
+from .._ground.errors import warn
 from .._ground.progress import progress_bar
-from .._model.dynamics import Dynamics
+from .._model.operator import Operator
 from .._model.sde import SDE
-from .._solver.verdict import warn
 from . import search
 from .data import Series
-from .effort import Effort
-from .launch import Origin
-from .likelihood import Checked, Likelihood, Terms, confirm, disagreement, evaluate, missed, total
-from .loglik import efforts_for, of_series
-from .parameters import Parameters
+from .likelihood import (
+    Checked,
+    Likelihood,
+    Origin,
+    Resolution,
+    Terms,
+    confirm,
+    disagreement,
+    evaluate,
+    resolutions_for,
+    start_of,
+    total,
+)
+from .loglik import of_series
 from .result import Fit
-from .search import Spot, Summit
+from .search import Iterate, Optimum
 from .snapshots import Snapshots
 
-_SLIGHT = 3e-3  # an error in the terms that still leaves the curvature as it is
-_MOST_FORWARD = 10  # parameters; forward mode compiles in a third of the time
-_WIDEST = 5.0  # the standard error of a logarithm, past which its parameter is unknown
+
+class Parameters(eqx.Module):
+    """A value is `first · exp(θ)` if it must be positive, and else `first + |first| · θ`."""
+
+    model: SDE
+    free: tuple[str, ...] = eqx.field(static=True)
+    first: Float[np.ndarray, " p"]
+    positive: Bool[np.ndarray, " p"]
+
+    @classmethod
+    def of(cls, model: SDE, free: Iterable[str], positive: Iterable[str]) -> Self:
+        if is_traced(model, jnp.zeros(())):
+            raise TypeError("a fit cannot be traced; use `loglik` under jit, vmap and grad")
+        free, positive = (_names(each, model) for each in (free, positive))
+        if not free or len(set(free)) < len(free):
+            raise ValueError(f"`free` must name at least one parameter, and each once, not {free}")
+        values = [np.asarray(_flat(model.params[name])) for name in free]
+        for name, value in zip(free, values, strict=True):
+            if name in positive and not (value > 0).all():
+                raise ValueError(f"{name!r} is in `positive`, so its first value must be above 0")
+        signs = np.repeat([name in positive for name in free], [len(value) for value in values])
+        return cls(model, free, np.concatenate(values), signs)
+
+    @property
+    def owners(self) -> list[str]:
+        """The name of the parameter to which each entry belongs."""
+        return [name for name in self.free for _ in range(len(_flat(self.model.params[name])))]
+
+    def values(self, theta: Float[Array, " p"]) -> Float[Array, " p"]:
+        grown = self.first * jnp.exp(jnp.where(self.positive, theta, 0))
+        unit = jnp.where(self.first == 0, 1, jnp.abs(self.first))
+        return jnp.where(self.positive, grown, self.first + unit * theta)
+
+    def by_name(self, vector: Float[Array, " p"]) -> dict[str, Any]:
+        """A vector in the shapes of the parameters."""
+        arrays, rest = eqx.partition(
+            [self.model.params[n] for n in self.free], eqx.is_inexact_array
+        )
+        return dict(zip(self.free, eqx.combine(ravel_pytree(arrays)[1](vector), rest), strict=True))
+
+    def at(self, theta: Float[Any, " p"]) -> SDE:
+        return self.model.with_params(**self.by_name(self.values(theta)))
 
 
 def fit(
@@ -71,7 +122,7 @@ def fit(
     likelihood = of_series(model, ts, xs, observe, start)
     flat = np.ndim(xs[0] if Series.is_list(ts) else xs) == 1
     parameters = Parameters.of(model, free, positive)
-    return _fit(likelihood, parameters, flat, optimizer, tol, components, progress)
+    return _fit(likelihood, start, parameters, flat, optimizer, tol, components, progress)
 
 
 def fit_snapshots(
@@ -93,11 +144,12 @@ def fit_snapshots(
     require_x64()
     likelihood = Snapshots.of(model, start, ts, samples, observe, t0)
     parameters, flat = Parameters.of(model, free, positive), np.ndim(samples[0]) == 1
-    return _fit(likelihood, parameters, flat, optimizer, tol, components, progress)
+    return _fit(likelihood, start, parameters, flat, optimizer, tol, components, progress)
 
 
 def _fit(
     likelihood: Likelihood,
+    start: Origin | None,
     parameters: Parameters,
     flat: bool,
     optimizer: optax.GradientTransformation | None,
@@ -113,18 +165,21 @@ def _fit(
             "number(s); give more data, or free fewer parameters"
         )
     # A line search of the user's may take gradients itself, which needs reverse mode.
-    forward = optimizer is None and len(parameters.first) <= _MOST_FORWARD
+    few = optimizer is None and len(parameters.first) <= tuning.MOST_FORWARD
+    forward = _has_forward_mode(start, parameters) if few else False
     adjoint = diffrax.ForwardMode() if forward else None
-    efforts = efforts_for(likelihood, parameters.model, tol, components, adjoint)
+    resolutions = resolutions_for(likelihood, parameters.model, tol, components, adjoint)
     with progress_bar(progress, None, "fit") as bar:
-        summit, checked = _climb(likelihood, parameters, efforts, optimizer, tol, bar)
+        optimum, checked = _climb(likelihood, parameters, resolutions, optimizer, tol, bar)
 
-    theta, curvature = summit.spot.theta, summit.curvature
-    unknown = curvature.flat | (parameters.positive & (np.diag(curvature.cov) > _WIDEST**2))
+    theta, curvature = optimum.iterate.theta, optimum.curvature
+    unknown = curvature.flat | (
+        parameters.positive & (np.diag(curvature.cov) > tuning.WIDEST_ERROR**2)
+    )
     values, slopes = jax.jvp(parameters.values, (theta,), (np.ones_like(theta),))
     cov = np.where(unknown | unknown[:, None], np.nan, np.outer(slopes, slopes) * curvature.cov)
     cov[unknown, unknown] = np.inf
-    if message := _complaints(summit, unknown, parameters, checked, tol):
+    if message := _complaints(optimum, unknown, parameters, checked):
         warn(message)
     residuals = np.asarray(checked.terms.residuals)
     return Fit(
@@ -134,63 +189,88 @@ def _fit(
         loglik=float(np.sum(checked.terms.logs)),
         residuals=residuals[:, 0] if flat else residuals,
         names=tuple(
-            Dynamics.of(parameters.model, likelihood.size).names[i] for i in likelihood.seen
+            Operator.of(parameters.model, likelihood.size).names[i] for i in likelihood.seen
         ),
         model=parameters.at(theta),
         ok=not message,
         message=message,
-        components=efforts[checked.level].components,
+        components=resolutions[checked.level].components,
         _settings=(("tol", tol), ("components", components)),
     )
+
+
+def _has_forward_mode(start: Origin | None, parameters: Parameters) -> bool:
+    """A start that is a function may hold a solve of its own, whose default adjoint has none."""
+    if not callable(start):
+        return True
+
+    def mean(theta: Array) -> Array:
+        return start_of(start, parameters.at(theta)).mean
+
+    try:
+        jax.eval_shape(jax.jacfwd(mean), parameters.first)
+    except TypeError:
+        return False
+    return True
 
 
 def _climb(
     likelihood: Likelihood,
     parameters: Parameters,
-    efforts: list[Effort],
+    resolutions: list[Resolution],
     optimizer: optax.GradientTransformation | None,
     tol: float,
     bar: tqdm,
-) -> tuple[Summit, Checked]:
+) -> tuple[Optimum, Checked]:
     """Climb at the least effort that will do, and again at a greater if the top shows it must."""
 
     def terms(theta: np.ndarray, level: int) -> Terms:
         if level == climbing:  # its program is compiled in any case
-            return _slope(theta, parameters, likelihood, efforts[level])[1]
-        return evaluate(likelihood, parameters.at(theta), efforts[level])
+            return _gradient(theta, parameters, likelihood, resolutions[level])[1]
+        return evaluate(likelihood, parameters.at(theta), resolutions[level])
 
-    def objective(level: int, theta: np.ndarray) -> Spot:
-        slope, (logs, *_) = jax.device_get(_slope(theta, parameters, likelihood, efforts[level]))
-        value, scores = logs.sum(), slope if slope.ndim > 1 else None
-        slope = slope if scores is None else scores.sum(axis=0)
-        if not np.isfinite(value + slope.sum()):
-            return Spot(theta, -np.inf, np.zeros_like(theta), logs, None, False)
-        bar.set_postfix(loglik=f"{value:.3f}", components=efforts[level].components, refresh=False)
+    def objective(level: int, theta: np.ndarray) -> Iterate:
+        gradient, (logs, *_) = jax.device_get(
+            _gradient(theta, parameters, likelihood, resolutions[level])
+        )
+        value, scores = logs.sum(), gradient if gradient.ndim > 1 else None
+        gradient = gradient if scores is None else scores.sum(axis=0)
+        if not np.isfinite(value + gradient.sum()):
+            return Iterate(theta, -np.inf, np.zeros_like(theta), logs, None, False)
+        bar.set_postfix(
+            loglik=f"{value:.3f}", components=resolutions[level].components, refresh=False
+        )
         bar.update()
-        return Spot(theta, float(value), slope, logs, scores, efforts[level].components > 1)
+        return Iterate(
+            theta, float(value), gradient, logs, scores, resolutions[level].components > 1
+        )
 
     def loss(theta: Array) -> Array:
-        return -total(likelihood, parameters.at(theta), efforts[climbing]) / likelihood.observations
+        return (
+            -total(likelihood, parameters.at(theta), resolutions[climbing])
+            / likelihood.observations
+        )
 
     theta, climbing, known, shift = np.zeros(len(parameters.first)), 0, None, np.inf
     while True:
-        spot = objective(climbing, theta)
-        if np.isfinite(spot.value):
+        iterate = objective(climbing, theta)
+        if np.isfinite(iterate.value):
             at_level = partial(objective, climbing)
-            if known and known.concave and shift < _SLIGHT:
-                summit = search.polish(at_level, spot, known)
+            if known and known.concave and shift < tuning.SLIGHT_ERROR:
+                optimum = search.polish(at_level, iterate, known)
             elif optimizer is None:
-                summit = search.maximise(at_level, spot, known)
+                optimum = search.maximise(at_level, iterate, known)
             else:
-                spot = search.follow(optimizer, at_level, spot, loss)
-                summit = Summit(spot, search.measure(at_level, spot))
-            theta, known = summit.spot.theta, summit.curvature
-        checked = confirm(partial(terms, theta), len(efforts), tol, likelihood.place, climbing)
+                iterate = search.follow(optimizer, at_level, iterate, loss)
+                optimum = Optimum(iterate, search.measure(at_level, iterate))
+            theta, known = optimum.iterate.theta, optimum.curvature
+        checked = confirm(likelihood, resolutions, partial(terms, theta), tol, climbing)
+        explain(checked.result, **checked.details)  # raises if no level has a likelihood here
         if checked.level > climbing:
             shift = disagreement(terms(theta, climbing), checked.terms)
             climbing = checked.level
-        elif np.isfinite(spot.value):
-            return summit, checked
+        elif np.isfinite(iterate.value):
+            return optimum, checked
         else:
             raise ValueError(
                 "the likelihood has no finite gradient at these values; start from others, away "
@@ -199,46 +279,59 @@ def _climb(
 
 
 @eqx.filter_jit
-def _slope(
-    theta: Float[Any, " p"], parameters: Parameters, likelihood: Likelihood, effort: Effort
+def _gradient(
+    theta: Float[Any, " p"], parameters: Parameters, likelihood: Likelihood, resolution: Resolution
 ) -> tuple[Float[Array, "*n p"], Terms]:
     """The gradient: of each term in forward mode, and else of their sum."""
-    forward = isinstance(effort.adjoint, diffrax.ForwardMode)
+    forward = isinstance(resolution.adjoint, diffrax.ForwardMode)
 
     def logs(theta: Array) -> tuple[Array, Terms]:
-        terms = likelihood.terms(parameters.at(theta), effort)
+        terms = likelihood.terms(parameters.at(theta), resolution)
         return terms.logs if forward else jnp.sum(terms.logs), terms
 
     return (jax.jacfwd if forward else jax.grad)(logs, has_aux=True)(theta)
 
 
 def _complaints(
-    summit: Summit, unknown: np.ndarray, parameters: Parameters, checked: Checked, tol: float
+    optimum: Optimum, unknown: np.ndarray, parameters: Parameters, checked: Checked
 ) -> str:
     def named(mask: np.ndarray) -> str:
         return ", ".join(dict.fromkeys(np.array(parameters.owners)[mask]))
 
-    complaints = [missed(checked, tol)] if checked.error > tol else []
+    complaints = [explain(checked.result, checked.context, **checked.details)]
     if unknown.any():
         complaints.append(
             f"the data cannot determine {named(unknown)}: other values, or other combinations of "
             "them, fit as well; hold one fixed"
         )
-    elif not summit.converged:
-        cov = summit.curvature.cov
-        ahead = np.abs(cov @ summit.spot.slope) / np.sqrt(np.diag(cov))
+    elif not optimum.converged:
+        cov = optimum.curvature.cov
+        ahead = np.abs(cov @ optimum.iterate.gradient) / np.sqrt(np.diag(cov))
         complaints.append(
             f"the fit did not converge in {named(ahead >= ahead.max() / 2)}; start from other "
             "values, or from this fit's model"
         )
-    elif summit.curvature.rough:
+    elif optimum.curvature.rough:
         complaints.append(
             "the standard errors are unreliable, since the likelihood is rough or far from a "
             "parabola at its top; tighten `tol`, or hold a poorly known parameter fixed"
         )
-    return ". Also, ".join(complaints)
+    return ". Also, ".join(filter(None, complaints))
 
 
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
     """Python floats for single numbers."""
     return {k: float(v) if eqx.is_array(v) and not v.ndim else v for k, v in values.items()}
+
+
+def _flat(value: Any) -> Float[np.ndarray, " size"]:
+    leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
+    return np.concatenate([np.empty(0), *map(np.ravel, leaves)])
+
+
+def _names(given: Iterable[str], model: SDE) -> tuple[str, ...]:
+    names = (given,) if isinstance(given, str) else tuple(given)
+    for name in names:
+        if name not in model.params:
+            raise ValueError(f"the model has no parameter {name!r}{suggest(name, model.params)}")
+    return names

@@ -1,23 +1,63 @@
 """What every likelihood has in common: its terms, their sum, and the check on their accuracy."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple, Self
 
+import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._density.gaussians import Gaussians
-from .._ground.checks import is_traced
-from .._ground.derivatives import attempt, frozen
-from .._ground.errors import SolveError
-from .._model.dynamics import Dynamics
+from .._control import tuning
+from .._control.engine import Problem
+from .._control.refine import Ladder, Trial, refine
+from .._control.results import RESULTS, Code, Result, first_of, report
+from .._control.stepping import State
+from .._density.start import Point, Start, start_size
+from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
+from .._ground.tracing import attempt
 from .._model.sde import SDE
-from .._solver.guards import leak_rate, mass_at_walls
-from .._solver.verdict import warn
-from .effort import DEFAULT, Effort
+from .._moving.collocation import Collocation
+from .._moving.engine import Moving
+from .._moving.initial import Initial
+from .._moving.monitors import Symptoms
+from .._moving.propagator import Propagator, Tolerances
+from .._moving.system import block_size
+
+# A logarithm needs relative accuracy in the tails, which moving Gaussians have.
+ENGINE = Moving(Collocation, for_tails=True)
+DEFAULT = 1  # the level of a traced call; level 0 is a single Gaussian
+
+Origin = Start | Callable[[SDE], Start]
+
+
+class Resolution(eqx.Module):
+    """How finely a likelihood is computed."""
+
+    tolerances: Tolerances
+    components: int = eqx.field(static=True)
+    exact: bool = eqx.field(static=True)  # the model is linear, so Gaussians stay Gaussian
+    adjoint: diffrax.AbstractAdjoint = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, components: int, tau: float, exact: bool, adjoint: diffrax.AbstractAdjoint | None
+    ) -> Self:
+        adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(tuning.LIKELIHOOD_CHECKPOINTS)
+        return cls(Tolerances.of(tau), components, exact, adjoint)
+
+    def launch(self, problem: Problem, budget: int) -> tuple[Propagator, State, Initial]:
+        """The engine at this resolution. A point becomes a Gaussian at once, at t0 itself."""
+        tau, epsilon, *_ = self.tolerances
+        initial = Initial.of(problem, 1e-12 if isinstance(problem.start, Point) else tau)
+        mixture, _ = initial.resized(problem, self.components, epsilon, 1e-4 / self.components)
+        initial = initial._replace(t=problem.t0)
+        settings = self.tolerances, self.adjoint, budget
+        return *ENGINE.launch(problem.operator, initial, mixture, *settings), initial
 
 
 class Terms(NamedTuple):
@@ -25,7 +65,19 @@ class Terms(NamedTuple):
 
     logs: Float[Array, " n"]
     residuals: Float[Array, "n columns"]
-    unseen: Float[Array, " n"]  # an error that a finer solve would share
+    symptoms: Symptoms
+
+    def verdict(
+        self,
+        pool: Callable[..., Any] = jnp.mean,
+        most_undetected: float = tuning.MOST_UNDETECTED,
+        most_strain: float = tuning.MOST_STRAIN,
+    ) -> Code:
+        """What is plainly wrong, if anything, with the symptoms of all the rows pooled."""
+        return first_of(
+            (~jnp.isfinite(self.logs).all(), Result.NO_LIKELIHOOD),
+            otherwise=jax.tree.map(pool, self.symptoms).verdict(most_undetected, most_strain),
+        )
 
 
 class Likelihood(eqx.Module):
@@ -47,7 +99,7 @@ class Likelihood(eqx.Module):
         """The number of values that count."""
 
     @abstractmethod
-    def terms(self, model: SDE, effort: Effort) -> Terms: ...
+    def terms(self, model: SDE, resolution: Resolution) -> Terms: ...
 
     @abstractmethod
     def exact_size(self, model: SDE) -> int | None:
@@ -58,27 +110,52 @@ class Likelihood(eqx.Module):
         """Where a term's observation is, for a message."""
 
 
-def unseen(dynamics: Dynamics, t: Array, mixture: Gaussians, gap: Array) -> Float[Array, ""]:
-    """What the solver's guards make of a density at the end of a gap."""
-    dynamics, t, mixture, gap = frozen((dynamics, t, mixture, gap))
-    return gap * leak_rate(dynamics, t, mixture) + mass_at_walls(dynamics, t, mixture)
+@eqx.filter_jit
+def evaluate(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Terms:
+    return likelihood.terms(model, resolution)
 
 
 @eqx.filter_jit
-def evaluate(likelihood: Likelihood, model: SDE, effort: Effort) -> Terms:
-    return likelihood.terms(model, effort)
-
-
-@eqx.filter_jit
-def total(likelihood: Likelihood, model: SDE, effort: Effort) -> Float[Array, ""]:
+def total(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Float[Array, ""]:
     """The log-likelihood; −inf with no gradient if a solve failed."""
-    value, sound = attempt(_sum, (likelihood, model, effort), effort.adjoint)
+    value, sound = attempt(_sum, (likelihood, model, resolution), resolution.adjoint)
     return jnp.where(sound, value, -jnp.inf)
 
 
-def _sum(likelihood: Likelihood, model: SDE, effort: Effort) -> tuple[Array, Bool[Array, ""]]:
-    value = jnp.sum(likelihood.terms(model, effort).logs)
+def _sum(
+    likelihood: Likelihood, model: SDE, resolution: Resolution
+) -> tuple[Array, Bool[Array, ""]]:
+    value = jnp.sum(likelihood.terms(model, resolution).logs)
     return value, jnp.isfinite(value)
+
+
+def start_of(origin: Origin, model: SDE) -> Start:
+    start = origin(model) if callable(origin) else origin
+    start_size(start)
+    return start
+
+
+def resolutions_for(
+    likelihood: Likelihood,
+    model: SDE,
+    tol: float,
+    components: int | None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
+) -> list[Resolution]:
+    """From the coarsest to the finest. With `components` there is only one."""
+    check_adjoint(adjoint)
+    count = None if components is None else check_count(components, "components")
+    tol, exact = check_tol(tol), likelihood.exact_size(model)
+    if exact and count in (None, exact):
+        taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]
+        return [Resolution.of(exact, tau, True, adjoint) for tau in taus]
+    if count:
+        return [Resolution.of(count, tol / 5, False, adjoint)]
+    most = tuning.LIKELIHOOD_UNKNOWNS / block_size(likelihood.size)
+    sizes = [k for k in tuning.LIKELIHOOD_SIZES[likelihood.size > 1] if k <= most]
+    sizes = sizes if len(sizes) > 2 else [1, 2, 4]
+    shares = [10, *(2.5 * 2**level for level in range(len(sizes) - 1))]
+    return [Resolution.of(k, tol / s, False, adjoint) for k, s in zip(sizes, shares, strict=True)]
 
 
 def disagreement(coarse: Terms, fine: Terms) -> float:
@@ -87,73 +164,66 @@ def disagreement(coarse: Terms, fine: Terms) -> float:
     Errors that cancel count for a fifth, so that luck alone confirms nothing.
     """
     gaps = np.asarray(coarse.logs) - np.asarray(fine.logs)
-    error = max(abs(np.mean(gaps)), np.mean(np.abs(gaps)) / 5) + np.mean(fine.unseen)
+    error = max(abs(np.mean(gaps)), np.mean(np.abs(gaps)) / 5) + np.mean(fine.symptoms.undetected)
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
 class Checked(NamedTuple):
+    """The terms at a level, and the arguments for `report`."""
+
     level: int
     terms: Terms
-    error: float  # of a term, on average; NaN if there is no finer level
+    result: Code
+    context: str
+    details: dict[str, Any]
 
 
 def confirm(
+    likelihood: Likelihood,
+    resolutions: list[Resolution],
     terms_at: Callable[[int], Terms],
-    levels: int,
     tol: float,
-    place: Callable[[int], str],
     first: int = DEFAULT,
+    pool: Callable[..., Any] = jnp.mean,
 ) -> Checked:
-    """The first level that the next one confirms, or else the finest that could be compared."""
-    first = min(first, levels - 1)
-    coarse = terms_at(first)
-    best, failures = Checked(first, coarse, np.inf if levels > 1 else np.nan), 0
-    for level in range(first + 1, levels):
-        fine = terms_at(level)
-        error = disagreement(coarse, fine)
-        if error <= tol:
-            return Checked(level - 1, coarse, error)
-        if np.isfinite(fine.logs).all() and error <= best.error:
-            best = Checked(level, fine, error)
-        failures += not np.isfinite(fine.logs).all()
-        if failures > 1 or np.mean(fine.unseen) > max(tol, np.mean(coarse.unseen) / 2):
-            break
-        coarse = fine
-    if (failed := np.flatnonzero(~np.isfinite(best.terms.logs))).size:
-        raise SolveError(
-            f"time stepping failed on the way to {place(failed[0])}; check that the "
-            "model is finite there with these parameters, that its noise reaches every variable, "
-            "and that a variable which must stay in a range has a `domain`"
-        )
-    return best
+    """The first level that the next one confirms. A fixed size or a traced call has no next."""
+    first, terms_at = min(first, len(resolutions) - 1), cache(terms_at)
 
+    def trials() -> Iterator[Trial[tuple[int, Terms]]]:
+        for level in range(first, len(resolutions)):
+            terms = terms_at(level)
+            cause = RESULTS[terms.verdict(jnp.mean, tol / 2, np.inf)]
+            undetected = float(np.mean(terms.symptoms.undetected))
+            yield Trial((level, terms), not cause.error, cause, undetected)
 
-def missed(checked: Checked, tol: float) -> str:
-    reached = f"by {checked.error:.2g}" if np.isfinite(checked.error) else "by an unknown amount"
-    cause = (
-        "the process can reach an end of its domain, or its drift or noise has a jump, and the "
-        "solver follows neither"
-        if np.mean(checked.terms.unseen) > tol / 2
-        else "that is the most effort allowed; loosen `tol`, or compare fixed `components`"
-    )
-    return f"tol = {tol:g} was missed: an observation's log density may be off {reached}; {cause}"
+    def error(fine: tuple[int, Terms], coarse: tuple[int, Terms] | None) -> float:
+        return disagreement(coarse[1], fine[1]) if coarse else np.inf
 
-
-def default_level(efforts: list[Effort]) -> int:
-    return min(DEFAULT, len(efforts) - 1)
+    if len(resolutions) == 1 or is_traced(terms_at(first)):
+        level, terms, context = first, terms_at(first), ""
+        result = terms.verdict(pool)
+    else:
+        best = refine([Ladder(trials(), error)], tol)
+        result, off = best.result, f"{best.worst:.2g}".replace("inf", "an unknown amount")
+        level, terms = best.coarser if best.coarser and not result else best.trial.value
+        context = f"tol = {tol:g} was missed: an observation's log density may be off by {off}"
+    details: dict[str, Any] = {"components": resolutions[level].components}
+    if result is Result.NO_LIKELIHOOD:
+        failed = int(np.argmin(np.isfinite(terms.logs)))
+        details["when"] = f"on the way to {likelihood.place(failed)}"
+    return Checked(level, terms, result, context, details)
 
 
 def value(
-    likelihood: Likelihood, model: SDE, efforts: list[Effort], tol: float
+    likelihood: Likelihood, model: SDE, resolutions: list[Resolution], tol: float
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
     if is_traced(likelihood, model, jnp.zeros(())):
-        return total(likelihood, model, efforts[default_level(efforts)])
+        return total(likelihood, model, resolutions[min(DEFAULT, len(resolutions) - 1)])
 
     def terms_at(level: int) -> Terms:
-        return evaluate(likelihood, model, efforts[level])
+        return evaluate(likelihood, model, resolutions[level])
 
-    checked = confirm(terms_at, len(efforts), tol, likelihood.place)
-    if checked.error > tol:
-        warn(missed(checked, tol))
+    checked = confirm(likelihood, resolutions, terms_at, tol)
+    report(checked.result, checked.context, **checked.details)
     return jnp.sum(checked.terms.logs)

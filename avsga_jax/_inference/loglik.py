@@ -10,20 +10,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
+from .._control.results import report
 from .._density.gaussians import Gaussians
-from .._ground.checks import check_count, is_traced, require_x64
-from .._model.dynamics import Dynamics
+from .._ground.checks import require_x64
+from .._model.operator import Operator
 from .._model.sde import SDE
-from .._solver.refine import distances
-from .._solver.solve import check_adjoint, check_tol
-from .._solver.verdict import warn
-from .._variational.grid import Stencil
+from .._moving.cubature import Cubature, distances
 from .chain import Chain
 from .data import Series
-from .effort import Effort, levels
 from .filtering import Filtering
-from .launch import Origin
-from .likelihood import Likelihood, Terms, confirm, default_level, missed, value
+from .likelihood import Likelihood, Origin, Resolution, Terms, confirm, resolutions_for, value
 from .result import Filtered
 from .snapshots import Snapshots
 
@@ -62,7 +58,9 @@ def loglik(
         SolveError: a solve failed. A traced call gives −inf with zero gradient instead.
     """
     likelihood = of_series(model, ts, xs, observe, start)
-    return value(likelihood, model, efforts_for(likelihood, model, tol, components, adjoint), tol)
+    return value(
+        likelihood, model, resolutions_for(likelihood, model, tol, components, adjoint), tol
+    )
 
 
 def loglik_snapshots(
@@ -83,7 +81,9 @@ def loglik_snapshots(
     """
     require_x64()
     likelihood = Snapshots.of(model, start, ts, samples, observe, t0)
-    return value(likelihood, model, efforts_for(likelihood, model, tol, components, adjoint), tol)
+    return value(
+        likelihood, model, resolutions_for(likelihood, model, tol, components, adjoint), tol
+    )
 
 
 def filter(
@@ -109,36 +109,34 @@ def filter(
         pairs = zip(ts, ys, strict=True)
         return [filter(model, *pair, adjoint=adjoint, **settings) for pair in pairs]  # type: ignore[arg-type, misc]
     likelihood = Filtering.of(model, series, observe, start)
-    efforts = efforts_for(likelihood, model, tol, components, adjoint)
+    resolutions = resolutions_for(likelihood, model, tol, components, adjoint)
     runs: dict[int, tuple[Terms, Gaussians, Array]] = {}
 
     def terms_at(level: int) -> Terms:
-        runs[level] = _run(likelihood, model, efforts[level])
+        runs[level] = _run(likelihood, model, resolutions[level])
         return runs[level][0]
 
+    # Each row's density is a result, so one that is plainly wrong counts however good the rest.
+    level, _, result, context, details = confirm(
+        likelihood, resolutions, terms_at, tol, pool=jnp.max
+    )
+    ok, (terms, mixtures, defect) = report(result, context, **details), runs[level]
     error = np.full(len(series.ts), np.nan)
-    if is_traced(likelihood, model, jnp.zeros(())):
-        level = default_level(efforts)
-        ok: Any = jnp.isfinite(terms_at(level).logs).all()
-    else:
-        checked = confirm(terms_at, len(efforts), tol, likelihood.place)
-        level, ok = checked.level, not checked.error > tol
-        if not ok:
-            warn(missed(checked, tol))
-        if other := runs.get(level + 1, runs.get(level - 1)):
-            stencil = Stencil.of(jnp.eye(likelihood.size), jnp.asarray(likelihood.size))
-            error = distances(runs[level][1], other[1], stencil)
-    terms, mixtures, defect = runs[level]
-    dynamics = Dynamics.of(model, likelihood.size)
-    result = series.ts, mixtures, dynamics.coordinates, dynamics.names, model, "collocation"
+    if other := runs.get(level + 1, runs.get(level - 1)):
+        cubature = Cubature.of(jnp.eye(likelihood.size), jnp.asarray(likelihood.size))
+        error = distances(mixtures, other[1], cubature)
+    operator = Operator.of(model, likelihood.size)
+    fields = series.ts, mixtures, operator.coordinates, operator.names, model, "collocation"
     total = jnp.nan_to_num(jnp.sum(terms.logs), nan=-jnp.inf, neginf=-jnp.inf)
     kept = ("tol", tol), ("components", components)
-    return Filtered(*result, defect, error, ok, kept, loglik=total)
+    return Filtered(*fields, defect, error, ok, kept, loglik=total)
 
 
 @eqx.filter_jit
-def _run(likelihood: Filtering, model: SDE, effort: Effort) -> tuple[Terms, Gaussians, Array]:
-    return likelihood.run(model, effort)
+def _run(
+    likelihood: Filtering, model: SDE, resolution: Resolution
+) -> tuple[Terms, Gaussians, Array]:
+    return likelihood.run(model, resolution)
 
 
 def of_series(
@@ -153,15 +151,3 @@ def of_series(
             "leave it out, or pass observe={variable: 0} to count the first row too"
         )
     return Chain.of(model, Series.of(ts, xs))
-
-
-def efforts_for(
-    likelihood: Likelihood,
-    model: SDE,
-    tol: float,
-    components: int | None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-) -> list[Effort]:
-    check_adjoint(adjoint)
-    count = None if components is None else check_count(components, "components")
-    return levels(likelihood.size, check_tol(tol), likelihood.exact_size(model), count, adjoint)

@@ -15,14 +15,15 @@ from jaxtyping import Array, Float
 
 from .._density.gaussians import Gaussians
 from .._ground.checks import check_number, is_traced, suggest
-from .._ground.derivatives import frozen, select
+from .._ground.tracing import select, stop_gradient
+from .._math.quadrature import hermite_rule
 from .._math.triangular import cholesky, product
 from .._model.coordinates import Coordinates
-from .._model.dynamics import Dynamics
+from .._model.operator import Operator
 from .._model.sde import SDE
 
 _THINNEST = 1e-8  # the share of its variance that an exact observation leaves to a component
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
+_NODES, _WEIGHTS = (table.ravel() for table in hermite_rule(1, 15))
 
 
 class Observation(eqx.Module):
@@ -32,8 +33,8 @@ class Observation(eqx.Module):
     errors: tuple[Any, ...]  # an array, a parameter's name, or None for an exact value
 
     @classmethod
-    def of(cls, observe: Mapping[str, Any] | None, dynamics: Dynamics) -> Self:
-        names = dynamics.names
+    def of(cls, observe: Mapping[str, Any] | None, operator: Operator) -> Self:
+        names = operator.names
         observe = dict.fromkeys(names, 0) if observe is None else observe
         if not isinstance(observe, Mapping) or not observe:
             raise TypeError(f"observe must be {{variable: sd}}, not {observe!r:.60}")
@@ -41,7 +42,7 @@ class Observation(eqx.Module):
             if name not in names:
                 raise ValueError(f"observe: there is no variable {name!r}{suggest(name, names)}")
         seen = [name for name in names if name in observe]
-        errors = [_read_error(observe[name], name, dynamics.model) for name in seen]
+        errors = [_read_error(observe[name], name, operator.model) for name in seen]
         return cls(tuple(map(names.index, seen)), tuple(errors))
 
     @property
@@ -59,14 +60,14 @@ class Observation(eqx.Module):
         for value, i, sd in zip(row, self.variables, self.errors, strict=True):
             sd = jnp.abs(model.params[sd]) if isinstance(sd, str) else sd
             own, there = coordinates.select([i]), ~jnp.isnan(value)
-            value = jnp.where(there, value, frozen(own.to_user(mixture.mean[i, None])[0]))
+            value = jnp.where(there, value, stop_gradient(own.to_user(mixture.mean[i, None])[0]))
             spreads = jnp.linalg.norm(mixture.factors[:, i], axis=-1)
             sight = jax.vmap(partial(_sight, own, value, sd))(mixture.means[:, i], spreads)
             log = logsumexp(mixture.log_weights + sight.log)
             cdfs.append(jnp.where(there, mixture.weights @ sight.cdf, jnp.nan))
             mixture = select(there, _conditioned(mixture, i, spreads, sight, log), mixture)
             total += jnp.where(there, log, 0)
-        return mixture, total, frozen(jnp.stack(cdfs))
+        return mixture, total, stop_gradient(jnp.stack(cdfs))
 
 
 def _read_error(sd: Any, name: str, model: SDE) -> Any:
@@ -119,9 +120,11 @@ def _sight(
     def closer(z: Array, _: None) -> tuple[Array, None]:
         return z + jnp.clip(along_tangent(z).mean - z, -1 / spread, 1 / spread), None
 
-    near = along_tangent(frozen(jax.lax.scan(closer, jnp.zeros(()), length=12)[0]))
+    near = along_tangent(stop_gradient(jax.lax.scan(closer, jnp.zeros(()), length=12)[0]))
     zs = near.mean + jnp.sqrt(near.variance) * _NODES
-    logs = np.log(_WEIGHTS) + _NODES**2 / 2 + norm.logpdf(zs) + norm.logpdf(value, shown(zs), sd)
+    logs = (
+        np.log(_WEIGHTS) - norm.logpdf(_NODES) + norm.logpdf(zs) + norm.logpdf(value, shown(zs), sd)
+    )
     shares = jax.nn.softmax(logs)
     mean = shares @ zs
     log = logsumexp(logs) + jnp.log(near.variance) / 2

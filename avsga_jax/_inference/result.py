@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._density.describe import Columns, Described, text_table
+from .._density.solution import Solution
 from .._model.sde import SDE
-from .._solver.solution import Solution
 
 
 class Filtered(Solution):

@@ -9,19 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._control import tuning
+from .._control.engine import Problem
 from .._density.start import start_size, start_time
 from .._ground.checks import check_times, is_traced
-from .._model.dynamics import Dynamics
+from .._model.operator import Operator
 from .._model.sde import SDE
-from .._solver.evolve import State, evolve
-from .._solver.problem import Problem
 from .data import as_table, check_columns, first_outside
-from .effort import Effort
-from .launch import Origin, exact_size, launch, start_of
-from .likelihood import Likelihood, Terms, unseen
+from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
 from .observe import Observation
-
-_MOST_STEPS = 20_000
 
 
 class Snapshots(Likelihood):
@@ -44,21 +40,21 @@ class Snapshots(Likelihood):
         t0: Any,
     ) -> Self:
         start = start_of(origin, model)
-        dynamics = Dynamics.of(model, start_size(start))
+        operator = Operator.of(model, start_size(start))
         ts, t0 = check_times(ts, start_time(start, t0))
-        observation = Observation.of(observe, dynamics)
+        observation = Observation.of(observe, operator)
         if not hasattr(samples, "__len__") or len(samples) != len(ts):
             raise ValueError(f"there are {len(ts)} times, so samples must be {len(ts)} arrays")
         tables = [as_table(each, f"samples[{i}]") for i, each in enumerate(samples)]
         for i, table in enumerate(tables):
-            check_columns(table.shape[1], [dynamics.names[j] for j in observation.variables])
-            if outside := first_outside(table, dynamics, observation.exact):
+            check_columns(table.shape[1], [operator.names[j] for j in observation.variables])
+            if outside := first_outside(table, operator, observation.exact):
                 raise ValueError(f"row {outside[0]} of samples[{i}] {outside[1]}")
         times = np.repeat(np.arange(len(ts)), [len(table) for table in tables])
         if len(times) == 0:
             raise ValueError("there are too few points: every snapshot is empty")
         rows = (jnp if is_traced(tables) else np).concatenate(tables)
-        return cls(ts, t0, rows, times, observation, origin, dynamics.size)
+        return cls(ts, t0, rows, times, observation, origin, operator.size)
 
     @property
     def size(self) -> int:
@@ -73,24 +69,22 @@ class Snapshots(Likelihood):
         return int(np.sum(~np.isnan(self.samples)))
 
     def exact_size(self, model: SDE) -> int | None:
-        return exact_size(self._problem(model))
+        return self._problem(model).exact_size
 
     def place(self, term: int) -> str:
         return f"t = {self.ts[self.times[term]]:g}"
 
-    def terms(self, model: SDE, effort: Effort) -> Terms:
+    def terms(self, model: SDE, resolution: Resolution) -> Terms:
         problem = self._problem(model)
-        dynamics, (flow, first, step, stops, _) = problem.dynamics, launch(problem, effort)
-        state = State.at(self.t0, first, step)
-        _, record = evolve(flow, state, self.ts, stops, effort.adjoint, jnp.asarray(_MOST_STEPS))
+        propagator, state, _ = resolution.launch(problem, tuning.SNAPSHOT_STEPS)
+        operator, (_, record) = problem.operator, propagator.evolve(state, self.ts)
 
         def score(time: Array, row: Float[Array, " columns"]) -> tuple[Array, Array]:
             mixture = jax.tree.map(lambda leaf: leaf[time], record.mixture)
-            return self.observation.update(model, dynamics.coordinates, mixture, row)[1:]
+            return self.observation.update(model, operator.coordinates, mixture, row)[1:]
 
-        guards = jax.vmap(lambda t, mixture: unseen(dynamics, t, mixture, t - self.t0))
         logs, cdfs = jax.vmap(score)(jnp.asarray(self.times), self.samples)
-        return Terms(logs, cdfs, guards(self.ts, record.mixture)[self.times])
+        return Terms(logs, cdfs, jax.tree.map(lambda each: each[self.times], record.symptoms))
 
     def _problem(self, model: SDE) -> Problem:
-        return Problem.of(model, start_of(self.start, model), self.ts, self.t0, "collocation")
+        return Problem.of(model, start_of(self.start, model), self.ts, self.t0)

@@ -13,38 +13,38 @@ import numpy as np
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from .._ground.derivatives import attempt, frozen, with_jacobian
+from .._control import tuning
+from .._ground.tracing import attempt, stop_gradient, with_jacobian
 from .._math.triangular import cholesky, invert_lower
-from .._model.dynamics import Dynamics
-from .effort import Effort
+from .._model.operator import Operator
+from .likelihood import Resolution
 from .transition import Score
 
-_SHALLOW, _DEEP = 10.0, 14.0  # depths, z²/2 for a normal, between which the one hands over
 _MOST_ITERATIONS = 40
 _STRIDES = 0.5 ** np.arange(0, 12, 1.5)
 
 
 def mend_tails(
-    dynamics: Dynamics,
+    operator: Operator,
     t0s: Float[Array, " n"],
     starts: Float[Array, "n N"],
     gaps: Float[Array, " n"],
     ends: Float[Array, "n N"],
     scores: Score,
-    effort: Effort,
+    resolution: Resolution,
 ) -> Float[Array, " n"]:
     """The log densities, with those of the most surprising observations by Laplace's method."""
     n, size = starts.shape
-    count, steps = (24 + n // 100) * (1 + effort.components // 10), 16 + effort.components
+    count, steps = (24 + n // 100) * (1 + resolution.components // 10), 16 + resolution.components
     depths = jnp.append(scores.depth - 1.5 * (size - 1), 0)
-    worst = jnp.argsort(-frozen(depths))[: min(count, n) + 1]
+    worst = jnp.argsort(-stop_gradient(depths))[: min(count, n) + 1]
     # If too many are deep, the hand-over moves out, so that the sum stays continuous.
-    worst, shallow = worst[:-1], jnp.maximum(_SHALLOW, depths[worst[-1]])
-    rise = jnp.clip((depths[worst] - shallow) / (_DEEP - _SHALLOW), 0, 1)
+    worst, shallow = worst[:-1], jnp.maximum(tuning.SHALLOW, depths[worst[-1]])
+    rise = jnp.clip((depths[worst] - shallow) / (tuning.DEEP - tuning.SHALLOW), 0, 1)
 
     def mended(t0: Array, start: Array, gap: Array, end: Array, log: Array, rise: Array) -> Array:
-        arguments = dynamics, t0, start, gap, end, rise > 0, steps
-        far, found = attempt(_laplace, arguments, effort.adjoint)
+        arguments = operator, t0, start, gap, end, rise > 0, steps
+        far, found = attempt(_laplace, arguments, resolution.adjoint)
         return log + rise**2 * (3 - 2 * rise) * (jnp.where(found, far, log) - log)
 
     picked = [leaf[worst] for leaf in (t0s, starts, gaps, ends, scores.log)] + [rise]
@@ -52,15 +52,15 @@ def mend_tails(
 
 
 def _laplace(
-    dynamics: Dynamics, t0: Array, start: Array, gap: Array, end: Array, wanted: Array, steps: int
+    operator: Operator, t0: Array, start: Array, gap: Array, end: Array, wanted: Array, steps: int
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The log density, and whether a most likely path was found."""
     # Steps are shortest at the ends, where the path leaves and climbs fastest.
     shares = np.linspace(0, 1, steps + 1)
     shares -= 0.8 * np.sin(2 * np.pi * shares) / (2 * np.pi)
-    action = _Action(dynamics, t0 + gap * shares[:-1], gap * np.diff(shares), start, end)
+    action = _Action(operator, t0 + gap * shares[:-1], gap * np.diff(shares), start, end)
     straight = start + shares[1:-1, None] * (end - start)
-    path, lower, settled = _most_likely(*frozen((action, straight)), wanted)
+    path, lower, settled = _most_likely(*stop_gradient((action, straight)), wanted)
     # One more of Newton's steps carries the path's derivative.
     path -= cho_solve((lower, True), action.expand(path).slope).reshape(path.shape)
     at = action.expand(path)
@@ -79,17 +79,17 @@ class _Expansion(NamedTuple):
 class _Action(eqx.Module):
     """Half the squared noise that a path needs, as a function of its inner points."""
 
-    dynamics: Dynamics
+    operator: Operator
     ts: Float[Array, " S"]
     hs: Float[Array, " S"]
     start: Float[Array, " N"]
     end: Float[Array, " N"]
 
-    def __call__(self, path: Float[Array, "S-1 N"]) -> Float[Array, ""]:
+    def __call__(self, path: Float[Array, "inner N"]) -> Float[Array, ""]:
         return jnp.sum(jax.vmap(self._kick)(self._pairs(path), self.ts, self.hs) ** 2) / 2
 
     @eqx.filter_jit
-    def expand(self, path: Float[Array, "S-1 N"]) -> _Expansion:
+    def expand(self, path: Float[Array, "inner N"]) -> _Expansion:
         def step(pair: Array, t: Array, h: Array) -> tuple[Array, tuple[Array, ...]]:
             jacobian, kick = with_jacobian(lambda pair: self._kick(pair, t, h), pair)
             slope = jnp.tensordot(kick, jacobian, 1)
@@ -103,7 +103,7 @@ class _Action(eqx.Module):
         logs = jnp.linalg.slogdet(jacobians / np.sqrt(2 * np.pi))[1]
         return _Expansion(jnp.sum(kicks**2) / 2, slope, hessian, jnp.sum(logs))
 
-    def _pairs(self, path: Float[Array, "S-1 N"]) -> Float[Array, "S 2 N"]:
+    def _pairs(self, path: Float[Array, "inner N"]) -> Float[Array, "S 2 N"]:
         whole = jnp.concatenate([self.start[None], path, self.end[None]])
         return jnp.stack([whole[:-1], whole[1:]], axis=1)
 
@@ -111,15 +111,15 @@ class _Action(eqx.Module):
         """The standard normal that takes a step. The rule reads the noise as Stratonovich does."""
         middle = (pair[0] + pair[1]) / 2
         slopes, g = with_jacobian(
-            lambda y: cholesky(2 * self.dynamics.diffusion(t + h / 2, y)), middle
+            lambda y: cholesky(2 * self.operator.diffusion(t + h / 2, y)), middle
         )
-        drift = self.dynamics.drift(t + h / 2, middle) - jnp.sum(slopes * g.T, axis=(1, 2)) / 2
+        drift = self.operator.drift(t + h / 2, middle) - jnp.sum(slopes * g.T, axis=(1, 2)) / 2
         return jnp.sum(invert_lower(g) * (pair[1] - pair[0] - h * drift), axis=1) / jnp.sqrt(h)
 
 
 def _most_likely(
-    action: _Action, path: Float[Array, "S-1 N"], wanted: Bool[Array, ""]
-) -> tuple[Float[Array, "S-1 N"], Float[Array, "m m"], Bool[Array, ""]]:
+    action: _Action, path: Float[Array, "inner N"], wanted: Bool[Array, ""]
+) -> tuple[Float[Array, "inner N"], Float[Array, "m m"], Bool[Array, ""]]:
     """Newton's method, damped where the action is not convex. Also gives the Hessian's factor."""
 
     def unsettled(state: tuple[Array, ...]) -> Bool[Array, ""]:

@@ -1,108 +1,104 @@
 """The density a given time after a point, and what it says of an observation."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
+import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.nn import logsumexp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from .._density.arguments import poison
+from .._control import tuning
 from .._density.gaussians import Gaussians
-from .._ground.derivatives import frozen
-from .._math.triangular import apply, invert_lower
-from .._model.dynamics import Dynamics
-from .._solver.directions import nonlinear_directions
-from .._solver.evolve import State, Status, advance
-from .._solver.flow import Flow
-from .._solver.resize import Layout, split_up
-from .._solver.spark import spark
-from .._solver.stops import Stops
-from .._variational.collocation import Collocation
-from .._variational.grid import Stencil
-from .closure import closure
-from .effort import Effort
-from .lens import EARLY, Bent, Lens, Magnified
-from .likelihood import unseen
+from .._density.short_time import short_time_gaussian
+from .._ground.tracing import nan_unless, stop_gradient, with_jacobian
+from .._math.quadrature import small_rule
+from .._math.triangular import apply, cholesky, invert_lower, product
+from .._model.operator import Operator, Stops
+from .._moving import monitors
+from .._moving.initial import Initial, Layout, split_up
+from .._moving.monitors import Symptoms
+from .lamperti import EARLY, Lamperti, SelfSimilar, Transformed
+from .likelihood import ENGINE, Resolution
 
-_MOST_STEPS = 3000  # in one transition
-_MOST_STOPS = 24  # the same; past these, error control alone finds a drive's jumps
-_SPLIT = 1e-6  # in L1. Wide pieces keep the tails.
+_Moments = tuple[Float[Array, " N"], Float[Array, "N N"]]
 
 
 class Score(NamedTuple):
     log: Float[Array, "*batch"]  # of the density, in the working coordinates
     depth: Float[Array, "*batch"]  # how far that is below its peak
     cdfs: Float[Array, "*batch N"]  # of each variable, given those before it
-    unseen: Float[Array, "*batch"]
+    symptoms: Symptoms
 
 
 class Transition(NamedTuple):
-    """A mixture in a lens's coordinates. It is NaN if its solve failed."""
+    """A mixture in Lamperti's coordinates. It is NaN if its solve failed."""
 
-    lens: Lens
+    lamperti: Lamperti
     mixture: Gaussians
-    unseen: Float[Array, "*batch"]
+    symptoms: Symptoms
 
     def score(self, y: Float[Array, " N"]) -> Score:
-        u, mixture = self.lens.inwards(y), self.mixture
+        u, mixture = self.lamperti.inwards(y), self.mixture
         z = apply(invert_lower(mixture.factors), u - mixture.means)
         logs = -(z**2) / 2 - jnp.log(jnp.sqrt(2 * jnp.pi) * mixture.factors.diagonal(0, 1, 2))
         so_far = mixture.log_weights[:, None] + jnp.cumsum(logs, axis=1)
         cdfs = jnp.sum(jax.nn.softmax(so_far - logs, axis=0) * ndtr(z), axis=0)
         log = logsumexp(so_far[:, -1])
-        stretch = jnp.sum(jnp.log(self.lens.slopes(u)[0]))
-        return Score(log + stretch, logsumexp(mixture.log_heights) - log, frozen(cdfs), self.unseen)
+        stretch = jnp.sum(jnp.log(self.lamperti.slopes(u)[0]))
+        return Score(
+            log + stretch,
+            logsumexp(mixture.log_heights) - log,
+            stop_gradient(cdfs),
+            self.symptoms,
+        )
 
 
 def transitions(
-    dynamics: Dynamics,
+    operator: Operator,
     t0: Float[Array, ""],
     y: Float[Array, " N"],
     gaps: Float[Array, " G"],
     stops: Stops,
-    effort: Effort,
+    resolution: Resolution,
 ) -> Transition:
     """From y at t0, after each of the increasing gaps."""
-    lens = Lens.at(dynamics, t0, y, jnp.sqrt(gaps[0] * gaps[-1]))
-    bent = Bent.through(lens, dynamics)
-    if effort.components == 1:
-        mixtures = jax.vmap(lambda gap: closure(bent, t0, gap, stops, effort))(gaps)
+    lamperti = Lamperti.at(operator, t0, y, jnp.sqrt(gaps[0] * gaps[-1]))
+    transformed = Transformed.through(lamperti, operator)
+    if resolution.components == 1:
+        mixtures = jax.vmap(lambda gap: _closure(transformed, t0, gap, stops, resolution))(gaps)
+        strains = jnp.zeros_like(gaps)
     else:
-        mixtures = _mixtures(bent, t0, gaps, stops, effort)
+        mixtures, strains = _mixtures(transformed, t0, gaps, stops, resolution)
 
-    def seen(mixture: Gaussians, gap: Array) -> Transition:
-        factors = mixture.factors / lens.slopes(mixture.means)[0][..., None]
-        outside = Gaussians(mixture.log_weights, lens.outwards(mixture.means), factors)
-        return Transition(lens, mixture, unseen(dynamics, t0 + gap, outside, gap))
+    def seen(mixture: Gaussians, gap: Array, strain: Array) -> Transition:
+        factors = mixture.factors / lamperti.slopes(mixture.means)[0][..., None]
+        outside = Gaussians(mixture.log_weights, lamperti.outwards(mixture.means), factors)
+        symptoms = monitors.at_once(operator, t0 + gap, outside, gap)
+        return Transition(lamperti, mixture, symptoms._replace(strain=strain))
 
-    return jax.vmap(seen)(mixtures, gaps)
+    return jax.vmap(seen)(mixtures, gaps, strains)
 
 
-def _mixtures(bent: Bent, t0: Array, gaps: Array, stops: Stops, effort: Effort) -> Gaussians:
-    magnified, size = Magnified.over(bent, t0, gaps[-1]), bent.size
-    span, first = spark(bent, t0, jnp.zeros(size), gaps[0], effort.knobs.tau**0.75)
+def _mixtures(
+    transformed: Transformed, t0: Array, gaps: Array, stops: Stops, resolution: Resolution
+) -> tuple[Gaussians, Float[Array, " G"]]:
+    """The mixture after each gap, and its strain."""
+    operator, size = SelfSimilar.over(transformed, t0, gaps[-1]), transformed.size
+    share = resolution.tolerances.tau**0.75
+    span, first = short_time_gaussian(transformed, t0, jnp.zeros(size), gaps[0], share)
     s0, ends = jnp.log(span / gaps[-1]), jnp.log(gaps / gaps[-1])
     first = _scaled(first, jnp.exp(-s0 / 2))
-    directions, rank = nonlinear_directions(magnified, first, ends[-1], ends[-1])
-    layout = jax.tree.map(jnp.asarray, Layout.of(1, effort.components, size, _SPLIT))
-    collocation = Collocation(magnified, for_tails(Stencil.of(directions, rank)))
-    flow = Flow(collocation, None, effort.knobs, reseeds=False, guarded=False)
-    stops = tuple(_in_log_time(table, t0, gaps[-1]) for table in stops)
-
-    def onwards(state: State, s: Array) -> tuple[State, Gaussians]:
-        state = advance(flow, state, s, stops, effort.adjoint, _MOST_STEPS)
-        return state, _scaled(state.mixture, poison(jnp.exp(s / 2), state.status == Status.RUNNING))
-
-    state = State.at(s0, split_up(first, layout, directions, rank), jnp.ones(()))
-    return jax.lax.scan(onwards, state, ends)[1]
-
-
-def for_tails(stencil: Stencil) -> Stencil:
-    """With a weight nearer to Fisher's, which fits the logarithm of the density."""
-    return eqx.tree_at(lambda s: s.alpha, stencil, stencil.alpha / 3)
+    initial = Initial.at(operator, s0, first, jnp.ones(()), (ends[-1], ends[-1]))
+    initial = initial._replace(stops=tuple(_in_log_time(table, t0, gaps[-1]) for table in stops))
+    layout = Layout.of(1, resolution.components, size, tuning.TRANSITION_SPLIT)
+    mixture = split_up(first, jax.tree.map(jnp.asarray, layout), initial.directions, initial.rank)
+    settings = resolution.tolerances, resolution.adjoint, tuning.ROW_STEPS
+    propagator, state = ENGINE.launch(operator, initial, mixture, *settings, monitored=False)
+    _, record = propagator.evolve(state, ends)
+    return jax.vmap(_scaled)(record.mixture, jnp.exp(ends / 2)), record.symptoms.strain
 
 
 def _scaled(mixture: Gaussians, factor: Float[Array, ""]) -> Gaussians:
@@ -113,11 +109,76 @@ def _in_log_time(table: Float[Array, " _"], t0: Array, gap: Array) -> Float[Arra
     """The next few stops, each as a pair that brackets it whatever the rounding."""
 
     def following(t: Array, _: None) -> tuple[Array, Array]:
-        place = jnp.searchsorted(*frozen((table, t)), side="right")
+        place = jnp.searchsorted(*stop_gradient((table, t)), side="right")
         ahead = table[jnp.minimum(place, len(table) - 1)]
         return ahead, ahead
 
-    ahead = jax.lax.scan(following, t0, length=_MOST_STOPS)[1]
+    ahead = jax.lax.scan(following, t0, length=tuning.ROW_STOPS)[1]
     within = ahead - t0 < gap * (1 - 4 * EARLY)
     s = jnp.where(within, jnp.log(jnp.where(within, ahead - t0, gap) / gap), jnp.inf)
     return jnp.append((s[:, None] + jnp.array([0, 2 * EARLY])).ravel(), jnp.inf)
+
+
+def _closure(
+    operator: Operator,
+    t0: Float[Array, ""],
+    gap: Float[Array, ""],
+    stops: Stops,
+    resolution: Resolution,
+) -> Gaussians:
+    """One Gaussian, from the origin at t0, after the gap. It is NaN if the solve fails.
+
+    Under Fisher's weight the variational system then reduces to
+
+        ṁ = E f,    Ċ = F C + C Fᵀ + 2 E D,    F = E ∂f/∂x,
+
+    which needs no linear solve, holds at a point too, and is a hundred times cheaper.
+    """
+    size, unit = operator.size, _spread(*stop_gradient((operator, t0, gap)))
+    nodes, weights = (np.zeros((1, size)), np.ones(1)) if resolution.exact else small_rule(size)
+
+    @jax.jit  # so that diffrax traces it once
+    def rate(span: Any, state: _Moments, _: None) -> _Moments:
+        """In units of the spread. A stage that is no covariance is given no width."""
+        (mean, cov), t = state, t0 + span
+        definite = jnp.all(jnp.diagonal(cholesky(stop_gradient(cov))) > 1e-30)
+        factor = jnp.where(definite, cholesky(jnp.where(definite, cov, jnp.eye(size))), 0)
+
+        def at(z: Array) -> tuple[Array, Array, Array]:
+            slope, drift = with_jacobian(lambda z: operator.drift(t, unit * z) / unit, z)
+            return drift, slope, operator.diffusion(t, unit * z) / jnp.outer(unit, unit)
+
+        values = jax.vmap(at)(mean + apply(factor[None], jnp.asarray(nodes)))
+        drift, slope, diffusion = (jnp.sum(weights * jnp.moveaxis(v, 0, -1), -1) for v in values)
+        half = product(slope[None], cov[None])[0] + diffusion
+        return drift, half + half.T
+
+    tolerance = resolution.tolerances.tau / 1000
+    controller: Any = diffrax.PIDController(tolerance, tolerance)
+    if stops:
+        jumps = jnp.sort(jnp.concatenate(stops)) - t0
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=stop_gradient(jumps))
+    run = diffrax.diffeqsolve(
+        diffrax.ODETerm(rate),
+        diffrax.Tsit5(),
+        0.0,
+        gap,
+        None,
+        (jnp.zeros(size), jnp.zeros((size, size))),
+        stepsize_controller=controller,
+        adjoint=resolution.adjoint,
+        max_steps=tuning.ROW_STEPS,
+        throw=False,
+    )
+    (mean, cov), unit = run.ys, nan_unless(unit, run.result == diffrax.RESULTS.successful)
+    return Gaussians(jnp.zeros(1), unit * mean, unit[:, None] * cholesky(cov))
+
+
+def _spread(operator: Operator, t0: Array, gap: Array) -> Float[Array, " N"]:
+    """About how far each variable spreads, by its own noise or else through the drift."""
+    origin, t = jnp.zeros(operator.size), t0 + gap / 2
+    variances = 2 * gap * jnp.diagonal(operator.diffusion(t, origin))
+    coupling = (gap * jax.jacfwd(operator.drift, 1)(t, origin)) ** 2
+    for _ in range(operator.size - 1):
+        variances = jnp.where(variances > 0, variances, coupling @ variances)
+    return jnp.sqrt(jnp.where(variances > 0, variances, 1))

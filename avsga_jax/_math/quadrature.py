@@ -1,7 +1,10 @@
-"""Rules for the mean of an arbitrary function under the standard normal density.
+"""Rules for the mean of a function under the standard normal density.
 
-Nothing is known of the function, so each rule spends some thousands of nodes, and keeps them off
-any grid that is aligned with the axes: a jump such as `x > 0` then costs little accuracy.
+`normal_rule` knows nothing of the function, so it spends some thousands of nodes, and keeps them
+off any grid that is aligned with the axes: a jump such as `x > 0` then costs little accuracy.
+
+`collocation_rules` are small, and have exactly the normal's mean and covariance. Even spacing beats
+Gauss–Hermite there: the integrands hold other components, so are smooth but far from polynomial.
 """
 
 from functools import cache
@@ -14,6 +17,12 @@ from numpy.polynomial.hermite_e import hermegauss
 
 _NODES = 20_000
 _RADII = 5
+DENSE = 3  # up to this many variables, a rule covers the whole space evenly
+
+# Spacing and radius of the lattice in one, two and three variables.
+_LATTICES = {1: (0.65, 4.3), 2: (1.05, 3.9), 3: (1.5, 3.8)}
+# The same for the lattice that carries a cross in each of the remaining directions.
+_SPINES = {1: (0.85, 4.2), 2: (1.25, 3.5)}
 
 
 class Rule(NamedTuple):
@@ -33,8 +42,9 @@ def normal_rule(n: int) -> Rule:
             nodes, weights = _sunflower(_lattice(28_657, (1, 17_711)))
         case 3:  # of the generators (1, g, g²), the one whose planes of points are closest
             nodes, weights = _stretched(_lattice(32_768, (1, 11_567, 11_567**2)), reach=9.0)
-        case 4 | 5 | 6:
-            nodes, weights = _hermite_product(n)
+        case 4 | 5 | 6:  # degree 21 in four variables, 9 in six
+            nodes, weights = hermite_rule(n, int(_NODES ** (1 / n)))
+            nodes = nodes @ _rotations(1, n)[0]
         case _:
             nodes, weights = _spherical_radial(n)
     return Rule(nodes, weights / weights.sum())
@@ -60,11 +70,17 @@ def _sunflower(square: Float[np.ndarray, "Q 2"]) -> Rule:
     return Rule(nodes, (1 + np.exp(-s)) * energy * np.exp(-energy))
 
 
-def _hermite_product(n: int) -> Rule:
-    """A rotated product of Gauss–Hermite rules: degree 21 in four variables, 9 in six."""
-    points, weights = hermegauss(int(_NODES ** (1 / n)))
-    picks = np.indices((len(points),) * n).reshape(n, -1).T
-    return Rule(points[picks] @ _rotations(1, n)[0], weights[picks].prod(axis=1))
+def hermite_rule(size: int, side: int) -> Rule:
+    """The product of Gauss–Hermite rules with `side` nodes each."""
+    points, weights = hermegauss(side)
+    picks = np.indices((side,) * size).reshape(size, -1).T
+    return Rule(points[picks], (weights / weights.sum())[picks].prod(axis=1))
+
+
+def legendre_rule(count: int) -> tuple[Float[np.ndarray, " Q"], Float[np.ndarray, " Q"]]:
+    """Gauss–Legendre nodes and weights on (0, 1)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
 
 
 def _spherical_radial(n: int) -> Rule:
@@ -96,3 +112,72 @@ def _radii(n: int) -> tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]]:
 
 def _rotations(count: int, n: int) -> Float[np.ndarray, "count N N"]:
     return np.linalg.qr(np.random.default_rng(0).standard_normal((count, n, n)))[0]
+
+
+@cache
+def collocation_rules(size: int) -> Rule:
+    """Stacked rules: number r suits a model that is non-linear in r + 1 directions.
+
+    Those directions come first, and the last rule suits any model. The length grows as `size²`,
+    and a shorter rule ends in nodes of no weight.
+    """
+    if size <= DENSE:
+        rules = [_ball(size, *_LATTICES[size])]
+    else:
+        rules = [*(_spine(size, rank) for rank in _SPINES), _cloud(size)]
+    length = max(len(rule.weights) for rule in rules)
+    nodes, weights = zip(*map(_standardised, rules), strict=True)
+    return Rule(
+        np.stack([np.pad(x, [(0, length - len(x)), (0, 0)]) for x in nodes]),
+        np.stack([np.pad(w, (0, length - len(w))) for w in weights]),
+    )
+
+
+def _ball(size: int, spacing: float, radius: float) -> Rule:
+    """The trapezoid rule on a ball: hexagonal in the plane, body-centred in space."""
+    cells = {
+        1: [[1.0]],
+        2: [[1.0, 0.0], [0.5, np.sqrt(0.75)]],
+        3: np.array([[-1, 1, 1], [1, -1, 1], [1, 1, -1]]) / np.sqrt(3),
+    }
+    steps = np.indices((17,) * size).reshape(size, -1).T - (8.5 if size == 1 else 8)
+    nodes = spacing * steps @ cells[size]
+    nodes = nodes[np.linalg.norm(nodes, axis=1) <= radius]
+    return Rule(nodes, np.exp(-np.sum(nodes**2, axis=1) / 2))
+
+
+def _spine(size: int, rank: int) -> Rule:
+    """A lattice in `rank` directions, and about each node a turned cross in the n others.
+
+    The node itself takes weight too, since on one sphere a change of scale could not be seen.
+    """
+    rest = size - rank
+    spine, masses = _ball(rank, *_SPINES[rank])
+    turns = np.linalg.qr(np.random.default_rng(0).standard_normal((len(spine), rest, rest)))[0]
+    arms = np.sqrt(rest + 2) * np.concatenate([0 * turns[:, :1], turns, -turns], axis=1)
+    nodes = np.hstack([spine.repeat(2 * rest + 1, axis=0), arms.reshape(-1, rest)])
+    return Rule(nodes, np.outer(masses, [4] + [1] * 2 * rest).ravel())
+
+
+def _cloud(size: int) -> Rule:
+    """Opposite pairs of fixed random points, drawn a little wide and weighted back."""
+    variance = 1 + 1.5 / np.sqrt(size)
+    pairs = max(3 * (size + 1) * (size + 2) // 4, 18 * size)
+    half = np.random.default_rng(0).standard_normal((pairs, size))
+    nodes = np.sqrt(variance) * np.vstack([half, -half])
+    return Rule(nodes, np.exp((1 / variance - 1) * np.sum(nodes**2, axis=1) / 2))
+
+
+def _standardised(rule: Rule) -> tuple[Float[np.ndarray, "Q N"], Float[np.ndarray, " Q"]]:
+    weights = rule.weights / rule.weights.sum()
+    nodes = rule.nodes - weights @ rule.nodes
+    factor = np.linalg.cholesky(nodes.T @ (weights[:, None] * nodes))
+    return np.linalg.solve(factor, nodes.T).T, weights
+
+
+def small_rule(size: int) -> Rule:
+    """Few nodes, for a nearly linear function: Gauss–Hermite, or in many variables a cross."""
+    if size > DENSE:
+        cross = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
+        return Rule(cross, np.full(2 * size, 0.5 / size))
+    return hermite_rule(size, 5 if size == 1 else 3)

@@ -1,6 +1,6 @@
 """Taylor series of a JAX function of one number, to high order.
 
-Nested derivatives cost exponentially in the order, so the jaxpr is evaluated on truncated series
+Nested derivatives cost exponentially in the order, so the graph is evaluated on truncated series
 instead. Arithmetic is exact, in fractions: a coefficient that should vanish does. Every other
 primitive is integrated from its own derivative rule, `y = y(0) + ∫ φ′(u) du`, which needs one
 term less.
@@ -8,15 +8,14 @@ term less.
 
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from .._ground.checks import is_traced
+from .graph import Graph, Node, interpret
 
 # A series is a list of coefficients. Anything else is a value that does not depend on x.
 Series = list[Fraction]
@@ -25,14 +24,14 @@ Series = list[Fraction]
 def taylor(fn: Callable[[Any], Any], at: float, terms: int) -> Series:
     """The first coefficients of `fn` in powers of `x − at`."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        jaxpr = jax.make_jaxpr(lambda x: jnp.asarray(fn(x), float))(np.float64(at))
-        if is_traced(jaxpr.consts):
+        graph = Graph(lambda x: jnp.asarray(fn(x), float), np.float64(at), whole=True)
+        if graph.outputs[0].on_arguments:
             raise TypeError(
                 "the function holds a traced value; expand one that does not, and scale its "
                 "argument or its result afterwards"
             )
         x = [Fraction(at), Fraction(1), *[Fraction(0)] * terms][:terms]
-        return _as_series(_evaluate(jaxpr, [x], terms)[0], terms)
+        return _as_series(_evaluate(graph, [x], terms), terms)
 
 
 def _as_series(value: Any, terms: int) -> Series:
@@ -77,90 +76,52 @@ _ARITHMETIC: dict[str, Callable[..., Series]] = {
 _BRANCHES = {"abs", "sign", "max", "min", "eq", "ne", "lt", "le", "gt", "ge"}
 
 
-def _evaluate(closed: ClosedJaxpr, inputs: Sequence[Any], terms: int) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else values[atom]
-
-    for equation in _needed(closed):
-        results = _apply(closed, equation, [read(atom) for atom in equation.invars], terms)
-        values.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _evaluate(graph: Graph, inputs: list[Series], terms: int) -> Any:
+    values = dict(zip([graph.state, *graph.arguments], inputs, strict=True))
+    return interpret(graph.outputs[0], values, partial(_apply, terms))
 
 
-def _needed(closed: ClosedJaxpr) -> list[JaxprEqn]:
-    """Without this the rule for sin would expand both sin and cos, and so on at every order."""
-    wanted, equations = set(map(id, closed.jaxpr.outvars)), []
-    for equation in reversed(closed.jaxpr.eqns):
-        if wanted.intersection(map(id, equation.outvars)):
-            wanted.update(map(id, equation.invars))
-            equations.append(equation)
-    return equations[::-1]
-
-
-def _apply(closed: ClosedJaxpr, equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
-    name, params = equation.primitive.name, equation.params
+def _apply(terms: int, node: Node, *inputs: Any) -> Any:
+    name, params = node.operation, node.params
     if not any(isinstance(each, list) for each in inputs):
-        return _as_function(closed, equation)(*inputs)
-    if name == "jit":
-        return _evaluate(params["jaxpr"], inputs, terms)
-    outputs: list[Any] = [var.aval for var in equation.outvars]
-    if any(output.size != 1 for output in outputs) or name in ("scan", "while", "cond"):
+        return node.apply(*inputs)
+    if node.aval.size != 1 or name in ("scan", "while", "cond"):
         raise TypeError(f"the function must be a formula on single numbers, but it uses {name}")
     if name in _BRANCHES and _is_tie(inputs):
         raise ValueError(f"the function is not smooth there: it switches by `{name}`")
     if name in _ARITHMETIC:
-        return [_ARITHMETIC[name](*(_as_series(each, terms) for each in inputs))]
+        return _ARITHMETIC[name](*(_as_series(each, terms) for each in inputs))
     if name == "integer_pow":
-        return [_integer_power(inputs[0], params["y"])]
+        return _integer_power(inputs[0], params["y"])
     if name == "select_n":
-        return [inputs[1 + np.asarray(inputs[0], int).item()]]
+        return inputs[1 + np.asarray(inputs[0], int).item()]
     if name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating):
-        return inputs
-    return _integrate(_as_function(closed, equation), equation, inputs, terms)
+        return inputs[0]
+    return _integrate(node, inputs, terms)
 
 
-def _is_tie(inputs: list[Any]) -> bool:
+def _is_tie(inputs: Sequence[Any]) -> bool:
     """Whether two operands are equal at the centre, or a lone one is zero there."""
     first, second, *_ = [float(u[0]) if isinstance(u, list) else u for u in [*inputs, 0.0]]
     return bool(first == second)
 
 
-def _as_function(closed: ClosedJaxpr, equation: JaxprEqn) -> Callable[..., list[Any]]:
-    """One equation as a function of all its operands."""
-
-    def function(*operands: Any) -> list[Any]:
-        pairs = zip(equation.invars, operands, strict=True)
-        given = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
-        alone = closed.jaxpr.replace(
-            constvars=[], invars=list(given), outvars=equation.outvars, eqns=[equation]
-        )
-        return jaxpr_as_fun(ClosedJaxpr(alone, ()))(*given.values())
-
-    return function
-
-
-def _integrate(
-    function: Callable[..., list[Any]], equation: JaxprEqn, inputs: list[Any], terms: int
-) -> list[Any]:
+def _integrate(node: Node, inputs: Sequence[Any], terms: int) -> Any:
     moving = {i: each for i, each in enumerate(inputs) if isinstance(each, list)}
 
-    def of_moving(*values: Any) -> list[Any]:
-        return function(
-            *(dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))).values()
-        )
+    def of_moving(*values: Any) -> Any:
+        operands = dict(enumerate(inputs)) | dict(zip(moving, values, strict=True))
+        return node.apply(*operands.values())
 
-    avals: list[Any] = [atom.aval for atom in equation.invars]
-    centre = tuple(np.full(avals[i].shape, float(u[0]), avals[i].dtype) for i, u in moving.items())
-    firsts = of_moving(*centre)
-    if terms == 1 or not all(jnp.issubdtype(first.dtype, jnp.floating) for first in firsts):
-        return firsts
-    rule = jax.make_jaxpr(lambda u, du: jax.jvp(of_moving, u, du)[1])(centre, centre)
+    def rate(*both: Any) -> Any:
+        return jax.jvp(of_moving, both[: len(moving)], both[len(moving) :])[1]
+
+    avals = [operand.aval for operand in node.inputs]
+    centre = [np.full(avals[i].shape, float(u[0]), avals[i].dtype) for i, u in moving.items()]
+    first = of_moving(*centre)
+    if terms == 1 or not jnp.issubdtype(first.dtype, jnp.floating):
+        return first
     shorter = [u[:-1] for u in moving.values()]
     slopes = [[k * u[k] for k in range(1, terms)] for u in moving.values()]
-    return [
-        _as_series(first, 1) + [c / k for k, c in enumerate(_as_series(rate, terms - 1), 1)]
-        for first, rate in zip(firsts, _evaluate(rule, shorter + slopes, terms - 1), strict=True)
-    ]
+    rates = _evaluate(Graph(rate, *centre, *centre, whole=True), shorter + slopes, terms - 1)
+    return _as_series(first, 1) + [c / k for k, c in enumerate(_as_series(rates, terms - 1), 1)]

@@ -1,15 +1,13 @@
 """The Fokker–Planck operator of a rational model, with its denominators cleared.
 
-    L = c + Σᵢ vᵢ ∂ᵢ + Σᵢⱼ Dᵢⱼ ∂ᵢ∂ⱼ,    vᵢ = −fᵢ + 2 ∂ⱼDᵢⱼ,    c = −∂ᵢfᵢ + ∂ᵢ∂ⱼDᵢⱼ
-
 H is the smallest product of the model's own denominator factors that makes `H L` polynomial. The
 form is read from the jaxpr, so text and callables take one route, and it holds no numbers that
 can change: it is static data, shared by all models of one structure.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import equinox as eqx
@@ -17,46 +15,78 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.polynomial import Polynomial
 
-from .dynamics import Dynamics
-from .rational_algebra import NotRational, Term, common_denominator, total
-from .rational_graph import Graph, Node
+from .._math.graph import Graph, Node, evaluate
+from .._math.polynomials import add, multiply
+from .operator import Operator
+from .rational_algebra import (
+    Coefficient,
+    Factor,
+    NotRational,
+    Sum,
+    Term,
+    Variable,
+    common_denominator,
+    total,
+)
 from .rational_reader import Terms, read_terms
-from .rational_values import Coefficients
+
+
+class Coefficients:
+    """The value of any scale, given the graph's arguments. Each is computed once."""
+
+    def __init__(self, arguments: dict[Node, Any]) -> None:
+        self._arrays = arguments
+        self._numbers: dict[Coefficient, Any] = {}
+
+    def __call__(self, scale: Hashable) -> Any:
+        if isinstance(scale, Node):
+            return evaluate(scale, self._arrays)
+        if not isinstance(scale, Coefficient):
+            return scale
+        if scale not in self._numbers:
+            self._numbers[scale] = scale.function(*map(self, scale.arguments))
+        return self._numbers[scale]
 
 
 @dataclass(frozen=True, eq=False)
 class RationalForm:
     weight: Term  # H
-    operator: tuple[Term, ...]  # H times the factors of 1, ∂ᵢ, and ∂ᵢ∂ⱼ in `tril_indices` order
+    terms: tuple[Term, ...]  # H times the factors of 1, ∂ᵢ, and ∂ᵢ∂ⱼ in `tril_indices` order
     is_linear: bool
-    arguments: Sequence[Node]  # the time, then the arrays of the dynamics
+    arguments: Sequence[Node]  # the time, then the arrays of the operator
 
     @staticmethod
-    def of(dynamics: Dynamics) -> "RationalForm":
+    def of(operator: Operator) -> "RationalForm":
         """The form of a model, or `NotRational`. Either is remembered by structure."""
-        if not dynamics.coordinates.is_identity:
+        if not operator.coordinates.is_identity:
             raise NotRational("has a bounded variable (a domain)")
-        leaves, tree = jax.tree.flatten(dynamics)
+        leaves, tree = jax.tree.flatten(operator)
         outline = tuple(
             jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
             for leaf in leaves
         )
-        form = _form_or_reason(tree, outline, dynamics.size)
+        form = _form_or_reason(tree, outline, operator.size)
         if isinstance(form, str):
             raise NotRational(form)
         return form
 
-    def coefficients(self, dynamics: Dynamics, t: Float[Array, ""]) -> Coefficients:
+    @cached_property
+    def has_pole(self) -> bool:
+        """Whether the formula alone shows that H vanishes somewhere, whatever the parameters."""
+        return any(map(_must_vanish, self.weight.powers))
+
+    def coefficients(self, operator: Operator, t: Float[Array, ""]) -> Coefficients:
         """The numbers that go into the form at one time."""
-        arrays = [jnp.asarray(t, float), *filter(eqx.is_array, jax.tree.leaves(dynamics))]
+        arrays = [jnp.asarray(t, float), *filter(eqx.is_array, jax.tree.leaves(operator))]
         return Coefficients(dict(zip(self.arguments, arrays, strict=True)))
 
 
-def is_linear(dynamics: Dynamics) -> bool:
+def is_linear(operator: Operator) -> bool:
     """Whether the drift is affine and the noise constant, so that a Gaussian stays one."""
     try:
-        return RationalForm.of(dynamics).is_linear
+        return RationalForm.of(operator).is_linear
     except NotRational:
         return False
 
@@ -66,8 +96,8 @@ def _form_or_reason(tree: Any, outline: tuple[Any, ...], size: int) -> RationalF
     shapes, static = eqx.partition(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))
 
     def drift_and_diffusion(x: Array, t: Array, arrays: Any) -> tuple[Array, Array]:
-        dynamics = jax.tree.unflatten(tree, eqx.combine(arrays, static))
-        return dynamics.drift(t, x), dynamics.diffusion(t, x)
+        operator = jax.tree.unflatten(tree, eqx.combine(arrays, static))
+        return operator.drift(t, x), operator.diffusion(t, x)
 
     state, time = jax.ShapeDtypeStruct((size,), float), jax.ShapeDtypeStruct((), float)
     graph = Graph(drift_and_diffusion, state, time, shapes)
@@ -82,12 +112,12 @@ def _form_or_reason(tree: Any, outline: tuple[Any, ...], size: int) -> RationalF
 def _clear_denominators(
     drift: Terms, diffusion: Terms, *, arguments: Sequence[Node]
 ) -> RationalForm:
-    for name, terms in ("drift", drift), ("diffusion g gᵀ/2", diffusion):
-        if any(term.roots for term in terms.flat):
+    for name, field in ("drift", drift), ("diffusion g gᵀ/2", diffusion):
+        if any(term.roots for term in field.flat):
             raise NotRational(f"has a square root (sqrt or abs) of the state left in its {name}")
     size, two = len(drift), Term(2.0)
     slopes = [total(term.derivative(j) for j, term in enumerate(row)) for row in diffusion]
-    operator = [
+    terms = [
         total((slopes[i] - drift[i]).derivative(i) for i in range(size)),
         *(two * slopes[i] - drift[i] for i in range(size)),
         *(
@@ -95,10 +125,85 @@ def _clear_denominators(
             for i, j in zip(*np.tril_indices(size), strict=True)
         ),
     ]
-    weight = common_denominator(operator)
+    weight = common_denominator(terms)
     is_linear = (
         not weight.powers
         and all(term.degree <= 1 for term in drift)
         and all(term.degree == 0 for term in diffusion.flat)
     )
-    return RationalForm(weight, tuple(weight * term for term in operator), is_linear, arguments)
+    return RationalForm(weight, tuple(weight * term for term in terms), is_linear, arguments)
+
+
+class Expansion:
+    """Polynomial terms as coefficients in z, where `x = centre + frame · z`, for K frames at once.
+
+    The model's own arithmetic is done on polynomials in z, so `x − 3000` cancels before it is
+    squared. With no z at all this evaluates the terms at the centres.
+    """
+
+    def __init__(
+        self,
+        coefficients: Coefficients,
+        centres: Float[Array, "N K"],
+        frames: Float[Array, "N Z K"],
+    ) -> None:
+        self._coefficients = coefficients
+        self._state = jnp.concatenate([centres[:, None], frames], axis=1)
+        self._variables = frames.shape[1]
+        self._products: dict[Term, Array] = {Term(1.0): jnp.ones_like(centres[:1])}
+
+    def __call__(self, term: Term) -> Float[Array, "P K"]:
+        product = self._product(Term(1.0, term.powers))
+        return product if term.scale == 1 else self._coefficients(term.scale) * product
+
+    def _product(self, term: Term) -> Array:
+        if term not in self._products:
+            self._products[term] = self._multiply_out(term)
+        return self._products[term]
+
+    def _multiply_out(self, term: Term) -> Array:
+        match list(term.powers.items()):
+            case [(Variable() as variable, 1)]:
+                return self._state[variable.index]
+            case [(Sum() as bracket, 1)]:
+                return add(*map(self, bracket.terms))
+            case [(factor, power)]:
+                part = Term(1.0, {factor: power // 2})
+            case [*_, (factor, power)]:
+                part = Term(1.0, {factor: power})
+        return multiply(self._product(term / part), self._product(part), self._variables)
+
+
+def _must_vanish(factor: Factor) -> bool:
+    """By its odd degree, or else by its roots along some lines, if it holds only fixed numbers."""
+    if isinstance(factor, Variable) or factor.degree % 2:
+        return True
+    if not _is_fixed(factor):
+        return False
+    size = max(factor.variables) + 1
+    for line in np.vstack([np.eye(size), np.random.default_rng(0).standard_normal((64, size))]):
+        along = sum(_values(term, [Polynomial([0, u]) for u in line]) for term in factor.terms)
+        # The roots are rounded, so the formula itself is asked at them and between them.
+        roots = np.sort((along + Polynomial([0])).roots().real)
+        places = np.concatenate([[0], roots, (roots[1:] + roots[:-1]) / 2])
+        parts = np.broadcast_arrays(*(_values(t, np.outer(line, places)) for t in factor.terms))
+        values = np.sum(parts, axis=0)
+        if np.any(values * np.sign(values[0]) <= 1e-14 * np.abs(parts).sum(axis=0)):
+            return True
+    return False
+
+
+def _is_fixed(factor: Factor) -> bool:
+    return isinstance(factor, Variable) or all(
+        isinstance(term.scale, float) and all(map(_is_fixed, term.powers)) for term in factor.terms
+    )
+
+
+def _values(term: Term, x: Any) -> Any:
+    """Of a term with fixed numbers, where each of x is an array or a polynomial."""
+    value: Any = term.scale
+    for factor, power in term.powers.items():
+        is_sum = isinstance(factor, Sum)
+        base = sum(_values(each, x) for each in factor.terms) if is_sum else x[factor.index]  # type: ignore[union-attr]
+        value = value * base**power
+    return value

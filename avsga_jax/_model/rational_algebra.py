@@ -15,14 +15,7 @@ MAX_DEGREE = 80
 
 
 class NotRational(ValueError):
-    """The model has no exact moments, or they would cost too much."""
-
-    def __str__(self) -> str:
-        return (
-            f'method="moments" is for polynomial and rational models of moderate size, but this '
-            f"one {self.args[0]}. "
-            'Use method="collocation" or "auto".'
-        )
+    """The model has no exact moments, or they would cost too much. The message says which."""
 
 
 class _Formula:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._math.graph import Graph, Node, ancestors, evaluate
 from .rational_algebra import Coefficient, NotRational, Term, Variable, total
-from .rational_graph import Graph, Node, ancestors, evaluate
 
 Terms = np.ndarray  # of `Term` objects
 
@@ -40,7 +40,7 @@ class _Reader:
         return self._terms[node]
 
     def _read(self, node: Node) -> Any:
-        if _is_constant(node):
+        if node.is_constant:
             return _each(lambda number: Term(float(number)), self._constant(node))
         if not (node.on_state or _may_hold_zeros(node)):
             places = np.arange(node.aval.size).reshape(node.aval.shape)
@@ -55,7 +55,7 @@ class _Reader:
         return _ARRAYWISE[node.operation](*operands, **node.params)
 
     def _constant(self, node: Node) -> np.ndarray:
-        if not _is_constant(node):
+        if not node.is_constant:
             raise NotRational("indexes the state with an index that is not a fixed number")
         with jax.ensure_compile_time_eval():
             return np.asarray(evaluate(node, self._constants))
@@ -97,14 +97,14 @@ class _Reader:
 
     def _power(self, node: Node) -> Terms:
         base, exponent = node.inputs
-        if not _is_constant(exponent):
+        if not exponent.is_constant:
             raise NotRational("has a power of the state whose exponent is not a fixed number")
         return _each(_half_integer_power, self.terms(base), self._constant(exponent))
 
     def _select(self, node: Node) -> Terms:
         which, *cases = node.inputs
         options = [self.terms(case) for case in cases]
-        if _is_constant(which):
+        if which.is_constant:
             return _each(lambda i, *terms: terms[int(i)], self._constant(which), *options)
 
         def switched(index: Term, *terms: Term) -> Term:
@@ -115,10 +115,6 @@ class _Reader:
             )
 
         return _each(switched, self.terms(which), *options)
-
-
-def _is_constant(node: Node) -> bool:
-    return not (node.on_state or node.on_arguments)
 
 
 def _is_real(node: Node) -> bool:
@@ -133,8 +129,8 @@ def _may_hold_zeros(node: Node) -> bool:
     if not _is_real(node) or any(operand.aval.size > _LARGEST_OPENED for operand in node.inputs):
         return False
     if node.operation == "mul":
-        return node.aval.size > 1 and any(map(_is_constant, node.inputs))
-    indices_fixed = all(_is_real(operand) or _is_constant(operand) for operand in node.inputs)
+        return node.aval.size > 1 and any(operand.is_constant for operand in node.inputs)
+    indices_fixed = all(_is_real(operand) or operand.is_constant for operand in node.inputs)
     return indices_fixed and (node.operation in _MOVES or node.operation == "select_n")
 
 

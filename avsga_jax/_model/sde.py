@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from .._ground.checks import as_floats, check_number, is_traced, suggest
+from .._math.graph import Graph, ancestors
 from . import arguments
+from .arguments import Everywhere, Formulas, read_drift, read_noise
 from .coordinates import Coordinates
-from .formulas import Everywhere, Formulas, read_drift, read_noise
 from .leaves import Packed, Values, brief
 from .signals import Signal
-from .structure import calculi_differ, depends
+from .structure import calculi_differ
 
 
 class SDE(eqx.Module):
@@ -242,18 +243,20 @@ def _examine(structure: Any, shapes: tuple[Any, ...], size: int) -> Traits:
         )
     coordinates = arguments.chart(dict(model._domain), names)
     t, x = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in [(), (size,)])
+
+    def fields(x: Array, t: Array, model: SDE) -> tuple[Array, Array]:
+        return ito_drift(model, t, x), as_matrix(noise(model, t, x))
+
     try:
-        f = jax.make_jaxpr(ito_drift)(model, t, x)
-        g = jax.make_jaxpr(lambda *point: as_matrix(noise(*point)))(model, t, x)
+        graph = Graph(fields, x, t, model)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             "the drift, the noise and the inputs must be traceable by JAX: use jax.numpy in "
             "place of numpy or math, and jnp.where in place of `if`"
         ) from error
-    fixed = [False] * len(shapes)
-    additive = not any(depends(g.jaxpr, [*fixed, False, True]))
-    driven = any(any(depends(each.jaxpr, [*fixed, True, False])) for each in (f, g))
-    if model.calculus is None and not additive and calculi_differ(g):
+    g, driven = graph.outputs[1], graph.arguments[0] in ancestors(graph.outputs)
+    additive = not g.on_state
+    if model.calculus is None and not additive and calculi_differ(g, graph):
         raise ValueError(
             "this noise depends on a variable that it shakes, so Itô's and Stratonovich's "
             'readings differ; pass calculus="ito" or calculus="stratonovich"'

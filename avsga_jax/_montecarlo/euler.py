@@ -1,17 +1,60 @@
-"""Euler–Maruyama steps in the user's variables: a loop over time of a step mapped over paths."""
+"""Euler–Maruyama steps in the user's variables: a loop over time of a step mapped over paths.
+
+Steps fall evenly between the asked times and the inputs' jumps, at most dt apart.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._ground.checks import is_traced
 from .._model import sde
-from .._model.dynamics import Dynamics
+from .._model.operator import Operator
 from .normals import normal_pair, threefry
-from .schedule import Schedule
+
+MAX_STEPS = 2**31 - 2
+
+
+class Schedule(NamedTuple):
+    """The span cut into S legs. Steps are taken two at a time, in strides."""
+
+    starts: Float[Array, " S"]
+    lasts: Float[Array, " S"]  # just before each leg's end
+    widths: Float[Array, " S"]  # of one step
+    steps: Int[Array, " S"]
+    strides: Int[Array, " S+1"]  # taken before each leg, and in all
+    slots: Int[Array, " S"]  # the asked time that each leg leads up to
+    valid: Bool[Array, ""]  # false for traced times that make no sense; no step is then taken
+
+
+def plan(t0: Any, ts: Any, breaks: Any, dt: Any) -> Schedule:
+    # NumPy keeps the widths exact while JAX's float64 is off.
+    traced = is_traced(t0, ts, breaks, dt)
+    xp: Any = jnp if traced else np
+    knots = xp.sort(xp.concatenate([t0[None], ts, xp.clip(breaks, t0, ts[-1])]))
+    starts, ends = knots[:-1], knots[1:]
+    # Without the allowance for rounding, a leg of exactly ten steps could take eleven.
+    steps = xp.where(ends > starts, xp.maximum(xp.ceil((ends - starts) / dt - 1e-4), 1), 0)
+    valid = (dt > 0) & (steps.sum() <= MAX_STEPS) & (ts[0] >= t0) & (xp.diff(ts) > 0).all()
+    if not traced and not valid:
+        raise ValueError(
+            f"dt = {dt:g} needs {steps.sum():.3g} steps, past the limit of {MAX_STEPS:.3g}; "
+            "take a larger dt or a shorter span"
+        )
+    steps = xp.where(valid, steps, 0).astype(np.int32)
+    return Schedule(
+        starts=starts,
+        lasts=xp.maximum(starts, ends - jnp.finfo(jnp.result_type(float)).eps * abs(ends)),
+        widths=(ends - starts) / xp.maximum(steps, 1),
+        steps=steps,
+        strides=xp.cumsum(xp.pad((steps + 1) // 2, (1, 0)), dtype=np.int32),
+        slots=xp.searchsorted(ts, ends).astype(np.int32),
+        valid=valid,
+    )
 
 
 class Walkers(NamedTuple):
@@ -30,7 +73,7 @@ class Run(NamedTuple):
 
 
 def advance(
-    dynamics: Dynamics,
+    operator: Operator,
     schedule: Schedule,
     key: UInt32[Array, " 2"],
     first: Int[Array, ""],
@@ -38,8 +81,8 @@ def advance(
     run: Run,
 ) -> Run:
     """Take the strides from `first` up to `last`, recording the paths at the asked times."""
-    point = jnp.zeros(dynamics.size, run.history.dtype)
-    noises = jax.eval_shape(sde.noise, dynamics.model, schedule.starts[0], point).shape[-1]
+    point = jnp.zeros(operator.size, run.history.dtype)
+    noises = jax.eval_shape(sde.noise, operator.model, schedule.starts[0], point).shape[-1]
     keys = jnp.stack(threefry(key, jnp.arange(noises, dtype=jnp.uint32), jnp.uint32(0)), axis=1)
 
     def walk_leg(leg: Array, run: Run) -> Run:
@@ -50,7 +93,7 @@ def advance(
             for half, normals in enumerate(zip(*pairs, strict=True)):
                 t, h = _clock(schedule, leg, 2 * (count - begin) + half)
                 walkers = jax.vmap(_step, (None, None, None, 0, 0))(
-                    dynamics, t, h, walkers, normals
+                    operator, t, h, walkers, normals
                 )
             return walkers
 
@@ -73,19 +116,19 @@ def _clock(schedule: Schedule, leg: Array, step: Array) -> tuple[Array, Array]:
 
 
 def _step(
-    dynamics: Dynamics, t: Array, h: Array, walker: Walkers, normals: tuple[Array, ...]
+    operator: Operator, t: Array, h: Array, walker: Walkers, normals: tuple[Array, ...]
 ) -> Walkers:
     x = jnp.stack(walker.x)
-    f, g = sde.ito_drift(dynamics.model, t, x), sde.noise(dynamics.model, t, x)
+    f, g = sde.ito_drift(operator.model, t, x), sde.noise(operator.model, t, x)
     dw = [jnp.sqrt(h).astype(x.dtype) * z.astype(x.dtype) for z in normals]
     moves = [f[i] * h.astype(x.dtype) + _kick(g, dw, i) for i in range(len(x))]
     if walker.lost_digits is None:
-        return Walkers(reflect(dynamics, [*map(jnp.add, walker.x, moves)], g), None)
+        return Walkers(reflect(operator, [*map(jnp.add, walker.x, moves)], g), None)
     # In float32 a slow variable far from zero would otherwise not move at all.
     moves = [*map(jnp.add, moves, walker.lost_digits)]
     moved = [*map(jnp.add, walker.x, moves)]
     lost = tuple(move - (new - old) for move, new, old in zip(moves, moved, walker.x, strict=True))
-    return Walkers(reflect(dynamics, moved, g), lost)
+    return Walkers(reflect(operator, moved, g), lost)
 
 
 def _kick(g: Array, dw: list[Array], i: int) -> Array:
@@ -95,13 +138,13 @@ def _kick(g: Array, dw: list[Array], i: int) -> Array:
     return sum((g[i, j] * dw[j] for j in range(1, len(dw))), g[i, 0] * dw[0])
 
 
-def reflect(dynamics: Dynamics, x: list[Array], g: Array | None = None) -> tuple[Array, ...]:
+def reflect(operator: Operator, x: list[Array], g: Array | None = None) -> tuple[Array, ...]:
     """Mirror a point that has left the domain back into it.
 
     With correlated noise the mirror acts along `D n` and not along the wall's normal n, since
     that is the reflection through which no probability flows.
     """
-    bounds = dynamics.coordinates.bounds
+    bounds = operator.coordinates.bounds
     if g is not None and g.ndim == 2:
         for i in np.flatnonzero(np.isfinite(bounds).any(axis=1)):
             push = _mirror(x[i], *bounds[i]) - x[i]

@@ -8,9 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._density.mixture import Mixture, gaussian
 from .._model.ready import gene, soft_bistable
-from .._model.rossler import rossler
 from .._model.sde import SDE
-from .._model.signals import Signal
+from .._model.signals import Signal, rossler
 
 ALPHA = 0.02
 PADE = (3, 3)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._math.pade import pade
-from .._model.rossler import rossler
+from .._model.signals import rossler
 from . import truth
 from .cases import ALPHA
 from .runs import MORE, Outcome, Run

@@ -9,11 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._analysis.solve import solve
+from .._density.solution import Solution
 from .._ground.errors import AccuracyWarning
-from .._montecarlo.simulate import simulate
-from .._montecarlo.simulation import Simulation
-from .._solver.solution import Solution
-from .._solver.solve import solve
+from .._montecarlo.simulate import Simulation, simulate
 from . import truth
 from .cases import Case
 

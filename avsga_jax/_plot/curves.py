@@ -1,5 +1,6 @@
-"""The density of one variable as a curve."""
+"""Curves: the density of one variable, and a fit's residuals."""
 
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,14 @@ from matplotlib.axes import Axes
 
 from .._density.density import Density
 from .._density.gaussians import Gaussians
-from .._montecarlo.simulation import Simulation
-from .._solver.solution import Solution
-from . import canvas, views
+from .._density.solution import Solution
+from .._density.stack import positions
+from .._inference.result import Fit
+from .._montecarlo.simulate import Simulation
+from . import views
 from .views import Variable
+
+_EDGE = 1e-15  # nearer to 0 or 1 than this, a residual has no digits left
 
 
 def density(
@@ -29,12 +34,12 @@ def density(
     (name,) = views.choose(whole, variable, [1])
     marginal = whole.marginal(name)
     x = views.abscissae(marginal)
-    ax = canvas.axes(ax)
+    ax = views.axes(ax)
     (curve,) = ax.plot(x, marginal.pdf(x), **{"zorder": 3, **style})
     curve.sticky_edges.y.append(0)
     if components and marginal.components > 1:
         ax.plot(x, _parts(marginal, x).T, color="0.55", linestyle="--", linewidth=0.8)
-    canvas.label(ax, name, f"P({name})")
+    views.label(ax, name, f"P({name})")
     return ax
 
 
@@ -71,8 +76,8 @@ def compare(
         zorder=4,
         label="Monte Carlo",
     )
-    canvas.show_time(ax, t)
-    canvas.legend(ax)
+    views.show_time(ax, t)
+    views.legend(ax)
     return ax
 
 
@@ -100,3 +105,26 @@ def _samples(simulation: Any, whole: Density, name: str) -> tuple[float, Float[n
     if np.isnan(samples).any():
         raise ValueError(f"paths had blown up by t = {t:g}; simulate with a smaller dt")
     return t, samples
+
+
+def residuals(fit: Fit, *variable: Variable, ax: Axes | None = None) -> Axes:
+    """The residuals' normal quantiles against those expected. The right model follows the line.
+
+    Of several observed variables, name those to draw; by default all are.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"this draws a fit, not {type(fit).__name__}")
+    table = fit.residuals.reshape(len(fit.residuals), -1)
+    columns = positions(variable or fit.names, fit.names, len(fit.names))
+    quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
+    ax = views.axes(ax)
+    for column in columns:
+        found = np.sort(table[~np.isnan(table[:, column]), column]).clip(_EDGE, 1 - _EDGE)
+        expected = (np.arange(len(found)) + 0.5) / len(found)
+        ax.plot(quantile(expected), quantile(found), ".", markersize=4, label=fit.names[column])
+    ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
+    shown = ", ".join(fit.names[column] for column in columns)
+    views.label(ax, "normal quantile", f"residual of {shown}")
+    if len(columns) > 1:
+        views.legend(ax)
+    return ax

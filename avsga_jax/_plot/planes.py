@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._density.density import Density
-from .._solver.solution import Solution
-from . import canvas, curves, views
+from .._density.solution import Solution
+from . import curves, views
 from .views import Variable
 
 _MOST_VARIABLES = 8
@@ -27,10 +27,10 @@ def contours(result: Density | Solution, *variables: Variable, ax: Axes | None =
     ordered = np.sort(grid[2], axis=None)
     outside = np.cumsum(ordered) / ordered.sum()
     levels = np.unique(ordered[np.searchsorted(outside, [0.01, 0.1, 0.5])])
-    ax = canvas.axes(ax)
-    ax.contourf(*grid, levels=np.linspace(levels[0], 1.001 * ordered[-1], 25), cmap=canvas.COLOURS)
+    ax = views.axes(ax)
+    ax.contourf(*grid, levels=np.linspace(levels[0], 1.001 * ordered[-1], 25), cmap=views.COLOURS)
     ax.contour(*grid, levels=levels, colors="#08306b", linewidths=0.6)
-    canvas.label(ax, *pair)
+    views.label(ax, *pair)
     return ax
 
 
@@ -44,7 +44,7 @@ def marginals(result: Density | Solution, *variables: Variable, ax: Axes | None 
         raise ValueError(f"at most {_MOST_VARIABLES} variables fit in one picture; name those")
     names = views.choose(whole, variables, range(1, _MOST_VARIABLES + 1))
     n = len(names)
-    ax = canvas.axes(ax, size=(2.5 + 1.3 * n,) * 2)
+    ax = views.axes(ax, size=(2.5 + 1.3 * n,) * 2)
     ax.set_axis_off()
     spans = [views.span(whole.marginal(name)) for name in names]
     for column, row in combinations_with_replacement(range(n), 2):
@@ -73,10 +73,10 @@ def current(result: Density | Solution, *, ax: Axes | None = None) -> Axes:
     if len(names) == 1:
         x = views.abscissae(whole)
         flow = np.asarray(whole.current(x))
-        ax = canvas.axes(ax)
+        ax = views.axes(ax)
         ax.axhline(0, color="0.7", linewidth=0.8)
         ax.plot(x, flow[:, 0])
-        canvas.label(ax, names[0], f"J({names[0]})")
+        views.label(ax, names[0], f"J({names[0]})")
         return ax
     points = views.mesh(whole, names, _ARROWS)
     flow = np.asarray(whole.current(points))

@@ -1,16 +1,16 @@
-"""What part of a result is drawn: which time, which variables and over what range."""
+"""What of a result is drawn, over what range, and on which axes."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.axes import Axes
 
-from .._density.arguments import positions
 from .._density.density import Density
-from .._density.point import Point
-from .._density.stack import Stack
-from .._solver.solution import Solution
+from .._density.solution import Solution
+from .._density.stack import Stack, positions
+from .._density.start import Point
 
 Variable = str | int
 
@@ -19,6 +19,9 @@ _FAINT = 100
 _MARGIN = 0.08
 _POINTS = 300
 _CELLS = 120
+COLOURS = "Blues"
+# Without these a name with $ or \ in it would be read as mathematics or as TeX.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def one_density(result: Any) -> Density:
@@ -97,3 +100,29 @@ def ceiling(values: Float[np.ndarray, "T ..."]) -> float:
 
 def _quantiles(marginal: Stack) -> np.ndarray:
     return np.asarray(marginal.quantile(np.linspace(_TAIL, 1 - _TAIL, _POINTS)))
+
+
+def axes(ax: Axes | None, size: tuple[float, float] | None = None, **options: Any) -> Any:
+    if ax is None:
+        # Importing pyplot chooses a backend, which a caller who brings axes may not want.
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained").add_subplot(**options)
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
+
+
+def label(ax: Axes, x: str, y: str) -> None:
+    ax.set_xlabel(x, **PLAIN)
+    ax.set_ylabel(y, **PLAIN)
+
+
+def legend(ax: Axes) -> None:
+    for text in ax.legend(frameon=False).get_texts():
+        text.set(**PLAIN)
+
+
+def show_time(ax: Axes, t: Any) -> None:
+    if t is not None:
+        ax.set_title(f"t = {float(t):g}")

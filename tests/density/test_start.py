@@ -6,12 +6,12 @@ from numpy.testing import assert_allclose
 import avsga_jax as av
 from avsga_jax._density.start import check_start, start_time
 from avsga_jax._model.coordinates import Coordinates
-from avsga_jax._model.dynamics import Dynamics
+from avsga_jax._model.operator import Operator
 
 
 @pytest.fixture(scope="module")
-def dynamics():
-    return Dynamics.of(av.SDE({"x": "1 - x", "y": "-y"}, {"x": 1}, domain={"x": (0, None)}), 2)
+def operator():
+    return Operator.of(av.SDE({"x": "1 - x", "y": "-y"}, {"x": 1}, domain={"x": (0, None)}), 2)
 
 
 def result(names, bounds=(-np.inf, np.inf)):
@@ -28,8 +28,8 @@ def result(names, bounds=(-np.inf, np.inf)):
         lambda: result(("x", "y"), (0.0, 1.0)),
     ],
 )
-def test_accepted(make, dynamics):
-    assert_allclose(check_start(make(), dynamics).mean, make().mean)
+def test_accepted(make, operator):
+    assert_allclose(check_start(make(), operator).mean, make().mean)
 
 
 @pytest.mark.parametrize(
@@ -44,14 +44,14 @@ def test_accepted(make, dynamics):
         (lambda: [1.0, 0.0], TypeError, "av.point"),
     ],
 )
-def test_refused(make, error, message, dynamics):
+def test_refused(make, error, message, operator):
     with pytest.raises(error, match=message):
-        check_start(make(), dynamics)
+        check_start(make(), operator)
 
 
 @pytest.mark.parametrize("make", [av.point, lambda x: av.gaussian(x, 0.01)])
-def test_a_traced_start_outside_becomes_nan(make, dynamics):
-    means = jax.jit(jax.vmap(lambda x: check_start(make(x), dynamics).mean))(np.eye(2))
+def test_a_traced_start_outside_becomes_nan(make, operator):
+    means = jax.jit(jax.vmap(lambda x: check_start(make(x), operator).mean))(np.eye(2))
     assert_allclose(means, [[1, 0], [np.nan, np.nan]])
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import avsga_jax as av
 from avsga_jax._density.gaussians import Gaussians
-from avsga_jax._model.dynamics import Dynamics
+from avsga_jax._model.operator import Operator
 
 TS = np.array([0.5, 1.0, 2.0])
 SETTINGS = (("tol", 1e-3), ("components", None), ("method", "auto"))
@@ -33,11 +33,11 @@ def model():
 
 
 def parts(model):
-    dynamics = Dynamics.of(model, 2)
+    operator = Operator.of(model, 2)
     means = np.arange(12.0).reshape(3, 2, 2) / 16
     factors = np.array([[0.5, 0], [0.25, 0.75]]) * (1 + means[..., None])
     gaussians = Gaussians(*map(jnp.asarray, (np.log([[0.25, 0.75]] * 3), means, factors)))
-    return gaussians, dynamics.coordinates, dynamics.names
+    return gaussians, operator.coordinates, operator.names
 
 
 def solution(of=None):

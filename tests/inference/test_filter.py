@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
@@ -71,3 +72,12 @@ def test_a_positive_variable_with_an_error_that_may_take_it_below_zero():
     found = av.filter(model, ts, ys, observe={"x": 0.3}, start=av.point(0.5), components=8)
     assert_allclose(found.mean, means, atol=5e-3)
     assert_allclose(found.loglik, total, atol=0.03)
+
+
+def test_a_fixed_size_is_flagged_at_a_jump_as_in_a_solve():
+    model, data = av.SDE({"x": "-sign(x)"}, {"x": 1}), ([0.0, 1.0, 2.0], [0.3, -0.2, 0.1])
+    settings = {"observe": {"x": 0.5}, "start": av.gaussian(0.0, 1.0), "components": 1}
+    with pytest.warns(av.AccuracyWarning, match="has a jump"):
+        assert not av.filter(model, *data, **settings).ok
+    with pytest.warns(av.AccuracyWarning, match="has a jump"):
+        av.loglik(model, *data, **settings)

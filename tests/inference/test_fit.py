@@ -92,3 +92,18 @@ def test_cir_on_the_treasury_rates():
 def test_bad_requests_are_named(settings, rows, message):
     with pytest.raises(ValueError, match=message):
         av.fit(OU, *ou_series(rows), **settings)
+
+
+def test_snapshots_may_start_from_the_models_stationary_density():
+    model = av.SDE({"x": "-k*x", "y": "x - y"}, {"x": 1, "y": 1}, params={"k": 1.0})
+    x = np.random.default_rng(0).normal(0, 0.5, 400)
+    settings = {"free": ["k"], "positive": ["k"], "observe": {"x": 0}, "components": 1}
+    fit = av.fit_snapshots(model, lambda m: av.stationary(m, components=1), [0.5], [x], **settings)
+    assert fit.ok and abs(fit.params["k"] - 0.5 / np.mean(x**2)) < 0.05 * fit.stderr["k"]
+
+
+def test_a_fit_is_promoted_to_more_components_where_one_will_not_do():
+    ts, xs = series.benes_pairs(100, 2.0)
+    fit = av.fit(series.benes_model(), ts, xs, free=["a"], tol=1e-2)
+    assert fit.ok and fit.components == 8 and abs(fit.params["a"] - 1) < 3 * fit.stderr["a"] < 0.5
+    assert -0.2 < fit.loglik - series.benes_loglik(ts, xs) < 4.5  # the truth is within 3 errors

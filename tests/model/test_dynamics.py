@@ -5,7 +5,7 @@ import pytest
 
 import avsga_jax as av
 from avsga_jax._model.coordinates import Coordinates
-from avsga_jax._model.dynamics import Dynamics
+from avsga_jax._model.operator import Operator
 
 RANGES = ((-np.inf, np.inf), (2.0, np.inf), (-np.inf, -1.0), (1.0, 4.0))
 Y = np.array([0.3, -0.7, 1.1, 0.5])
@@ -36,16 +36,16 @@ def test_working_coordinates_follow_itos_formula(matrix):
     names = ["a", "b", "c", "d"]
     domain = dict(zip(names, RANGES, strict=True))
     model = av.SDE(lambda t, x, p: t - x[::-1], noise, calculus="ito", domain=domain, names=names)
-    dynamics = Dynamics.of(model, 4)
+    operator = Operator.of(model, 4)
 
     @jax.jit
     def both(t, y):
-        x, to_y = dynamics.coordinates.to_user(y), dynamics.coordinates.from_user
+        x, to_y = operator.coordinates.to_user(y), operator.coordinates.from_user
         slope, curvature = jax.jacfwd(to_y)(x), jax.jacfwd(jax.jacfwd(to_y))(x)
-        D, g = model.diffusion(t, x), dynamics.noise(t, y)
+        D, g = model.diffusion(t, x), operator.noise(t, y)
         drift = slope @ model.drift(t, x) + jnp.einsum("ijk,jk", curvature, D)
         spread = slope @ D @ slope.T
-        return (dynamics.drift(t, y), dynamics.diffusion(t, y), g @ g.T / 2), (
+        return (operator.drift(t, y), operator.diffusion(t, y), g @ g.T / 2), (
             drift,
             spread,
             spread,
@@ -66,23 +66,23 @@ def test_working_coordinates_follow_itos_formula(matrix):
 )
 def test_structure(drift, noise, driven, additive):
     inputs = {"c": 0.5, "I": jnp.sin}
-    dynamics = Dynamics.of(av.SDE({"x": drift}, noise, inputs=inputs, calculus="ito"), 1)
-    assert (dynamics.driven, dynamics.additive) == (driven, additive)
+    operator = Operator.of(av.SDE({"x": drift}, noise, inputs=inputs, calculus="ito"), 1)
+    assert (operator.driven, operator.additive) == (driven, additive)
 
 
 def test_size_comes_from_the_start_when_there_are_no_names():
-    dynamics = Dynamics.of(av.SDE(jax.jit(lambda t, x, p: -x), 1), 3)
-    assert dynamics.names == ("x0", "x1", "x2")
-    assert not dynamics.driven
+    operator = Operator.of(av.SDE(jax.jit(lambda t, x, p: -x), 1), 3)
+    assert operator.names == ("x0", "x1", "x2")
+    assert not operator.driven
     with pytest.raises(ValueError, match=r"1 variable.*has 2"):
-        Dynamics.of(av.models.gene(1), 2)
+        Operator.of(av.models.gene(1), 2)
 
 
 def test_breaks_and_span():
     inputs = {"a": av.signals.steps([1.5, 3], [1, 2]), "b": av.signals.sampled([0, 2], [0, 1])}
-    dynamics = Dynamics.of(av.SDE({"x": "a + b"}, 1, inputs=inputs), 1)
-    np.testing.assert_array_equal(dynamics.breaks(), [0, 1.5, 2, 3])
-    np.testing.assert_array_equal(jax.jit(Dynamics.breaks)(dynamics), [0, 1.5, 2, 3])
-    dynamics.check_span(0, 2)
+    operator = Operator.of(av.SDE({"x": "a + b"}, 1, inputs=inputs), 1)
+    np.testing.assert_array_equal(operator.breaks(), [0, 1.5, 2, 3])
+    np.testing.assert_array_equal(jax.jit(Operator.breaks)(operator), [0, 1.5, 2, 3])
+    operator.check_span(0, 2)
     with pytest.raises(ValueError, match=r"input 'b'.*outside"):
-        dynamics.check_span(0, 2.1)
+        operator.check_span(0, 2.1)

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import avsga_jax as av
-from avsga_jax._model.dynamics import Dynamics
-from avsga_jax._model.rational import RationalForm
+from avsga_jax._model.operator import Operator
+from avsga_jax._model.rational import Expansion, RationalForm
 from avsga_jax._model.rational_algebra import NotRational
-from avsga_jax._model.rational_values import Expansion
 
 PARAMS = {"a": 1.3, "v": np.array([0.5, -1.0, 2.0]), "A": np.arange(9.0).reshape(3, 3) / 4}
 MATRIX = np.random.default_rng(0).normal(size=(3, 3))
@@ -21,28 +20,28 @@ def unit_noise(t, x, p):
 
 
 def form_of(model, size):
-    return RationalForm.of(Dynamics.of(model, size))
+    return RationalForm.of(Operator.of(model, size))
 
 
 def assert_reads_back(model, size):
     """The form's factors of 1, ∂ᵢ and ∂ᵢ∂ⱼ, against those from autodiff of the model."""
-    dynamics = Dynamics.of(model, size)
-    form = RationalForm.of(dynamics)
+    operator = Operator.of(model, size)
+    form = RationalForm.of(operator)
 
     @eqx.filter_jit
-    def both(dynamics, t, x):
+    def both(operator, t, x):
         def slopes(x):
-            return jnp.trace(jax.jacfwd(dynamics.diffusion, 1)(t, x), axis1=1, axis2=2)
+            return jnp.trace(jax.jacfwd(operator.diffusion, 1)(t, x), axis1=1, axis2=2)
 
-        c = jnp.trace(jax.jacfwd(lambda x: slopes(x) - dynamics.drift(t, x))(x))
-        second = (dynamics.diffusion(t, x) * (2 - np.eye(size)))[np.tril_indices(size)]
-        at = Expansion(form.coefficients(dynamics, t), x[:, None], jnp.zeros((size, 0, 1)))
-        found = jnp.stack([at(term) for term in form.operator]) / at(form.weight)
-        return found.ravel(), jnp.r_[c, 2 * slopes(x) - dynamics.drift(t, x), second]
+        c = jnp.trace(jax.jacfwd(lambda x: slopes(x) - operator.drift(t, x))(x))
+        second = (operator.diffusion(t, x) * (2 - np.eye(size)))[np.tril_indices(size)]
+        at = Expansion(form.coefficients(operator, t), x[:, None], jnp.zeros((size, 0, 1)))
+        found = jnp.stack([at(term) for term in form.terms]) / at(form.weight)
+        return found.ravel(), jnp.r_[c, 2 * slopes(x) - operator.drift(t, x), second]
 
     for t, seed in (0.3, 0), (2.0, 1):
         x = np.random.default_rng(seed).normal(size=size)
-        np.testing.assert_allclose(*both(dynamics, np.asarray(t), x), rtol=1e-11, atol=1e-11)
+        np.testing.assert_allclose(*both(operator, np.asarray(t), x), rtol=1e-11, atol=1e-11)
 
 
 DRIFTS = {

@@ -7,16 +7,16 @@ import numpy as np
 
 import avsga_jax as av
 from avsga_jax._density.gaussians import Gaussians
-from avsga_jax._model.dynamics import Dynamics
+from avsga_jax._model.operator import Operator
 
 TS = np.linspace(0.5, 3, 11)
 
 
 def solution(model, weights, means, covs, ts=TS):
     """From `(T, K)` weights, and means and covariances in the working coordinates."""
-    dynamics = Dynamics.of(model, means.shape[-1])
+    operator = Operator.of(model, means.shape[-1])
     gaussians = Gaussians(np.log(weights), means, np.linalg.cholesky(covs))
-    where = dynamics.coordinates, dynamics.names
+    where = operator.coordinates, operator.names
     return av.Solution(ts, gaussians, *where, model, "moments", 0 * ts, 1e-4 * ts, True)
 
 

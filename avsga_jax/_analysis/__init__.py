@@ -1,0 +1,1 @@
+"""The public solvers. Each checks its arguments, chooses an engine and reports its result."""

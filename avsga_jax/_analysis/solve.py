@@ -1,0 +1,101 @@
+"""`solve`: the density of an SDE over time."""
+
+from typing import Any
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._control.engine import Engine, Problem
+from .._control.refine import refine
+from .._control.results import report
+from .._density.solution import Solution
+from .._density.start import Start
+from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
+from .._ground.devices import check_memory
+from .._ground.progress import progress_bar
+from .._model.sde import SDE
+from .choice import choose, ladders
+
+
+def solve(
+    model: SDE,
+    start: Start,
+    ts: Any,
+    *,
+    t0: ArrayLike | None = None,
+    tol: float = 1e-3,
+    components: int | None = None,
+    method: str = "auto",
+    adjoint: diffrax.AbstractAdjoint | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """The probability density of `model` at the times `ts`.
+
+    Args:
+        model: the equation.
+        start: `av.gaussian`, `av.point`, an `av.Mixture`, or a density that a solve returned.
+        ts: increasing times, none before `t0`.
+        t0: when the start holds. By default the start's own time if it has one, otherwise 0.
+        tol: the wanted L1 error at each time.
+        components: None finds the size that meets `tol`. A number fixes it, and is the form for
+            `jit`, `vmap` and `grad`; then `tol` sets only the stepping and the regularisation,
+            and `ok` does not certify the accuracy.
+        method: `"moments"` for exact integrals (polynomial and rational models), `"collocation"`
+            for any smooth model, or `"auto"`.
+        adjoint: a diffrax adjoint. The default serves `grad`, `diffrax.ForwardMode()` serves
+            `jacfwd`, and `diffrax.DirectAdjoint()` serves both, and second derivatives.
+        progress: show a bar. By default only on a long plain call in a terminal or a notebook.
+
+    Warns:
+        AccuracyWarning: `tol` was missed, or a fixed size is plainly too small. `ok` is false.
+
+    Raises:
+        SolveError: time stepping failed. A traced call gives `ok` false and NaN instead.
+    """
+    tol = check_tol(tol)
+    check_adjoint(adjoint)
+    count = None if components is None else check_count(components, "components")
+    problem = Problem.of(model, start, ts, t0)
+    operator, traced = problem.operator, is_traced(problem, jnp.zeros(()))
+    engine = choose(method, operator)
+    if count is None and traced:
+        raise ValueError(
+            "components=None finds the size by trial, which cannot be done under jit, vmap or "
+            "grad; solve once without them, and pass components=solution.components"
+        )
+    with progress_bar(not traced and progress, len(problem.ts), "solve") as bar:
+        if count is None:
+            best = refine(
+                ladders(method, operator, lambda e: e.solve_ladder(problem, tol, bar)), tol
+            )
+            run, result, error = best.trial.value, best.result, best.error
+            context = _missed(tol, run.details["components"], best.worst)
+        else:
+            check_size(engine, operator.size, count, len(problem.ts))
+            run = engine.solve(problem, count, tol, adjoint, bar)
+            result, error, context = run.result, np.array(np.nan), ""
+    return Solution(
+        problem.ts,
+        jax.tree.map(jnp.asarray, run.densities),
+        *(operator.coordinates, operator.names, model),
+        method=run.method,
+        defect=run.defect,
+        error=jnp.asarray(np.broadcast_to(error, problem.ts.shape)),
+        ok=report(result, context, **run.details),
+        settings=(("tol", tol), ("components", count), ("method", method)),
+    )
+
+
+def check_size(engine: Engine, size: int, components: int, times: int = 1) -> None:
+    """Refuse a size that cannot fit in memory."""
+    step, saved = engine.memory(size, components)
+    what = f"{components} components in {size} variables at {times} time(s)"
+    check_memory(step + times * saved, what, "use fewer components or fewer times")
+
+
+def _missed(tol: float, components: int, error: float) -> str:
+    reached = f"is about {error:.2g}" if np.isfinite(error) else "could not be estimated"
+    return f"tol = {tol:g} was missed: with {components} components the L1 error {reached}"

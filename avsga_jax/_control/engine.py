@@ -1,0 +1,128 @@
+"""What an engine is asked, and what it gives back."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from tqdm import tqdm
+
+from .._density.gaussians import Gaussians
+from .._density.short_time import short_time_gaussian
+from .._density.start import Point, Start, check_start, start_size, start_time
+from .._ground.checks import check_times, is_traced, require_x64, times_ok
+from .._ground.tracing import nan_unless
+from .._model.coordinates import Coordinates
+from .._model.operator import Operator
+from .._model.rational import is_linear
+from .._model.sde import SDE
+from .refine import Ladder
+from .results import Code, Result
+
+
+class Problem(eqx.Module):
+    """`∂P/∂t = LP` from a start at t0, wanted at the times ts. All of it has been checked."""
+
+    operator: Operator
+    start: Start
+    t0: Float[Any, ""]
+    ts: Float[Any, " T"]
+
+    @classmethod
+    def of(cls, model: SDE, start: Start, ts: Any, t0: Any) -> Self:
+        require_x64()
+        operator = Operator.of(model, start_size(start))
+        start = check_start(start, operator)
+        ts, t0 = check_times(ts, start_time(start, t0))
+        operator.check_span(t0, ts[-1])
+        return cls(operator, start, t0, ts)
+
+    @property
+    def start_coordinates(self) -> Coordinates:
+        """Those in which the start is a mixture."""
+        is_point = isinstance(self.start, Point)
+        return self.operator.coordinates if is_point else self.start._coordinates  # type: ignore[union-attr]
+
+    @property
+    def start_components(self) -> int:
+        return 1 if isinstance(self.start, Point) else self.start.components
+
+    @property
+    def exact_size(self) -> int | None:
+        """The start's size, if each of its Gaussians stays one."""
+        stays = is_linear(self.operator) and self.start_coordinates == self.operator.coordinates
+        return self.start_components if stays else None
+
+    def first_mixture(self, tau: Float[Array, ""]) -> tuple[Array, Gaussians, Array]:
+        """When the start is a mixture, that mixture, and a first step. A point has to spread."""
+        gaps = self.ts - self.t0
+        gap = jnp.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
+        gap = nan_unless(gap, times_ok(self.ts, self.t0))
+        if not isinstance(self.start, Point):
+            return self.t0, self.start._gaussians, gap / 100
+        for jumps in self.operator.jumps():
+            gap = jnp.minimum(gap, jnp.min(jnp.where(jumps > self.t0, jumps - self.t0, jnp.inf)))
+        y, share = self.operator.coordinates.from_user(self.start.mean), 0.7 * jnp.sqrt(tau)
+        span, mixture = short_time_gaussian(self.operator, self.t0, y, gap, share)
+        return self.t0 + span, mixture, span
+
+    def outline(self) -> Self:
+        """With only the first gap and the span, so that the number of times compiles nothing."""
+        if is_traced(self.ts, self.t0):
+            return self
+        first, *later = self.ts[self.ts > self.t0].tolist() or [self.ts[0] + 1]
+        return replace(self, ts=np.array([first, np.nextafter(max([first, *later]), np.inf)]))
+
+    def bad_start(self) -> Result:
+        """Why a plain call's first mixture is not finite."""
+        if not isinstance(self.start, Point):
+            return Result.BAD_START
+        y = self.operator.coordinates.from_user(self.start.mean)
+        fields = self.operator.drift(self.t0, y) + self.operator.diffusion(self.t0, y)
+        return Result.NO_SPREAD if np.isfinite(fields).all() else Result.BAD_START
+
+
+class Run(NamedTuple):
+    """An engine's answer at one resolution: at each time, or with no such axis if stationary."""
+
+    densities: Gaussians  # in the working coordinates; NaN at the times not reached
+    method: str
+    defect: Float[Array, "*T"]
+    error: Float[Array, "*T"]  # as far as this run alone shows it
+    result: Code  # OK unless something is plainly wrong
+    details: dict[str, Any]  # for the result's message
+
+
+class Engine(eqx.Module):
+    """A way to solve the Fokker–Planck equation.
+
+    The methods that take `components` can be traced and differentiated. The ladders, which
+    `refine` climbs to find a size, are for plain calls.
+    """
+
+    @abstractmethod
+    def solve(
+        self,
+        problem: Problem,
+        components: int,
+        tol: float,
+        adjoint: diffrax.AbstractAdjoint | None = None,
+        bar: tqdm | None = None,
+    ) -> Run: ...
+
+    @abstractmethod
+    def solve_ladder(self, problem: Problem, tol: float, bar: tqdm) -> Ladder[Run]: ...
+
+    @abstractmethod
+    def stationary(self, operator: Operator, guess: Start, components: int, tol: float) -> Run: ...
+
+    @abstractmethod
+    def stationary_ladder(self, operator: Operator, guess: Start, tol: float) -> Ladder[Run]: ...
+
+    @abstractmethod
+    def memory(self, size: int, components: int) -> tuple[float, float]:
+        """About the bytes that a step needs in `size` variables, and that a saved time takes."""

@@ -1,0 +1,79 @@
+"""Error control: try finer and finer resolutions until one is shown to meet `tol`.
+
+Solves, stationary densities and likelihoods all come through `refine`. Each gives it the trials to
+make and a distance between two of them.
+"""
+
+from collections.abc import Callable, Container, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from . import tuning
+from .results import RESULTS, Result
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Trial(Generic[T]):
+    """A computation at one resolution."""
+
+    value: T
+    finished: bool
+    cause: Result = Result.OK  # what it shows to be to blame, should `tol` be missed
+    undetected: float = 0.0  # an error that a finer trial may share, and so not show
+
+
+@dataclass(frozen=True)
+class Ladder(Generic[T]):
+    """Trials that are made as they are asked for, so that each can learn from those before."""
+
+    trials: Iterable[Trial[T]]
+    error: Callable[[T, T | None], Float[ArrayLike, "..."]]  # of a value, given the one before
+    cures: Container[Result] = RESULTS  # the misses of another ladder after which to try this one
+
+
+@dataclass(frozen=True)
+class Estimate(Generic[T]):
+    trial: Trial[T]
+    coarser: T | None
+    error: Float[np.ndarray, "..."]
+    result: Result
+
+    @property
+    def worst(self) -> float:
+        return float(np.nan_to_num(np.max(self.error), nan=np.inf, posinf=np.inf))
+
+
+def refine(ladders: Iterable[Ladder[T]], tol: float) -> Estimate[T]:
+    """The first estimate that meets `tol`, or else the best of all the ladders."""
+    estimates: list[Estimate[T]] = []
+    for ladder in ladders:
+        if estimates and estimates[-1].result not in ladder.cures:
+            continue
+        for estimate in _climb(ladder, tol):
+            if estimate.result is Result.OK:
+                return estimate
+            estimates.append(estimate)
+    return min(reversed(estimates), key=lambda each: (not each.trial.finished, each.worst))
+
+
+def _climb(ladder: Ladder[T], tol: float) -> Iterator[Estimate[T]]:
+    """Until the trials fail again and again, or an error that they share stops falling."""
+    before: Trial[T] | None = None
+    failures = 0
+    for trial in ladder.trials:
+        coarser = before.value if before else None
+        error = np.asarray(ladder.error(trial.value, coarser) if trial.finished else np.inf)
+        met = np.max(error) <= tol
+        yield Estimate(trial, coarser, error, Result.OK if met else trial.cause or Result.EFFORT)
+        failures = failures + 1 if trial.cause.error else 0
+        if failures == tuning.MOST_FAILURES:
+            return
+        if trial.finished:
+            if before and trial.undetected > max(tol, before.undetected / 2):
+                return
+            before = trial

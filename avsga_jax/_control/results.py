@@ -1,0 +1,130 @@
+"""Every way in which a computation can end, each with its message.
+
+Engines give a code, as an array under a trace. The only way from a code to a result's `ok` is
+`report`, so no caller can drop one.
+"""
+
+from enum import IntEnum
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from .._ground.checks import is_traced
+from .._ground.errors import SolveError, warn
+
+Code = Int[Any, ""]
+
+_FAILED = "time stepping failed {when}: "
+_NONE = "this model has no stationary density: {}; use av.solve for its density at given times"
+
+
+class Result(IntEnum):
+    """A code with an `error` leaves nothing to return. The others are warnings."""
+
+    message: str
+    error: type[Exception] | None
+
+    def __new__(cls, message: str, error: type[Exception] | None = None) -> Self:
+        code = int.__new__(cls, len(cls.__members__))
+        code._value_, code.message, code.error = int(code), message, error
+        return code
+
+    OK = ""
+
+    TOO_FEW = (
+        "components={components} is plainly too few for this density, and the result may be far "
+        'off; use more, or components=None to have the size found, or method="collocation"'
+    )
+    EFFORT = "that is the most effort allowed; loosen `tol`, or compare larger fixed `components`"
+    WEIGHT = 'the weight of exact moments may drown out a part of it; try method="collocation"'
+    JUMP = (
+        "the drift or the noise has a jump, or a cliff too narrow for the components, which the "
+        "solver cannot follow; smooth it (tanh(x/w) for sign(x)) or use av.simulate"
+    )
+    WALL = (
+        "the process can reach an end of its domain, which the solver does not follow; "
+        "av.simulate reflects it there"
+    )
+    RARE_ESCAPE = (
+        "the process escapes over a barrier too rarely for the components to follow; ask for a "
+        "shorter time, or use av.stationary for the weights that the wells reach in the end"
+    )
+    SLOW_HOPPING = (
+        "hopping between its wells may be too slow to follow, so that their weights are unknown"
+    )
+
+    BAD_START = (
+        _FAILED + "the model is not finite at the start; check its parameters and its `domain`",
+        SolveError,
+    )
+    NO_SPREAD = (
+        "from this point the noise does not spread in every direction, so there is no density; "
+        "start from a narrow av.gaussian, add noise, or drop a variable that the others determine",
+        ValueError,
+    )
+    NOT_FINITE = (
+        _FAILED + "the drift or the noise is not finite near {where}; give a `domain` to a "
+        "variable that must stay in a range, and check that the process does not blow up",
+        SolveError,
+    )
+    BLOWN_UP = (
+        _FAILED + "the density runs away faster than any mixture can follow. Check that the "
+        "process does not blow up; then try more components",
+        SolveError,
+    )
+    STALLED = (
+        _FAILED + "the steps became too small. Check that the process does not blow up; then try "
+        'more components, a looser `tol`, more saved times or method="collocation"',
+        SolveError,
+    )
+    OUT_OF_STEPS = (
+        _FAILED + "it took too many steps, of which this adjoint allows 4096 between two saved "
+        "times; ask for more times, loosen `tol`, or use the default adjoint",
+        SolveError,
+    )
+    NO_LIKELIHOOD = (
+        _FAILED + "check that the model is finite there with these parameters, that its noise "
+        "reaches every variable, and that a variable which must stay in a range has a `domain`",
+        SolveError,
+    )
+
+    ESCAPES = _NONE.format("from some states its drift carries it off for ever"), ValueError
+    UNCONFINED = _NONE.format("far out, its drift does not hold it against the noise"), ValueError
+    SPREADS = _NONE.format("it goes on spreading or travelling for ever"), ValueError
+    MANY_WELLS = _NONE.format("or else it has more than the limit of {wells} wells"), ValueError
+    NOT_FOUND = (
+        "the search for a stationary density failed; check that the noise reaches every variable "
+        "and that the model is finite, and give a `start` near the density",
+        SolveError,
+    )
+
+
+RESULTS = tuple(Result)
+
+
+def first_of(*cases: tuple[Bool[ArrayLike, ""], Code], otherwise: Code = Result.OK) -> Code:
+    """The code of the first case that holds. Known conditions give a `Result`, with no device."""
+    if not is_traced(cases, otherwise):
+        return RESULTS[int(next((code for holds, code in cases if holds), otherwise))]
+    for holds, code in reversed(cases):
+        otherwise = jnp.where(holds, code, otherwise)
+    return jnp.asarray(otherwise, int)
+
+
+def explain(code: Code, context: str = "", **details: Any) -> str:
+    """The warning for a known code, after `context`, or "" if it is OK. A failure is raised."""
+    result = RESULTS[int(code)]
+    message = result.message.format(**details)
+    if result.error:
+        raise result.error(message)
+    return f"{context}; {message}" if message and context else message
+
+
+def report(code: Code, context: str = "", **details: Any) -> bool | Bool[Array, ""]:
+    """A result's `ok`. A plain call also gets the code's error or warning."""
+    if is_traced(code, jnp.zeros(())):
+        return jnp.asarray(code == Result.OK)
+    if message := explain(code, context, **details):
+        warn(message)
+    return not message

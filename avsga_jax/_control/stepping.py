@@ -1,0 +1,254 @@
+"""The time loop, which diffrax drives. It is plain JAX, with nothing on the host.
+
+An engine says how to take one step. Choosing the steps, landing on saved times and on the drive's
+jumps, giving up, and the adjoint are the same for all.
+"""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, NamedTuple, Self
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+from tqdm import tqdm
+
+from .._density.gaussians import Gaussians
+from .._ground.batches import chunks
+from .._ground.checks import is_traced
+from .._ground.tracing import nan_unless, stop_gradient
+from .._math.triangular import invert_lower
+from .._model.operator import Operator, Stops
+from . import tuning
+from .results import Code, Result, first_of
+
+UNLIMITED = 2**62
+
+_BOUNDED_STEPS = 4096  # between two saved times, for the adjoints that need a bound
+_HALT = diffrax.RESULTS.max_steps_reached  # any failure stops diffrax; the cause is in our code
+
+
+class ControllerState(NamedTuple):
+    step: Float[Array, ""]  # the size wanted next
+    attempts: Int[Array, ""]
+    mark: Float[Array, ""]  # the time at the last check on progress, or NaN after a stop
+    result: Code
+
+
+class State(NamedTuple):
+    """All that is needed to go on."""
+
+    t: Float[Array, ""]
+    y: PyTree  # the engine's density
+    diagnostics: PyTree  # what its accepted steps have shown; never differentiated
+    controller: ControllerState
+    result: Code
+
+    @classmethod
+    def at(cls, t: Float[Array, ""], y: PyTree, diagnostics: PyTree, step: Array) -> Self:
+        """A fresh start that first tries a step of this size."""
+        finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((t, y, step))]))
+        result = jnp.where(finite & (step > 0), Result.OK, Result.BAD_START).astype(int)
+        none, unmarked = jnp.zeros((), int), jnp.array(jnp.nan, float)
+        controller = ControllerState(stop_gradient(step), none, unmarked, none)
+        return cls(t, y, diagnostics, controller, result)
+
+
+class AbstractPropagator(eqx.Module):
+    """One engine at one resolution: the only way into time stepping."""
+
+    stops: Stops
+    budget: Int[Array, ""]  # of attempted steps, since the state was new
+    adjoint: diffrax.AbstractAdjoint | None
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The power of the step's size with which its error grows."""
+
+    @abstractmethod
+    def step(
+        self, t0: Float[Array, ""], t1: Float[Array, ""], y: PyTree, diagnostics: PyTree
+    ) -> tuple[PyTree, Float[Array, ""], PyTree, Code]:
+        """The new y, its error over that allowed, the new diagnostics, and any reason to stop."""
+
+    @abstractmethod
+    def record(self, before: State, after: State) -> PyTree:
+        """What is kept of a saved time, as real arrays."""
+
+    def advance(self, state: State, t1: Float[Array, ""]) -> State:
+        """The state at t1, or where it failed. A state that has failed, or is past t1, stays."""
+        running = state.result == Result.OK
+        t1 = jnp.where(running & (t1 > state.t), t1, state.t)
+        adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(tuning.CHECKPOINTS)
+        unbounded = isinstance(adjoint, diffrax.ForwardMode) or getattr(
+            adjoint, "checkpoints", None
+        )
+        # Each saved time ends a solve, since y moves freely where it changes no density, and so
+        # cannot be interpolated. `dt0=None` and `throw=False` keep the host out of the program.
+        run = diffrax.diffeqsolve(
+            _NO_TERM,
+            _Solver(self.order),
+            state.t,
+            t1,
+            None,
+            state.y,
+            self,
+            saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
+            stepsize_controller=_Controller(state.t, t1, self.stops, state.controller, self.budget),
+            adjoint=adjoint,
+            max_steps=None if unbounded else _BOUNDED_STEPS,
+            throw=False,
+            solver_state=(state.diagnostics, jnp.zeros((), int)),
+        )
+        t, y = jax.tree.map(lambda leaf: leaf[0], (run.ts, run.ys))
+        (diagnostics, own), controller = stop_gradient((run.solver_state, run.controller_state))
+        result = first_of(
+            (~running | (t >= t1), state.result),
+            *((code != Result.OK, code) for code in (own, controller.result)),
+            otherwise=Result.OUT_OF_STEPS,
+        )
+        return State(t, y, diagnostics, controller, result)
+
+    def evolve(
+        self, state: State, ts: Float[Array, " T"], bar: tqdm | None = None
+    ) -> tuple[State, PyTree]:
+        """The last state, and the record of each of the times: NaN at those not reached.
+
+        A plain call takes the times in chunks, so that their number compiles nothing.
+        """
+        if is_traced(self, state, ts, jnp.zeros(())):
+            return evolve(self, state, ts)
+        propagator, records = jax.device_put(self), []
+        for picks in chunks(len(ts), tuning.CHUNK):
+            state, record = evolve(propagator, state, ts[picks])
+            records.append(record)
+            if bar is not None and not bar.disable:
+                bar.update(np.searchsorted(ts, float(state.t), "right") - bar.n)
+        whole = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(ts)], *records)
+        return jax.device_get(state), whole
+
+
+@eqx.filter_jit
+def evolve(
+    propagator: AbstractPropagator, state: State, ts: Float[Array, " T"]
+) -> tuple[State, PyTree]:
+    def interval(before: State, t1: Float[Array, ""]) -> tuple[State, PyTree]:
+        after = propagator.advance(before, t1)
+        record = propagator.record(before, after)
+        return after, jax.tree.map(lambda x: nan_unless(x, after.result == Result.OK), record)
+
+    return jax.lax.scan(interval, state, ts)
+
+
+_NO_TERM: Any = diffrax.ODETerm(lambda t, y, _: y)  # unused: the propagator has the equation
+
+
+class _Solver(diffrax.AbstractAdaptiveSolver[Any]):
+    """Hands each step to the propagator, which diffrax carries as its `args`."""
+
+    power: int
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> int:
+        return self.power
+
+    def init(self, *_: Any) -> None:
+        """The state is always passed in."""
+
+    def func(self, *_: Any) -> None:
+        """Only diffrax's own controllers ask for this."""
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, state: Any, _: Any) -> Any:
+        y1, error, diagnostics, result = _step(args, t0, t1, y0, state[0])
+        outcome = diffrax.RESULTS.where(result == Result.OK, diffrax.RESULTS.successful, _HALT)
+        return y1, error, {"y0": y0, "y1": y1}, (diagnostics, result), outcome
+
+
+@eqx.filter_jit  # so that diffrax traces it once
+def _step(propagator: AbstractPropagator, *arguments: Any) -> Any:
+    return propagator.step(*arguments)
+
+
+class _Controller(diffrax.AbstractStepSizeController[ControllerState, None]):
+    """For the way from `begin` to `end`. It lands on every stop, and gives up on a crawl."""
+
+    begin: Float[Array, ""]
+    end: Float[Array, ""]
+    stops: Stops
+    first: ControllerState
+    budget: Int[Array, ""]
+
+    def wrap(self, direction: Any) -> Self:
+        return self
+
+    def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Float[Array, ""], ControllerState]:
+        return self._next(t0, self.first.step), self.first._replace(mark=jnp.array(jnp.nan))
+
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, state: Any
+    ) -> tuple[Any, Any, Any, Any, ControllerState, diffrax.RESULTS]:
+        wanted, attempts, mark, _ = state
+        keep, h = error <= 1, stop_gradient(t1 - t0)
+        factor = jnp.clip(0.9 * error ** (-1 / order), 0.2, 5.0)
+        # A step that a stop cut short is no reason to slow down.
+        step = jnp.where(factor >= 5, jnp.maximum(wanted, 5 * h), factor * h)
+        t = jnp.where(keep, t1, t0)
+
+        now, begin, end = stop_gradient((t, self.begin, self.end))
+        checking = (attempts + 1) % tuning.CRAWL_STEPS == 0
+        least = jnp.minimum(tuning.CRAWL_SHARE * (end - begin), (now - begin) / 10)
+        crawling = checking & (now - mark <= least)
+        mark = jnp.where(keep & (t1 >= self._stop(t0)), jnp.nan, jnp.where(checking, now, mark))
+        vanished = ~keep & (step <= 8 * jnp.finfo(float).eps * jnp.abs(now) + 1e-30 * (end - begin))
+
+        result = first_of((crawling | vanished | (attempts >= self.budget), Result.STALLED))
+        outcome = diffrax.RESULTS.where(result == Result.OK, diffrax.RESULTS.successful, _HALT)
+        state = ControllerState(step, attempts + 1, mark, result)
+        return keep, t, self._next(t, step), False, state, outcome
+
+    def _next(self, t: Float[Array, ""], step: Float[Array, ""]) -> Float[Array, ""]:
+        """Equal steps up to the next stop, which alone carries a derivative."""
+        stop = self._stop(t)
+        now, left = stop_gradient((t, stop - t))
+        count = jnp.ceil(left / step - 0.05)
+        return jnp.where(count <= 1, stop, now + left / jnp.maximum(count, 1))
+
+    def _stop(self, t: Float[Array, ""]) -> Float[Array, ""]:
+        stop = self.end
+        for table in self.stops:
+            method = "compare_all" if len(table) <= 64 else "scan"
+            ahead = table[jnp.searchsorted(*stop_gradient((table, t)), "right", method=method)]
+            stop = jnp.where(ahead < stop, ahead, stop)
+        return stop
+
+
+def just_before(t1: Float[Array, ""], h: Float[Array, ""]) -> Float[Array, ""]:
+    """The time for a step's last stage, since a drive may jump at t1 itself."""
+    return t1 - stop_gradient(1e-13 * h + 2 * jnp.finfo(float).eps * jnp.abs(t1))
+
+
+def stops_of(operator: Operator, mixture: Gaussians, t0: Array, t1: Array) -> Stops:
+    """Where the drive jumps, and where it turns, so that a pulse written as a formula is seen."""
+    if not operator.driven:
+        return operator.jumps()
+    jumps = operator.jumps()
+    operator, mixture, t0, t1 = stop_gradient((operator, mixture, t0, t1))
+    factor = jnp.linalg.cholesky(mixture.cov)
+    generic = np.sqrt(np.arange(2, operator.size + 2) / (operator.size + 2))
+    x, along = mixture.mean + factor @ generic, generic @ invert_lower(factor)
+
+    def drive(t: Float[Array, ""]) -> Float[Array, ""]:
+        return along @ (operator.drift(t, x) + operator.diffusion(t, x) @ along)
+
+    times = jnp.linspace(t0, t1, tuning.DRIVE_SAMPLES)
+    values = jax.vmap(drive)(times)
+    changes = jnp.diff(values)
+    noticeable = jnp.abs(changes) > 1e-11 * jnp.max(jnp.abs(values))
+    trends = jnp.where(noticeable, jnp.sign(changes), 0)
+    turns = jnp.where(trends[1:] != trends[:-1], times[1:-1], jnp.inf)
+    return *jumps, jax.lax.cummin(jnp.append(turns, jnp.inf), reverse=True)

@@ -1,0 +1,123 @@
+"""The result of a solve: a density at each of the asked times."""
+
+from collections.abc import Iterator
+from typing import Any, Self, overload
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._ground.checks import is_traced
+from .._model.coordinates import Coordinates
+from .._model.sde import SDE
+from .density import Density, as_verdict
+from .describe import Columns, moments_table
+from .gaussians import Gaussians
+from .stack import Stack
+
+
+class Solution(Stack):
+    """Densities at the times `ts`: `solution[i]` is one, and a slice is a shorter solution.
+
+    `mean`, `cov`, `pdf` and the rest are a density's, with a leading axis for time. `error` is the
+    estimated L1 error (NaN with a fixed size), `defect` the rate at which the mixture departs from
+    the equation, and `method` the one that ran.
+
+    A sweep puts one more axis before all of these, and `result[b]` is the solution of member b.
+    """
+
+    ts: Float[Array, "*batch T"]
+    defect: Float[Array, "*batch T"]
+    error: Float[Array, "*batch T"]
+    method: str = eqx.field(static=True)
+    _ok: Bool[Array, "*batch"]
+    _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        ts: Float[Array, "*batch T"],
+        gaussians: Gaussians,
+        coordinates: Coordinates,
+        names: tuple[str, ...],
+        model: SDE | None,
+        method: str,
+        defect: Float[Array, "*batch T"],
+        error: Float[Array, "*batch T"],
+        ok: ArrayLike,
+        settings: tuple[tuple[str, Any], ...] = (),
+    ) -> None:
+        self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
+        self.names, self.method, self._settings = tuple(names), method, settings
+        self.ts, self.defect, self.error, self._ok = map(jnp.asarray, (ts, defect, error, ok))
+
+    @property
+    def ok(self) -> bool | Bool[Array, "*batch"]:
+        """Whether every time was reached, and `tol` met if the solver chose the size."""
+        return as_verdict(self._ok)
+
+    def __len__(self) -> int:
+        return self._shape[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+    @overload
+    def __getitem__(self, index: ArrayLike) -> Any: ...
+    def __getitem__(self, index: ArrayLike | slice) -> Any:
+        picks = _positions(index, len(self))
+        if len(self._shape) > 1:
+            return _take(self, picks)
+        ts, gaussians, defect, error = _take(
+            (self.ts, self._gaussians, self.defect, self.error), picks
+        )
+        if picks.ndim == 0:
+            return Density(gaussians, self._coordinates, self.names, ts, self._model)
+        return self._replace(ts=ts, _gaussians=gaussians, defect=defect, error=error)
+
+    def _table(self) -> Columns:
+        return moments_table(self)
+
+    def _summary(self) -> dict[str, Any]:
+        *members, times = self._shape
+        estimated = not is_traced(self.error) and not np.isnan(self.error).all()
+        counted = members and not is_traced(self._ok)
+        return {
+            "names": self.names,
+            "members": "×".join(map(str, members)) or None,
+            "times": times,
+            "ts": None if members else self.ts,
+            "components": self.components,
+            "method": self.method,
+            "error": f"{np.nanmax(self.error):.2g}" if estimated else None,
+            "ok": f"{np.sum(np.asarray(self._ok))} of {self._ok.size}" if counted else self.ok,
+        }
+
+
+def _positions(index: Any, length: int) -> Int[Array | np.ndarray, "..."]:
+    """NumPy's rules, since JAX would turn an index past the end into the last one."""
+    if isinstance(index, slice):
+        return np.arange(length)[index]
+    picks = index if isinstance(index, Array) and is_traced(index) else np.asarray(index)
+    kinds = "iub" if picks.ndim else "iu"
+    if isinstance(index, tuple) or picks.ndim > 1 or picks.dtype.kind not in kinds:
+        raise TypeError(
+            f"a solution is indexed by one position or slice, not by {index!r}; use solution[-1] "
+            "for the last time, result[b][i] in a sweep, and `marginal` for a variable"
+        )
+    return picks if is_traced(picks) else np.asarray(np.arange(length)[picks])
+
+
+@eqx.filter_jit
+def _take(tree: PyTree, picks: Int[Array | np.ndarray, "..."]) -> Any:
+    """Index every array. A traced index past the end gives NaN, and `ok` false."""
+
+    def take(leaf: Array) -> Array:
+        fill = False if leaf.dtype == bool else None
+        return jnp.take(leaf, picks, axis=0, mode="fill", fill_value=fill)
+
+    return jax.tree.map(lambda leaf: take(leaf) if eqx.is_array(leaf) else leaf, tree)

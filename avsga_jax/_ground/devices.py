@@ -1,0 +1,112 @@
+"""JAX's devices: whether a size fits on one, and running independent work on all of them.
+
+With several processes, each makes the same call with the same arguments and gets the whole result.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .batches import chunks
+from .checks import is_traced
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_AXIS = "batch"
+
+
+@cache
+def _capacity() -> float:
+    """The bytes of one accelerator or else of this machine; infinite where that is unknown."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    limits = [math.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(ValueError, OSError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def check_memory(size: float, what: str, remedy: str) -> None:
+    """Raise if `what`, which takes `size` bytes, is more than the device can ever hold."""
+    if size > _capacity():
+        raise ValueError(
+            f"{what} would need about {size / 2**30:,.1f} GiB of memory, and there are "
+            f"{_capacity() / 2**30:,.1f} GiB; {remedy}"
+        )
+
+
+def spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+    """`fn(shared, batch)`, with each device taking an equal part of the batch's leading axis.
+
+    `fn` must treat the members independently, and give arrays that lead with the same axis.
+    It is compiled once if it is the same object each time; `shared` may hold static data.
+    """
+    size = len(jax.tree.leaves(batch)[0])
+    parts = _spread(fn, release(shared), release(batch), padded(size))
+    return jax.tree.map(lambda part: gather(part, size), parts)
+
+
+@eqx.filter_jit
+def _spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any, size: int) -> Any:
+    batch = jax.tree.map(lambda leaf: leaf[chunks(len(leaf), size)[0]], batch)
+    arrays, static = eqx.partition(shared, eqx.is_array)
+    return on_shards(lambda arrays, part: fn(eqx.combine(arrays, static), part))(arrays, batch)
+
+
+def padded(size: int) -> int:
+    """The least size that is no smaller and divides evenly among the devices."""
+    return size + -size % jax.device_count()
+
+
+def on_shards(fn: Callable[[Any, Any], Any], axes: Any = 0) -> Callable[[Any, Any], Any]:
+    """`fn(shared, batch)` with batch and result split along `axes`, given as to `vmap`."""
+    if jax.device_count() == 1:
+        return fn
+    split = jax.tree.map(lambda axis: PartitionSpec(*[None] * axis, _AXIS), axes)
+    return jax.shard_map(
+        fn, mesh=_mesh(), in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+    )
+
+
+def release(tree: Any) -> Any:
+    """Untie arrays from the one device that holds them, so that all devices may use them."""
+    if jax.device_count() == 1:
+        return tree
+    return jax.tree.map(lambda x: np.asarray(x) if _is_on_device(x) else x, tree)
+
+
+def gather(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
+    """A split array as an ordinary one of this process, without its padding."""
+    if jax.device_count() == 1:
+        return array
+    kept = (*[slice(None)] * axis, slice(size))
+    if is_traced(array):
+        return array[kept]
+    if not array.is_fully_addressable:
+        array = jax.device_put(array, NamedSharding(_mesh(), PartitionSpec()))
+    return jnp.asarray(np.asarray(array)[kept])
+
+
+def _is_on_device(leaf: Any) -> bool:
+    return (
+        isinstance(leaf, jax.Array)
+        and not is_traced(leaf)
+        and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    )
+
+
+@cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))

@@ -1,0 +1,62 @@
+"""Derivatives, and keeping decisions and discarded work out of them."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+_Tree = TypeVar("_Tree")
+
+
+def stop_gradient(tree: _Tree) -> _Tree:
+    """The same values, as constants for differentiation."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+
+
+def select(condition: Bool[Array, ""], yes: _Tree, no: _Tree) -> _Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def nan_gradients(tree: _Tree, inputs: Any) -> _Tree:
+    """The same values, with each NaN made to depend on every input, so that no gradient is 0."""
+    tie = sum(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs) if eqx.is_inexact_array(leaf))
+    return jax.tree.map(lambda x: x + jnp.where(jnp.isnan(x), tie, 0), tree)
+
+
+def with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+    """The Jacobian and the value."""
+    return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
+
+
+def attempt(fn: Callable[..., Any], arguments: Any, adjoint: Any = None) -> Any:
+    """`result, keep = fn(*arguments)`, for a result that is thrown away unless `keep`.
+
+    Reverse mode multiplies a discarded result's NaN by zero, and gets NaN. Here it gets zero.
+    Forward mode needs no such care, and compiles far sooner without it.
+    """
+    if isinstance(adjoint, diffrax.ForwardMode):
+        return fn(*arguments)
+    return _attempt(arguments, fn=fn)
+
+
+@eqx.filter_custom_jvp
+def _attempt(arguments: Any, *, fn: Callable[..., Any]) -> Any:
+    return fn(*arguments)
+
+
+@_attempt.def_jvp
+def _attempt_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any]) -> Any:
+    (arguments,), (changes,) = primals, tangents
+    moving = jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda x: x is None)
+    varied, fixed = eqx.partition(arguments, moving, is_leaf=lambda x: x is None)
+    (result, keep), linear = jax.linearize(lambda part: fn(*eqx.combine(part, fixed)), varied)
+    return (result, keep), linear(jax.tree.map(lambda change: jnp.where(keep, change, 0), changes))
+
+
+def nan_unless(values: Array, valid: Bool[Any, ""]) -> Array:
+    """NaN unless valid, in gradients too: what bad values give where nothing can be raised."""
+    return values * jnp.where(valid, 1.0, jnp.nan)

@@ -1,0 +1,141 @@
+"""The Fokker–Planck operator of a checked model, with the ends of its domain.
+
+    LP = −∂ᵢ(fᵢP) + ∂ᵢ∂ⱼ(DᵢⱼP) = (c + vᵢ∂ᵢ + Dᵢⱼ∂ᵢ∂ⱼ) P,
+
+    vᵢ = −fᵢ + 2 ∂ⱼDᵢⱼ,    c = −∂ᵢfᵢ + ∂ᵢ∂ⱼDᵢⱼ
+
+Every engine reads the model through this, in Itô's form and in the working coordinates y.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._ground.checks import is_traced
+from .._ground.tracing import with_jacobian
+from .._math.polynomials import contract
+from . import sde
+from .coordinates import Coordinates
+from .signals import Signal
+
+# Tables of times on which steps must land. Each is sorted, and ends in infinity.
+Stops = tuple[Float[Array, " _"], ...]
+
+
+class End(NamedTuple):
+    """An end of a variable's domain. The working coordinate puts it at infinity."""
+
+    variable: int
+    side: int  # −1 for the low end, 1 for the high one
+    position: float
+
+
+class Operator(eqx.Module):
+    """`dY = drift dt + noise dW` in the working coordinates y."""
+
+    model: sde.SDE
+    names: tuple[str, ...] = eqx.field(static=True)
+    coordinates: Coordinates = eqx.field(static=True)
+    additive: bool = eqx.field(static=True)  # the diffusion is known not to depend on y
+    driven: bool = eqx.field(static=True)  # the drift or the noise depends on t
+
+    @classmethod
+    def of(cls, model: sde.SDE, size: int) -> "Operator":
+        if not isinstance(model, sde.SDE):
+            raise TypeError(f"model must be an SDE, not {type(model).__name__}")
+        names, coordinates, additive, driven = sde.examine(model, size)
+        return cls(model, names, coordinates, additive and coordinates.is_identity, driven)
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def ends(self) -> list[End]:
+        bounds = self.coordinates.bounds
+        finite = np.argwhere(np.isfinite(bounds)).tolist()
+        return [End(i, 2 * side - 1, bounds[i][side]) for i, side in finite]
+
+    def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
+        f = sde.ito_drift(self.model, t, self.coordinates.to_user(y))
+        if self.coordinates.is_identity:
+            return f
+        # Itô's formula, with s = dx/dy: f/s − (log s)′ Dᵢᵢ/s².
+        spread = jnp.sum(self._noise(t, y).reshape(self.size, -1) ** 2, axis=1) / 2
+        return f * jnp.exp(-self.coordinates.log_slope(y)) - self.coordinates.bend(y) * spread
+
+    def noise(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, "N M"]:
+        return sde.as_matrix(self._noise(t, y))
+
+    def diffusion(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, "N N"]:
+        return sde.half_square(self._noise(t, y))
+
+    def _noise(self, t: Array, y: Array) -> Array:
+        g = sde.noise(self.model, t, self.coordinates.to_user(y))
+        if self.coordinates.is_identity:
+            return g
+        return (g.T * jnp.exp(-self.coordinates.log_slope(y))).T
+
+    def breaks(self) -> Any:
+        """The sorted times `(J,)` at which an input jumps or has a kink. Some may be equal."""
+        signals = [each for each in self.model.inputs.values() if isinstance(each, Signal)]
+        times = [np.empty(0), *(signal._breaks() for signal in signals)]
+        library = jnp if is_traced(times) else np
+        return library.sort(library.concatenate(times))
+
+    def check_span(self, t0: Any, t1: Any) -> None:
+        """Refuse times at which an input is not defined. Traced ones give NaN instead."""
+        sde.check_span(self.model, t0, t1)
+
+    def effective_drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
+        """`f − ∇·D`. Where there is no current it is `D ∇log P`."""
+        if self.additive:
+            return self.drift(t, y)
+        return self.drift(t, y) - jnp.einsum("ijj->i", jax.jacfwd(self.diffusion, 1)(t, y))
+
+    @eqx.filter_jit
+    def coefficients(
+        self, t: Float[Array, ""], points: Float[Array, "N P"]
+    ) -> tuple[Float[Array, " P"], Float[Array, "N P"], Float[Array, "N N #P"]]:
+        """c, v and D at each point."""
+
+        def flux(x: Array) -> tuple[Array, tuple[Array, Array | None]]:
+            drift = self.drift(t, x)
+            if self.additive:
+                return -drift, (-drift, None)
+            slopes, diffusion = with_jacobian(lambda x: self.diffusion(t, x), x)
+            slope = jnp.trace(slopes, axis1=1, axis2=2)
+            return slope - drift, (2 * slope - drift, diffusion)
+
+        jacobian, (v, diffusion) = jax.vmap(jax.jacfwd(flux, has_aux=True), 1, -1)(points)
+        if diffusion is None:
+            diffusion = self.diffusion(t, points[:, 0])[..., None]
+        return contract(jnp.diagonal(jacobian).T), v, diffusion
+
+    def at_time(self, t: Float[Array, ""]) -> "Operator":
+        """The operator of one time, for ever."""
+        return _AtTime(self.model, self.names, self.coordinates, self.additive, False, t)
+
+    def jumps(self) -> Stops:
+        """The jumps and kinks that the signals declare."""
+        breaks = self.breaks()
+        return (jnp.append(breaks, jnp.inf),) if len(breaks) else ()
+
+    def describe(self, y: Float[Array, " N"]) -> str:
+        """A place, in the user's variables."""
+        x = self.coordinates.to_user(y)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, x, strict=True))
+
+
+class _AtTime(Operator):
+    at: Float[Array, ""]
+
+    def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
+        return super().drift(self.at, y)
+
+    def _noise(self, t: Array, y: Array) -> Array:
+        return super()._noise(self.at, y)

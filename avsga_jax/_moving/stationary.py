@@ -1,0 +1,164 @@
+"""A stationary mixture of one size: fitted to a potential if there is one, or else relaxed to."""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.nn import log_softmax, logsumexp
+from jaxtyping import Array, Bool, Float
+
+from .._control import tuning
+from .._control.engine import Run
+from .._control.results import RESULTS, Code, Result, first_of
+from .._control.stepping import State
+from .._density.gaussians import Gaussians
+from .._density.start import Start, rough_mixture
+from .._ground.checks import is_traced
+from .._ground.tracing import stop_gradient
+from .._model.operator import Operator
+from . import monitors
+from .cubature import distance
+from .frame import Frame
+from .initial import Initial, Layout, split_up
+from .potential import Potential
+from .propagator import Propagator, Tolerances
+from .system import move
+from .wells import Landscape, survey
+
+if TYPE_CHECKING:
+    from .engine import Moving
+
+_Settled = tuple[Gaussians, Float[Array, ""], Bool[Array, ""]]  # its error, and if it still spreads
+
+
+class Search(eqx.Module):
+    """What every size shares."""
+
+    operator: Operator
+    landscape: Landscape
+    potential: Potential
+    initial: Initial
+    exact: Bool[Array, ""] | bool  # there is a potential
+    result: Code  # whether the landscape allows a stationary density
+
+    @classmethod
+    def of(cls, operator: Operator, guess: Start) -> Self:
+        landscape = survey(operator, rough_mixture(guess, operator.coordinates))
+        potential, initial, exact, result = _examine(operator, landscape)
+        if not is_traced(result):
+            exact, result = bool(exact), RESULTS[result]
+        return cls(operator, landscape, potential, initial, operator.size == 1 or exact, result)
+
+    def settle(
+        self, engine: "Moving", components: int, tolerances: Tolerances, tilt: float = 0.0
+    ) -> Run:
+        """A relaxation starts with each well `exp(tilt)` times as heavy as the one before."""
+        details = {"components": components, "wells": tuning.MOST_WELLS}
+        if isinstance(self.result, Result) and self.result:
+            nan = jnp.full((), jnp.nan)
+            return Run(self.initial.mixture, "collocation", nan, nan, self.result, details)
+        layout = Layout.of(1, components, self.operator.size, 2.0**-7)
+        first = _first(self, layout, np.float64(tilt))
+
+        def fitted() -> _Settled:
+            cubature = self.initial.cubature.for_tails()
+            return *self.potential.approximate(first, cubature), jnp.array(False)
+
+        def relaxed() -> _Settled:
+            # The way there is never differentiated, and forward mode compiles soonest.
+            settings = tolerances, diffrax.ForwardMode(), tuning.RELAXATION_STEPS
+            launched = engine.launch(self.operator, self.initial, first, *settings, monitored=False)
+            return _relax(*launched, self.landscape.slowest)
+
+        if isinstance(self.exact, bool):
+            mixture, error, spreads = fitted() if self.exact else relaxed()
+        else:
+            mixture, error, spreads = jax.lax.cond(self.exact, fitted, relaxed)
+        result = first_of(
+            (self.result != Result.OK, self.result),
+            (spreads & ~(error <= tuning.MOST_STATIONARY_ERROR), Result.SPREADS),
+            (jnp.isnan(error), Result.NOT_FOUND),
+            (error > tuning.MOST_STATIONARY_ERROR, Result.TOO_FEW),
+        )
+        method = "collocation" if self.exact is True else engine.assembler.name
+        return Run(mixture, method, jnp.zeros(()), error, result, details | {"exact": self.exact})
+
+
+@eqx.filter_jit
+def _examine(operator: Operator, landscape: Landscape) -> tuple[Potential, Initial, Any, Code]:
+    well = Gaussians(jnp.zeros(1), landscape.centres[:1], landscape.factors[:1])
+    zero, potential = jnp.zeros(()), Potential.of(operator, landscape)
+    initial = Initial.at(operator, zero, well, landscape.slowest / 100, (zero, zero))
+    one = operator.size == 1
+    result = first_of(
+        (landscape.escapes, Result.ESCAPES),
+        (one and ~potential.confines(landscape), Result.UNCONFINED),
+        (landscape.wells > tuning.MOST_WELLS, Result.MANY_WELLS),
+    )
+    return potential, initial, jnp.array(True) if one else potential.exists(landscape), result
+
+
+@eqx.filter_jit
+def _first(search: Search, layout: Layout, tilt: np.float64) -> Gaussians:
+    """The pieces of a split, dealt out in turn among the wells that matter."""
+    landscape, count = search.landscape, len(layout.owners)
+    slots = jnp.arange(len(landscape.centres))
+    logs = jnp.where(search.exact, search.potential.log_weights(landscape), tilt * slots)
+    logs = log_softmax(jnp.where(slots < jnp.maximum(landscape.wells, 1), logs, -jnp.inf))
+    wells = jnp.argsort(-logs)[jnp.arange(count) % jnp.sum(logs > tuning.LIGHTEST_WELL)]
+
+    def piece(well: Array, k: Array) -> Gaussians:
+        centre, factor = landscape.centres[well, None], landscape.factors[well, None]
+        whole = Gaussians(jnp.zeros(1), centre, factor)
+        pieces = split_up(whole, layout, search.initial.directions, search.initial.rank)
+        return jax.tree.map(lambda leaf: leaf[k], pieces)
+
+    pieces = jax.vmap(piece)(wells, jnp.arange(count))
+    totals = logsumexp(jnp.where(wells[:, None] == wells, pieces.log_weights, -jnp.inf), axis=1)
+    return pieces._replace(log_weights=log_softmax(pieces.log_weights - totals + logs[wells]))
+
+
+@eqx.filter_jit
+def _relax(propagator: Propagator, state: State, slowest: Float[Array, ""]) -> _Settled:
+    still, ts = stop_gradient(propagator), slowest * 2.0 ** np.arange(tuning.DOUBLINGS + 1)
+    state, record = still.evolve(stop_gradient(state), ts)
+    reached = jnp.sum(jnp.isfinite(record.defect))
+    before, last = (
+        jax.tree.map(lambda x, i=i: x[i], record.mixture) for i in (reached - 2, reached - 1)
+    )
+    operator, cubature = still.collocation.operator, still.collocation.cubature
+    error = (
+        distance(before, last, cubature)
+        + monitors.at_once(operator, jnp.zeros(()), last, slowest).undetected
+        + tuning.LEAST_ERROR_PER_STRAIN * record.strain[reached - 1]
+    )
+    offset = last.mean - before.mean
+    growth = jnp.max((jnp.diagonal(last.cov) + offset**2) / jnp.diagonal(before.cov))
+    mixture = _as_root(propagator, last, ts[reached - 1], state.diagnostics.drowned)
+    return mixture, error, growth > tuning.SPREADING
+
+
+def _as_root(propagator: Propagator, mixture: Gaussians, span: Array, drowned: Array) -> Gaussians:
+    """The same mixture, with the derivatives of a root of b, in forward and reverse mode alike.
+
+    Along the directions that change no density the root is not unique, so the response is that of
+    one implicit Euler step over the `span` that it was relaxed for.
+    """
+    t, frame = jnp.zeros(()), Frame.at_rest(mixture.means.shape[1])
+    system = stop_gradient(propagator).system(t, mixture, frame, drowned)
+    metric = system.regularised(mixture, stop_gradient(propagator.tolerances.epsilon))
+
+    def residual(displacement: Float[Array, " n"]) -> Float[Array, " n"]:
+        load = propagator.system(t, move(mixture, displacement), frame, drowned).load
+        return load - metric @ displacement / span
+
+    displacement = jax.lax.custom_root(
+        residual,
+        jnp.zeros_like(system.load),
+        solve=lambda _, root: root,
+        tangent_solve=lambda linear, b: jnp.linalg.solve(jax.jacfwd(linear)(b), b),
+    )
+    return move(mixture, displacement)

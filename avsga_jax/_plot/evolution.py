@@ -1,0 +1,90 @@
+"""A solution over time, as a surface or as a film."""
+
+from collections.abc import Callable
+
+import numpy as np
+from matplotlib.animation import FuncAnimation
+from matplotlib.axes import Axes
+
+from .._density.solution import Solution
+from . import views
+from .views import Variable
+
+_CELLS = 200
+_POINTS = 600
+
+
+def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes:
+    """P(x, t) as a surface. Given ordinary flat axes, it is drawn from above, with the mean.
+
+    Of several variables, name the one to draw. A start far narrower than the rest is cut off.
+    """
+    solution = views.one_solution(solution, least=2)
+    (name,) = views.choose(solution, variable, [1])
+    marginal, ts = solution.marginal(name), np.asarray(solution.ts)
+    edges = np.linspace(*views.span(marginal), _CELLS + 1)
+    # The mean over each cell, since a narrow peak could fall between two points.
+    heights = np.diff(np.asarray(marginal.cdf(edges)), axis=1) / np.diff(edges)
+    x, top = (edges[1:] + edges[:-1]) / 2, views.ceiling(heights)
+    axes = views.axes(ax, projection="3d")
+    if axes.name == "3d":
+        rows = min(len(ts), 200)
+        grid = (*np.meshgrid(x, ts), np.minimum(heights, top))
+        axes.plot_surface(*grid, cmap="viridis", rcount=rows, ccount=_CELLS // 2, antialiased=False)
+        axes.locator_params(nbins=5)
+        axes.view_init(elev=35, azim=-65)
+        axes.set_box_aspect(None, zoom=0.92)  # or else the height's label falls off the figure
+        axes.set_zlabel(f"P({name}, t)", **views.PLAIN)
+        views.label(axes, name, "t")
+        return axes
+    image = axes.pcolormesh(ts, x, heights.T, cmap=views.COLOURS, vmin=0, vmax=top, rasterized=True)
+    axes.plot(ts, np.asarray(marginal.mean)[:, 0], color="C1", linewidth=1.2)
+    axes.set(xlim=(ts[0], ts[-1]), ylim=(edges[0], edges[-1]))
+    extend = "max" if np.nanmax(heights) > top else "neither"
+    bar = axes.figure.colorbar(image, ax=axes, extend=extend, pad=0.02)
+    bar.set_label(f"P({name}, t)", **views.PLAIN)
+    views.label(axes, "t", name)
+    return axes
+
+
+def animation(
+    solution: Solution, *variables: Variable, fps: float = 20, ax: Axes | None = None
+) -> FuncAnimation:
+    """The density of one or two variables, with a frame for each of the solution's times.
+
+    Keep it by `.save("run.gif")`, or show it in a notebook by `HTML(film.to_jshtml())`.
+    """
+    solution = views.one_solution(solution)
+    names = views.choose(solution, variables, [1, 2])
+    if not 0 < fps < np.inf:
+        raise ValueError(f"fps must be a positive number, not {fps!r}")
+    axes = views.axes(ax)
+    show = (_curve if len(names) == 1 else _image)(solution, names, axes)
+    ts = np.asarray(solution.ts)
+
+    def frame(i: int) -> tuple[()]:
+        show(i)
+        views.show_time(axes, ts[i])
+        return ()
+
+    frame(0)
+    return FuncAnimation(axes.figure, frame, len(ts), interval=1000 / fps)
+
+
+def _curve(solution: Solution, names: list[str], ax: Axes) -> Callable[[int], None]:
+    marginal = solution.marginal(*names)
+    edges = np.linspace(*views.span(marginal), _POINTS + 1)
+    heights = np.diff(np.asarray(marginal.cdf(edges)), axis=1) / np.diff(edges)
+    (curve,) = ax.plot((edges[1:] + edges[:-1]) / 2, heights[0])
+    ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.05 * views.ceiling(heights)))
+    views.label(ax, names[0], f"P({names[0]})")
+    return lambda i: curve.set_ydata(heights[i])
+
+
+def _image(solution: Solution, names: list[str], ax: Axes) -> Callable[[int], None]:
+    points = views.mesh(solution, names)
+    heights = np.asarray(solution.marginal(*names).pdf(points))
+    scale = {"cmap": views.COLOURS, "vmin": 0, "vmax": views.ceiling(heights)}
+    image = ax.pcolormesh(points[..., 0], points[..., 1], heights[0], **scale)  # type: ignore[arg-type]
+    views.label(ax, *names)
+    return lambda i: image.set_array(heights[i])

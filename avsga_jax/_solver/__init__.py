@@ -1,1 +1,0 @@
-"""Time stepping, refinement and results."""

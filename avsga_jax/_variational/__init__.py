@@ -1,1 +1,0 @@
-"""The linear system for the mixture's velocity, by exact moments or by collocation."""
