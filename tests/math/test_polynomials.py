@@ -1,13 +1,11 @@
-"""Polynomial arithmetic, Gaussian moments and positivity, against evaluation at points."""
+"""Polynomial arithmetic and Gaussian moments, against evaluation at points."""
 
 import jax
 import numpy as np
 import pytest
-from numpy.polynomial import polynomial
 
-from avsga_jax._math.moments import gaussian_moments
 from avsga_jax._math.polynomials import add, count_monomials, monomials, multiply, position
-from avsga_jax._math.positivity import is_positive_on_line
+from avsga_jax._moving.overlaps import gaussian_moments
 
 
 def powers_at(points, degree):
@@ -36,19 +34,3 @@ def test_gaussian_moments_agree_with_quadrature(variables, degree):
     found = moments(mean[:, None, None], (factor @ factor.T)[..., None, None], degree)
     wanted = chances @ powers_at(mean + axis[grid] @ factor.T, degree)
     np.testing.assert_allclose(found[:, 0, 0], wanted, rtol=1e-10)
-
-
-@pytest.mark.parametrize("real_roots", ["none", "simple", "close", "double"])
-def test_positivity_on_the_line_is_sound_and_rarely_undecided(real_roots):
-    rng = np.random.default_rng(1)
-
-    def draw():
-        roots = rng.normal(size=3) + 1j * rng.uniform(0.1, 2, 3)
-        roots = np.r_[roots, roots.conj()]
-        if real_roots != "none":
-            gap = {"simple": 1, "close": 1e-6, "double": 0}[real_roots]
-            roots[[0, 3]] = roots[0].real, roots[0].real + gap
-        return polynomial.polyfromroots((roots - roots.mean()) * 10 ** rng.uniform(-9, 9)).real
-
-    shown = jax.jit(jax.vmap(is_positive_on_line))(np.array([draw() for _ in range(300)]))
-    assert np.all(shown == (real_roots == "none"))
