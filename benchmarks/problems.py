@@ -105,6 +105,14 @@ def coupled(name: str) -> tuple[av.SDE, av.Density, np.ndarray]:
         drift = {x: f"5/(1 + {by}^4) - {x}" for x, by in zip("xyz", "zxy", strict=True)}
         model = av.SDE(drift, dict.fromkeys(drift, "sqrt(2*D)"), params={"D": 0.05})
         return model, av.gaussian([2.5, 1.0, 0.5], 0.05), np.array([1.0, 2.0, 5.0])
+    if name == "lorenz":
+        drift = {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8*z/3"}
+        return av.SDE(drift, 20.0), av.gaussian([0.0] * 3, 16.0), np.array([0.5, 1.0])
+    if name == "pair":
+        drift = {"x1": "y1", "x2": "y2"}
+        drift |= {f"y{i}": f"x{i} - x{i}^3 - 0.4*y{i} + (x{3 - i} - x{i})/2" for i in (1, 2)}
+        model = av.SDE(drift, {"y1": "sqrt(0.4)", "y2": "sqrt(0.4)"})
+        return model, av.gaussian([-1.0, -1.0, 0.0, 0.0], 0.1), np.array([1.0, 2.0])
     springs = {1: "x2 - x1", 2: "x1 - 2*x2 + x3", 3: "x2 - x3"}
     drift = {f"x{i}": f"y{i}" for i in springs}
     drift |= {f"y{i}": f"x{i} - x{i}^3 - 0.4*y{i} + ({pull})/2" for i, pull in springs.items()}

@@ -303,6 +303,70 @@ def _dumbbell(name):
     return _on_grid(name, _additive(drift, 0.5), force, np.eye(3) / 2, start, (1, 5, 10), box)
 
 
+def _sinking(t, x, x0):
+    """From x₀ with drift −1 and noise 1: the densities if reflected at 0, and if absorbed there."""
+    direct, image = normal(x0 - t, t)(x), np.exp(2 * x0) * normal(-x0 - t, t)(x)
+    settled = 2 * np.exp(-2 * x) * special.ndtr((t - x - x0) / np.sqrt(t))
+    return direct + image + settled, direct - image
+
+
+def _sediment(name):
+    truth = _formula(lambda t, x: _sinking(t, x, 1.0)[0], (-16, 2.8, 4001), LOG)
+    limit = _law(stats.expon(scale=0.5), (-16, 2.8, 4001), LOG)
+    return Case(name, _text("-1", 1.0, domain=(0, None)), _point(1.0), TIMES, truth, limit)
+
+
+def _feller(name):
+    def pdf(t, x):
+        scale = 0.36 * (1 - np.exp(-t))
+        return stats.ncx2.pdf(x, 0.2 / 0.36, 0.5 * np.exp(-t) / scale, scale=scale)
+
+    box, model = (-70, 3.2, 8001), _text("0.2 - x", "1.2*sqrt(x)", domain=(0, None))
+    limit = _law(stats.gamma(0.2 / 0.72, scale=0.72), box, LOG)
+    return Case(name, model, _point(0.5), TIMES, _formula(pdf, box, LOG), limit)
+
+
+def _friction(name):
+    def pdf(t, x):  # its even part is reflected at 0, and its odd part absorbed
+        starts, step = np.linspace(-1.2, 3.2, 881, retstep=True)
+        parts = (
+            np.multiply(_sinking(t, abs(x), abs(x0)), [x**0, np.sign(x * x0)]) for x0 in starts
+        )
+        return step / 2 * normal(1.0, 0.1)(starts) @ [part.sum(axis=0) for part in parts]
+
+    box = (-9, 9, 6001)
+    limit = _law(stats.laplace(scale=0.5), box, None)
+    return Case(name, _text("-sign(x)", 1.0), _gaussian(1.0, 0.1), TIMES, _formula(pdf, box), limit)
+
+
+def counts():
+    """A toggle switch in molecules, and its start."""
+    made = {x: f"(2 + 80*900/(900 + {other}^2))" for x, other in ("AB", "BA")}
+    drift, noise = (
+        {x: form.format(made[x], x) for x in made} for form in ("{} - {}", "sqrt({} + {})")
+    )
+    model = av.SDE(drift, noise, calculus="ito", domain=dict.fromkeys(made, (0, None)))
+    return model, av.gaussian([70.0, 15.0], [50.0, 15.0])
+
+
+# Calls on 100·exp(x) at t = 1, discounted, by Heston's formula: for each ξ, at each of the strikes.
+STRIKES = np.array([70.0, 100.0, 120.0])
+CALLS = {0.3: [33.82799, 10.39422, 2.33263], 0.6: [34.07579, 10.00468, 1.49852]}
+
+
+def heston(xi, in_price=False):
+    """The model and its start, in the logarithm of the price or in the price itself."""
+    drift, own = ("0.05*x", "x*sqrt(v)") if in_price else ("0.05 - v/2", "sqrt(v)")
+    model = av.SDE(
+        {"x": drift, "v": "2*(0.04 - v)"},
+        {"x": [own, 0], "v": ["-0.7*xi*sqrt(v)", "sqrt(0.51)*xi*sqrt(v)"]},
+        params={"xi": xi},
+        calculus="ito",
+        domain=dict.fromkeys("xv" if in_price else "v", (0, None)),
+    )
+    return model, av.point([100.0 if in_price else 0.0, 0.04])
+
+
 def _sampled(points, pdf):
     """Importance sampling, with points drawn from the true density."""
     return Snapshot(points, 1 / (len(pdf) * pdf), pdf)
@@ -439,10 +503,13 @@ _SEVERAL_VARIABLES = {
     "trap": _trap,
 }
 
+_WALLS = {"sediment": _sediment, "feller": _feller, "friction": _friction}
+
 PAPER, ONE_VARIABLE, SEVERAL_VARIABLES = map(tuple, (_PAPER, _ONE_VARIABLE, _SEVERAL_VARIABLES))
+WALLS = tuple(_WALLS)
 
 
 @cache
 def case(name):
-    """The problem of that name, from `PAPER`, `ONE_VARIABLE` or `SEVERAL_VARIABLES`."""
-    return (_PAPER | _ONE_VARIABLE | _SEVERAL_VARIABLES)[name](name)
+    """The problem of that name, from `PAPER`, `ONE_VARIABLE`, `SEVERAL_VARIABLES` or `WALLS`."""
+    return (_PAPER | _ONE_VARIABLE | _SEVERAL_VARIABLES | _WALLS)[name](name)

@@ -10,7 +10,7 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import integrate, interpolate, linalg, signal
+from scipy import integrate, interpolate, linalg, signal, sparse
 
 
 class Snapshot(NamedTuple):
@@ -125,6 +125,30 @@ def solve_nd(drift, diffusion, start, ts, box, *, driven=True):
     assert run.success, run.message
     refine = 2 if len(box) == 2 else 1
     return [_snapshot(p.reshape(x[0].shape), box, refine) for p in run.y.T]
+
+
+def solve_walled(drift, diffusion, start, ts, box):
+    """The same in one variable between reflecting walls, by finite volumes of second order.
+
+    `diffusion(x)` does not depend on time. A start that is a number is a point.
+    """
+    low, high, cells = box
+    faces, h = np.linspace(low, high, cells + 1, retstep=True)
+    x = faces[1:] - h / 2
+    difference = sparse.diags([-1.0, 1.0], [0, 1], (cells - 1, cells)) / h
+    spreading = difference.T @ difference @ sparse.diags(diffusion(x))
+
+    def operator(t, p=None):
+        return difference.T @ abs(difference) @ sparse.diags(drift(t, x) * h / 2) - spreading
+
+    def rate(t, p):
+        current = drift(t, x) * p
+        return difference.T @ (current[1:] + current[:-1]) / 2 - spreading @ p
+
+    first = start(x) if callable(start) else np.maximum(1 - abs(x - start) / h, 0) / h
+    accuracy = {"jac": operator, "rtol": 1e-7, "atol": 1e-9}
+    run = integrate.solve_ivp(rate, (0, ts[-1]), first / (h * first.sum()), "BDF", ts, **accuracy)
+    return [Snapshot(x[:, None], np.full(cells, h), p) for p in run.y.T]
 
 
 def stationary_1d(drift, diffusion, box):

@@ -17,7 +17,7 @@ ROWS = [
     ["_model"],
     ["_density"],
     ["_control"],
-    ["_moving", "_montecarlo"],
+    ["_moving", "_frozen", "_montecarlo"],
     ["_analysis", "_inference"],
     ["_files", "_plot"],
     ["_paper"],

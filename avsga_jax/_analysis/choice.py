@@ -1,30 +1,57 @@
 """The one place where an engine is chosen.
 
-The choice reads the model's formula and never a parameter's value, so `jit`, `vmap` and `grad`
-run the algorithm that a plain call runs.
+At a fixed size the choice reads the model's formula and never a parameter's value, so `jit`, `vmap`
+and `grad` run the algorithm that a plain call runs. Error control is only for plain calls, and may
+look at values and try one engine after another.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
+
+import numpy as np
 
 from .._control import tuning
-from .._control.engine import Engine, Run
-from .._control.refine import Ladder
-from .._control.results import Result
+from .._control.engine import Engine, Problem, Run
+from .._control.refine import Estimate, Ladder, refine
+from .._control.results import RESULTS, Result
+from .._density.gaussians import Gaussians
+from .._density.lattice import Lattice, Size, distances
+from .._density.start import Point, Start
+from .._frozen.engine import Frozen
 from .._ground.checks import suggest
+from .._ground.progress import Progress
+from .._model import ends
 from .._model.operator import Operator
 from .._model.rational_algebra import NotRational
 from .._moving.collocation import Collocation
 from .._moving.engine import Moving
+from .._moving.initial import Initial
 from .._moving.moments import Moments
+from .._moving.stationary import Search
+from .._moving.system import block_size
 
-METHODS = ("auto", "moments", "collocation")
+METHODS = ("auto", "moments", "collocation", "frozen")
+
+_MOST_VARIABLES = len(tuning.FIRST_SITES)  # of a lattice
+# The model's own fault, or the start's, which no other engine would cure.
+_FINAL = (Result.NO_SPREAD, Result.BLOWN_UP, Result.ESCAPES, Result.UNCONFINED, Result.HELD)
+_CURABLE = tuple(result for result in RESULTS if result not in _FINAL)
 
 
-def choose(method: str, operator: Operator) -> Engine:
-    """The engine for a fixed size, which is also the first that error control tries."""
+def choose(method: str, operator: Operator, components: int | None = None) -> Engine:
+    """The engine for a method, and for a fixed size if there is one."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"there is no method {method!r}{suggest(method, METHODS)}")
+    if method == "auto" and components:
+        method = _meant_by(components, operator)
+    if method == "frozen":
+        if operator.size > _MOST_VARIABLES:
+            raise ValueError(
+                f'method="frozen" is for up to {_MOST_VARIABLES} variables, and this model has '
+                f'{operator.size}; use method="auto", or av.simulate'
+            )
+        return Frozen()
     if method == "collocation":
         return Moving(Collocation)
     try:
@@ -47,11 +74,87 @@ def choose(method: str, operator: Operator) -> Engine:
     return Moving(Moments, provisional=not moments.form.is_linear)
 
 
-def ladders(
-    method: str, operator: Operator, ladder: Callable[[Engine], Ladder[Run]]
+def _meant_by(components: int, operator: Operator) -> str:
+    """A result's size knows its method. A huge number was worked out from a lattice's size."""
+    if isinstance(components, Size):
+        return components.plan.method
+    too_many = components * block_size(operator.size) > tuning.FAR_TOO_MANY
+    return "frozen" if too_many and operator.size <= _MOST_VARIABLES else "auto"
+
+
+def solve_ladders(
+    method: str, problem: Problem, tol: float, bar: Progress
 ) -> Iterator[Ladder[Run]]:
-    """The chosen engine's ladder, and then that of any which might cure its miss."""
-    engine = choose(method, operator)
-    yield ladder(engine)
+    """In the order in which to try them."""
+    operator, engine = problem.operator, choose(method, problem.operator)
+    moving = (
+        replace(each.solve_ladder(problem, tol, bar), cures=cures) for each, cures in _tries(engine)
+    )
+    if method != "auto" or operator.size > _MOST_VARIABLES or problem.exact_size:
+        yield from moving
+    elif _lattice_first(problem, tol):
+        yield Frozen().solve_ladder(problem, tol, bar)
+        yield from moving
+    elif operator.size > 1:
+        yield from moving
+        yield replace(Frozen().solve_ladder(problem, tol, bar), cures=_CURABLE)
+    else:
+        finer = tol / tuning.REFEREE_SHARE
+        referee = refine(
+            [Frozen(tuning.REFEREE_WORK).solve_ladder(problem, finer, bar)], finer, bar
+        )
+        if referee.worst <= tol / 2:
+            yield _refereed(engine, problem, tol, bar, referee)
+        else:
+            yield from moving
+        if referee.trial.finished:
+            yield Ladder([referee.trial], lambda *_: referee.error, _CURABLE)
+
+
+def _lattice_first(problem: Problem, tol: float) -> bool:
+    operator = problem.operator
+    if _needs_lattice(operator, problem.behaviour()) or operator.size == 2:
+        return True
+    # A lattice pays for every variable, and moving Gaussians only for the non-linear directions.
+    return operator.size > 2 and operator.size - int(Initial.of(problem, tol).rank) < 2
+
+
+def _needs_lattice(operator: Operator, behaviour: ends.Behaviour) -> bool:
+    return any(ends.count_jumps(operator)) or bool(behaviour.reached.any())
+
+
+def _refereed(
+    engine: Engine, problem: Problem, tol: float, bar: Progress, referee: Estimate[Run]
+) -> Ladder[Run]:
+    """Moving Gaussians in one variable, with their true error from a lattice."""
+    assert isinstance(engine, Moving)
+    ladder = replace(engine, refereed=True).solve_ladder(problem, tol, bar)
+    exact = isinstance(problem.start, Point) & (problem.ts == problem.t0)
+
+    def error(run: Run, _: Run | None) -> np.ndarray:
+        truth = referee.trial.value.densities
+        assert isinstance(truth, Lattice) and isinstance(run.densities, Gaussians)
+        return np.where(exact, 0, distances(truth, Lattice.of(run.densities)) + referee.error)
+
+    return Ladder(islice(ladder.trials, tuning.MOST_REFEREED), error)
+
+
+def stationary_ladders(
+    method: str, operator: Operator, guess: Start, tol: float, bar: Progress
+) -> Iterator[Ladder[Run]]:
+    """A potential gives each well its exact weight, so a mixture is fitted to one if it can be."""
+    tries = list(_tries(choose(method, operator)))
+    if method == "auto" and operator.size <= _MOST_VARIABLES:
+        needed = _needs_lattice(operator, ends.behaviour(operator, np.zeros(()), guess.mean))  # type: ignore[arg-type]
+        search = Search.of(operator, guess)
+        first = not search.result and (needed or not search.exact)
+        tries.insert(0 if first else len(tries), (Frozen(), _CURABLE))
+    for engine, cures in tries:
+        yield replace(engine.stationary_ladder(operator, guess, tol, bar), cures=cures)
+
+
+def _tries(engine: Engine) -> Iterator[tuple[Engine, tuple[Result, ...]]]:
+    """It, and collocation if that may take over; each with the misses that it might cure."""
+    yield engine, _CURABLE
     if isinstance(engine, Moving) and engine.provisional:
-        yield replace(ladder(Moving(Collocation)), cures=(Result.WEIGHT, Result.STALLED))
+        yield Moving(Collocation), (Result.WEIGHT, Result.STALLED, Result.OUT_OF_STEPS)

@@ -11,13 +11,14 @@ from jax.typing import ArrayLike
 from .._control.engine import Engine, Problem
 from .._control.refine import refine
 from .._control.results import report
+from .._density.lattice import Size
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
 from .._ground.devices import check_memory
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
-from .choice import choose, ladders
+from .choice import choose, solve_ladders
 
 
 def solve(
@@ -31,6 +32,7 @@ def solve(
     method: str = "auto",
     adjoint: diffrax.AbstractAdjoint | None = None,
     progress: bool | None = None,
+    max_seconds: float | None = None,
 ) -> Solution:
     """The probability density of `model` at the times `ts`.
 
@@ -42,12 +44,15 @@ def solve(
         tol: the wanted L1 error at each time.
         components: None finds the size that meets `tol`. A number fixes it, and is the form for
             `jit`, `vmap` and `grad`; then `tol` sets only the stepping and the regularisation,
-            and `ok` does not certify the accuracy.
+            and `ok` does not certify the accuracy. A result's own `components` also brings back
+            its method and its lattice.
         method: `"moments"` for exact integrals (polynomial and rational models), `"collocation"`
-            for any smooth model, or `"auto"`.
+            for any smooth model, `"frozen"` for a lattice in up to four variables, or `"auto"`.
         adjoint: a diffrax adjoint. The default serves `grad`, `diffrax.ForwardMode()` serves
             `jacfwd`, and `diffrax.DirectAdjoint()` serves both, and second derivatives.
         progress: show a bar. By default only on a long plain call in a terminal or a notebook.
+        max_seconds: replaces the usual cap on effort. When the time is up, the best result so far
+            comes back with `ok` false. A compilation that has begun may finish.
 
     Warns:
         AccuracyWarning: `tol` was missed, or a fixed size is plainly too small. `ok` is false.
@@ -57,20 +62,18 @@ def solve(
     """
     tol = check_tol(tol)
     check_adjoint(adjoint)
-    count = None if components is None else check_count(components, "components")
+    count = check_components(components, method)
     problem = Problem.of(model, start, ts, t0)
     operator, traced = problem.operator, is_traced(problem, jnp.zeros(()))
-    engine = choose(method, operator)
+    engine = choose(method, operator, count)
     if count is None and traced:
         raise ValueError(
             "components=None finds the size by trial, which cannot be done under jit, vmap or "
             "grad; solve once without them, and pass components=solution.components"
         )
-    with progress_bar(not traced and progress, len(problem.ts), "solve") as bar:
+    with progress_bar(not traced and progress, len(problem.ts), "solve", max_seconds) as bar:
         if count is None:
-            best = refine(
-                ladders(method, operator, lambda e: e.solve_ladder(problem, tol, bar)), tol
-            )
+            best = refine(solve_ladders(method, problem, tol, bar), tol, bar)
             run, result, error = best.trial.value, best.result, best.error
             context = _missed(tol, run.details["components"], best.worst)
         else:
@@ -85,8 +88,20 @@ def solve(
         defect=run.defect,
         error=jnp.asarray(np.broadcast_to(error, problem.ts.shape)),
         ok=report(result, context, **run.details),
-        settings=(("tol", tol), ("components", count), ("method", method)),
+        settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
     )
+
+
+def check_components(components: Any, method: str) -> int | None:
+    """A lattice's size keeps its plan, unless moving Gaussians are asked for by name."""
+    if isinstance(components, Size):
+        if components.plan.sites and method in ("moments", "collocation"):
+            raise ValueError(
+                f"these components are a lattice's, and method={method!r} is for moving Gaussians; "
+                "leave `method` out, or give a small number"
+            )
+        return components
+    return None if components is None else check_count(components, "components")
 
 
 def check_size(engine: Engine, size: int, components: int, times: int = 1) -> None:

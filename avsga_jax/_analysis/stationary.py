@@ -10,11 +10,12 @@ from .._control.refine import refine
 from .._control.results import report
 from .._density.density import Stationary
 from .._density.start import Point, Start, check_start, start_size
-from .._ground.checks import check_count, check_number, check_tol, is_traced, require_x64
+from .._ground.checks import check_number, check_tol, is_traced, require_x64
+from .._ground.progress import progress_bar
 from .._model.operator import Operator
 from .._model.sde import SDE, count_variables
-from .choice import choose, ladders
-from .solve import check_size
+from .choice import choose, stationary_ladders
+from .solve import check_components, check_size
 
 
 def stationary(
@@ -25,6 +26,7 @@ def stationary(
     tol: float = 1e-3,
     components: int | None = None,
     method: str = "auto",
+    max_seconds: float | None = None,
 ) -> Stationary:
     """The stationary density, with its estimated L1 `error` and `ok`.
 
@@ -35,7 +37,9 @@ def stationary(
         tol: the wanted L1 error.
         components: None finds the size that meets `tol`. A number fixes it, and is the form for
             `jit`, `vmap` and `grad`; then `ok` does not certify the accuracy.
-        method: as for `solve`, for a model that has no potential and must be relaxed.
+        method: as for `solve`. Moving Gaussians are fitted to a potential, or else relaxed in time;
+            frozen ones come from a linear solve.
+        max_seconds: as for `solve`, but a size that has begun is finished.
 
     Warns:
         AccuracyWarning: `tol` was missed, or a fixed size is plainly too small. `ok` is false.
@@ -45,19 +49,19 @@ def stationary(
     """
     require_x64()
     tol = check_tol(tol)
-    count = None if components is None else check_count(components, "components")
+    count = check_components(components, method)
     at = None if at is None else check_number(at, "at")
     size = count_variables(model) if start is None else start_size(start)
     operator = _at_rest(Operator.of(model, size), at)
-    engine = choose(method, operator)
+    engine = choose(method, operator, count)
     if count is None and is_traced(operator, start, jnp.zeros(())):
         raise ValueError("under jit, vmap or grad the size cannot be found; pass `components`")
     middle = Point(jnp.asarray(operator.coordinates.to_user(np.zeros(size))))  # type: ignore[arg-type]
     guess = middle if start is None else check_start(start, operator)
 
     if count is None:
-        tries = ladders(method, operator, lambda e: e.stationary_ladder(operator, guess, tol))
-        best = refine(tries, tol)
+        with progress_bar(None, None, "stationary", max_seconds) as bar:
+            best = refine(stationary_ladders(method, operator, guess, tol, bar), tol, bar)
         run, result, error = best.trial.value, best.result, best.worst
         context = f"the stationary density may be off by {error:.2g} in L1, with tol = {tol:g}"
     else:
@@ -70,7 +74,7 @@ def stationary(
         method=run.method,
         error=error,
         ok=report(result, context, **run.details),
-        settings=(("tol", tol), ("components", count), ("method", method)),
+        settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
     )
 
 

@@ -15,13 +15,13 @@ from .._control.engine import Problem
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
-from .._ground.checks import as_floats, check_adjoint, check_count, check_tol, is_traced
+from .._ground.checks import as_floats, check_adjoint, check_tol, is_traced
 from .._ground.devices import check_memory, padded, spread
 from .._ground.errors import warn
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import choose
-from .solve import check_size, solve
+from .solve import check_components, check_size, solve
 
 _ROUND = 32  # members on each device between two updates of the progress bar
 _WORKSPACE = 2**30  # bytes, for the members that an accelerator solves at once
@@ -48,12 +48,13 @@ def sweep(
     """
     if components is None:
         raise ValueError("a sweep needs a fixed size; take `components` from a solve of one member")
-    tol, count = check_tol(tol), check_count(components, "components")
+    tol, count = check_tol(tol), check_components(components, method)
+    assert count is not None
     check_adjoint(adjoint)
     table = _read_table(params)
     members = len(next(iter(table.values())))
     problem = Problem.of(model, start, ts, t0)
-    engine = choose(method, problem.operator)
+    engine = choose(method, problem.operator, count)
     check_size(engine, problem.operator.size, count)
     workspace, saved = engine.memory(problem.operator.size, count)
     check_memory(members * len(problem.ts) * saved, "this sweep", "split it, or save fewer times")

@@ -28,7 +28,9 @@ def run(arguments: Namespace) -> output.Report:
             if key not in given:
                 raise ValueError(f"the key `{key}` is missing; `avsga fit --help` has an example")
     model = file.model()
-    settings = file.options("fit", "free", "positive", "observe", "tol", "components")
+    settings = file.options(
+        "fit", "free", "positive", "observe", "tol", "components", "max_seconds"
+    )
     if "observe" in given:
         settings["start"] = file.start()
     with file.reading("[fit]"):

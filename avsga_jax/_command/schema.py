@@ -180,7 +180,11 @@ _SIGNALS: dict[str, tuple[dict[str, Reader], tuple[str, ...]]] = {
     "steps": ({"times": numbers, "values": numbers}, ("times", "values")),
     "sampled": ({"times": numbers, "values": numbers}, ("times", "values")),
 }
-_ACCURACY: dict[str, Reader] = {"tol": positive, "components": count(1, 10_000)}
+_ACCURACY: dict[str, Reader] = {
+    "tol": positive,
+    "components": count(1, 10_000),
+    "max_seconds": positive,
+}
 _KEYS: dict[str, dict[str, Reader]] = {
     "model": {"calculus": text, "domain": each(ends)},
     "start": {

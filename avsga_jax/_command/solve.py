@@ -44,7 +44,7 @@ def run(arguments: Namespace) -> output.Report:
     output.say(f"Solving {file.path} from t = {t0:g} to {ts[-1]:g}")
     began = perf_counter()
     with file.reading():
-        settings = file.options("solve", "tol", "components", "method")
+        settings = file.options("solve", "tol", "components", "method", "max_seconds")
         solution = solve(model, start, ts, t0=t0, **settings)
     figures = _figures(solution) | {"seconds": perf_counter() - began}
     lines = [_verdict(solution, figures["seconds"]), text_table(moments_table(solution))]

@@ -9,13 +9,14 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from tqdm import tqdm
 
-from .._density.gaussians import Gaussians
+from .._density.lattice import AnyMixture, Lattice
 from .._density.short_time import short_time_gaussian
 from .._density.start import Point, Start, check_start, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
+from .._ground.progress import Progress
 from .._ground.tracing import nan_unless
+from .._model import ends
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .._model.rational import is_linear
@@ -49,15 +50,21 @@ class Problem(eqx.Module):
 
     @property
     def start_components(self) -> int:
-        return 1 if isinstance(self.start, Point) else self.start.components
+        """The Gaussians that it is made of. A lattice has too many to keep, and counts as one."""
+        is_whole = isinstance(self.start, Point) or self._on_lattice
+        return 1 if is_whole else self.start.components  # type: ignore[union-attr]
+
+    @property
+    def _on_lattice(self) -> bool:
+        return not isinstance(self.start, Point) and isinstance(self.start._gaussians, Lattice)
 
     @property
     def exact_size(self) -> int | None:
         """The start's size, if each of its Gaussians stays one."""
         stays = is_linear(self.operator) and self.start_coordinates == self.operator.coordinates
-        return self.start_components if stays else None
+        return self.start_components if stays and not self._on_lattice else None
 
-    def first_mixture(self, tau: Float[Array, ""]) -> tuple[Array, Gaussians, Array]:
+    def first_mixture(self, tau: Float[Array, ""]) -> tuple[Array, AnyMixture, Array]:
         """When the start is a mixture, that mixture, and a first step. A point has to spread."""
         gaps = self.ts - self.t0
         gap = jnp.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
@@ -77,6 +84,12 @@ class Problem(eqx.Module):
         first, *later = self.ts[self.ts > self.t0].tolist() or [self.ts[0] + 1]
         return replace(self, ts=np.array([first, np.nextafter(max([first, *later]), np.inf)]))
 
+    def behaviour(self) -> ends.Behaviour:
+        """At the ends of the domain, as seen from the start."""
+        return ends.behaviour(
+            self.operator, self.t0, self.start.mean if self.operator.ends else None
+        )
+
     def bad_start(self) -> Result:
         """Why a plain call's first mixture is not finite."""
         if not isinstance(self.start, Point):
@@ -89,7 +102,7 @@ class Problem(eqx.Module):
 class Run(NamedTuple):
     """An engine's answer at one resolution: at each time, or with no such axis if stationary."""
 
-    densities: Gaussians  # in the working coordinates; NaN at the times not reached
+    densities: AnyMixture  # in the working coordinates; NaN at the times not reached
     method: str
     defect: Float[Array, "*T"]
     error: Float[Array, "*T"]  # as far as this run alone shows it
@@ -111,17 +124,19 @@ class Engine(eqx.Module):
         components: int,
         tol: float,
         adjoint: diffrax.AbstractAdjoint | None = None,
-        bar: tqdm | None = None,
+        bar: Progress | None = None,
     ) -> Run: ...
 
     @abstractmethod
-    def solve_ladder(self, problem: Problem, tol: float, bar: tqdm) -> Ladder[Run]: ...
+    def solve_ladder(self, problem: Problem, tol: float, bar: Progress) -> Ladder[Run]: ...
 
     @abstractmethod
     def stationary(self, operator: Operator, guess: Start, components: int, tol: float) -> Run: ...
 
     @abstractmethod
-    def stationary_ladder(self, operator: Operator, guess: Start, tol: float) -> Ladder[Run]: ...
+    def stationary_ladder(
+        self, operator: Operator, guess: Start, tol: float, bar: Progress
+    ) -> Ladder[Run]: ...
 
     @abstractmethod
     def memory(self, size: int, components: int) -> tuple[float, float]:

@@ -5,12 +5,13 @@ make and a distance between two of them.
 """
 
 from collections.abc import Callable, Container, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from .._ground.progress import Progress
 from . import tuning
 from .results import RESULTS, Result
 
@@ -34,6 +35,7 @@ class Ladder(Generic[T]):
     trials: Iterable[Trial[T]]
     error: Callable[[T, T | None], Float[ArrayLike, "..."]]  # of a value, given the one before
     cures: Container[Result] = RESULTS  # the misses of another ladder after which to try this one
+    may_stall: bool = False  # an error that has stopped falling will not fall again
 
 
 @dataclass(frozen=True)
@@ -48,23 +50,35 @@ class Estimate(Generic[T]):
         return float(np.nan_to_num(np.max(self.error), nan=np.inf, posinf=np.inf))
 
 
-def refine(ladders: Iterable[Ladder[T]], tol: float) -> Estimate[T]:
+def refine(ladders: Iterable[Ladder[T]], tol: float, bar: Progress | None = None) -> Estimate[T]:
     """The first estimate that meets `tol`, or else the best of all the ladders."""
-    estimates: list[Estimate[T]] = []
+    best: Estimate[T] | None = None
+    last = Result.OK
     for ladder in ladders:
-        if estimates and estimates[-1].result not in ladder.cures:
+        if best and last not in ladder.cures:
             continue
         for estimate in _climb(ladder, tol):
-            if estimate.result is Result.OK:
+            if (last := estimate.result) is Result.OK:
                 return estimate
-            estimates.append(estimate)
-    return min(reversed(estimates), key=lambda each: (not each.trial.finished, each.worst))
+            best = min(estimate, best or estimate, key=lambda e: (not e.trial.finished, e.worst))
+            if bar is not None:
+                bar.show(error=f"{best.worst:.1e}")
+                if bar.expired:
+                    return (
+                        replace(best, result=Result.TIME_UP) if best.trial.finished else _late(best)
+                    )
+    assert best is not None
+    return best
+
+
+def _late(estimate: Estimate[T]) -> Estimate[T]:
+    return estimate if estimate.result.error else replace(estimate, result=Result.OUT_OF_TIME)
 
 
 def _climb(ladder: Ladder[T], tol: float) -> Iterator[Estimate[T]]:
-    """Until the trials fail again and again, or an error that they share stops falling."""
+    """Until the trials keep failing, or their error or one that they share stops falling."""
     before: Trial[T] | None = None
-    failures = 0
+    failures, errors = 0, [np.inf]
     for trial in ladder.trials:
         coarser = before.value if before else None
         error = np.asarray(ladder.error(trial.value, coarser) if trial.finished else np.inf)
@@ -74,6 +88,10 @@ def _climb(ladder: Ladder[T], tol: float) -> Iterator[Estimate[T]]:
         if failures == tuning.MOST_FAILURES:
             return
         if trial.finished:
+            errors += [np.max(error)] if before else []
+            recent, earlier = errors[-tuning.PATIENCE :], errors[: -tuning.PATIENCE]
+            if ladder.may_stall and earlier and min(recent) > tuning.GAIN * min(earlier):
+                return
             if before and trial.undetected > max(tol, before.undetected / 2):
                 return
             before = trial

@@ -36,15 +36,30 @@ class Result(IntEnum):
         "components={components} is plainly too few for this density, and the result may be far "
         'off; use more, or components=None to have the size found, or method="collocation"'
     )
-    EFFORT = "that is the most effort allowed; loosen `tol`, or compare larger fixed `components`"
+    TOO_COARSE = (
+        "a lattice of {components} components is plainly too coarse for this density, and the "
+        "result may be far off; use more, or components=None to have the size found"
+    )
+    EFFORT = "that is the most effort allowed; allow more by `max_seconds`, or loosen `tol`"
+    TIME_UP = "the time was up; allow more by `max_seconds`, or loosen `tol`"
+    MEMORY = "a finer lattice would not fit in memory; ask for fewer times, or loosen `tol`"
+    MOST_SITES = (
+        "that is the finest lattice allowed; loosen `tol`, or choose variables in which the "
+        "density is less thin and has lighter tails"
+    )
     WEIGHT = 'the weight of exact moments may drown out a part of it; try method="collocation"'
     JUMP = (
-        "the drift or the noise has a jump, or a cliff too narrow for the components, which the "
-        "solver cannot follow; smooth it (tanh(x/w) for sign(x)) or use av.simulate"
+        "the drift or the noise has a jump, or a cliff too narrow for the components, which moving "
+        'Gaussians cannot follow; solve with method="frozen", smooth it (tanh(x/w) for sign(x)) or '
+        "use av.simulate"
     )
     WALL = (
-        "the process can reach an end of its domain, which the solver does not follow; "
-        "av.simulate reflects it there"
+        "the process can reach an end of its domain, which moving Gaussians do not follow; "
+        'a solve with method="frozen" reflects it there, and so does av.simulate'
+    )
+    HELD = (
+        "the process can reach an end of its domain that it cannot leave again, so a part of it "
+        "has no density; check the drift at that end, or use av.simulate"
     )
     RARE_ESCAPE = (
         "the process escapes over a barrier too rarely for the components to follow; ask for a "
@@ -79,8 +94,12 @@ class Result(IntEnum):
         SolveError,
     )
     OUT_OF_STEPS = (
-        _FAILED + "it took too many steps, of which this adjoint allows 4096 between two saved "
-        "times; ask for more times, loosen `tol`, or use the default adjoint",
+        _FAILED + "it took too many steps; loosen `tol`, or allow more by `max_seconds`. An "
+        "adjoint without a number of checkpoints allows 4096 between two saved times",
+        SolveError,
+    )
+    OUT_OF_TIME = (
+        "the time was up before there was any result; allow more by `max_seconds`",
         SolveError,
     )
     NO_LIKELIHOOD = (

@@ -4,7 +4,9 @@ An engine says how to take one step. Choosing the steps, landing on saved times 
 jumps, giving up, and the adjoint are the same for all.
 """
 
+import time
 from abc import abstractmethod
+from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
 import diffrax
@@ -13,11 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
-from tqdm import tqdm
 
 from .._density.gaussians import Gaussians
 from .._ground.batches import chunks
 from .._ground.checks import is_traced
+from .._ground.progress import Progress
 from .._ground.tracing import nan_unless, stop_gradient
 from .._math.triangular import invert_lower
 from .._model.operator import Operator, Stops
@@ -68,6 +70,11 @@ class AbstractPropagator(eqx.Module):
     def order(self) -> int:
         """The power of the step's size with which its error grows."""
 
+    @property
+    def chunk(self) -> int:
+        """The saved times that a plain call takes at once."""
+        return tuning.CHUNK
+
     @abstractmethod
     def step(
         self, t0: Float[Array, ""], t1: Float[Array, ""], y: PyTree, diagnostics: PyTree
@@ -113,18 +120,37 @@ class AbstractPropagator(eqx.Module):
         return State(t, y, diagnostics, controller, result)
 
     def evolve(
-        self, state: State, ts: Float[Array, " T"], bar: tqdm | None = None
+        self, state: State, ts: Float[Array, " T"], bar: Progress | None = None
     ) -> tuple[State, PyTree]:
         """The last state, and the record of each of the times: NaN at those not reached.
 
-        A plain call takes the times in chunks, so that their number compiles nothing.
+        A plain call takes the times in chunks, so that their number compiles nothing. Under a
+        deadline it also pauses after a slice of steps, to look at the clock.
         """
         if is_traced(self, state, ts, jnp.zeros(())):
             return evolve(self, state, ts)
-        propagator, records = jax.device_put(self), []
-        for picks in chunks(len(ts), tuning.CHUNK):
-            state, record = evolve(propagator, state, ts[picks])
-            records.append(record)
+        propagator, records, done = jax.device_put(self), [], 0
+        steps = 1 if bar is not None and bar.has_deadline else None
+        while done < len(ts):
+            chunk, began = ts[done + chunks(len(ts) - done, self.chunk)[0]], time.monotonic()
+            if steps:
+                pause = min(int(state.controller.attempts) + steps, int(self.budget))
+                propagator = eqx.tree_at(
+                    lambda p: p.budget, propagator, jnp.asarray(np.int64(pause))
+                )
+            state, record = evolve(propagator, state, chunk)
+            if (
+                steps
+                and bar is not None
+                and state.result == Result.OUT_OF_STEPS
+                and pause < self.budget
+            ):
+                steps *= 1 + (time.monotonic() - began < tuning.SLICE_SECONDS)
+                result = Result.OUT_OF_TIME if bar.expired else Result.OK
+                state = state._replace(result=jnp.asarray(np.int64(result)))
+                chunk = chunk[chunk <= float(state.t)]
+            records.append(jax.tree.map(itemgetter(slice(len(chunk))), jax.device_get(record)))
+            done += len(chunk)
             if bar is not None and not bar.disable:
                 bar.update(np.searchsorted(ts, float(state.t), "right") - bar.n)
         whole = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(ts)], *records)
@@ -206,7 +232,9 @@ class _Controller(diffrax.AbstractStepSizeController[ControllerState, None]):
         mark = jnp.where(keep & (t1 >= self._stop(t0)), jnp.nan, jnp.where(checking, now, mark))
         vanished = ~keep & (step <= 8 * jnp.finfo(float).eps * jnp.abs(now) + 1e-30 * (end - begin))
 
-        result = first_of((crawling | vanished | (attempts >= self.budget), Result.STALLED))
+        result = first_of(
+            (crawling | vanished, Result.STALLED), (attempts >= self.budget, Result.OUT_OF_STEPS)
+        )
         outcome = diffrax.RESULTS.where(result == Result.OK, diffrax.RESULTS.successful, _HALT)
         state = ControllerState(step, attempts + 1, mark, result)
         return keep, t, self._next(t, step), False, state, outcome

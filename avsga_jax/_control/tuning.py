@@ -14,9 +14,12 @@ CHECKPOINTS = 64  # of reverse mode, for each saved time: memory against recompu
 CRAWL_STEPS, CRAWL_SHARE = 500, 2e-3
 DRIVE_SAMPLES = 4096  # over the span, to find where a drive turns; a briefer pulse can be missed
 
+SLICE_SECONDS = 0.1  # that steps may run between two looks at the clock, under a deadline
+
 # Error control ------------------------------------------------------------------------------------
 
 MOST_FAILURES = 2  # in a row: one may be the size's fault, and each further costs a compilation
+GAIN, PATIENCE = 0.7, 2  # a ladder that may stall ends when so many rungs fail to gain this share
 FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the size's own error
 # What a fixed size is flagged at, since it makes no estimate. The paper's own sizes stay below
 # this strain; gene at D = 0.1 with K = 3, which is off by over 1 in L1, passes it.
@@ -71,6 +74,7 @@ PROBE_REACHES = (1.0, 3.0, 30.0)  # in standard deviations: non-linearity may li
 LEAST_NONLINEARITY = 1e-4  # a direction's squared share of it, below which it counts as linear
 FIT_DAMPING = 0.1  # of Gauss–Newton steps, times the distance still to go
 START_FITS, RESEED_FITS, STATIONARY_FITS = 25, 4, 150  # such steps, from a fair, good or poor guess
+DRAWS = 100  # from a lattice, for each component that is to be fitted to it
 RESEED_OFFSET = 0.5  # of each half, in standard deviations: enough to part, and still refitted
 RESEED_GAIN = 0.98  # the defect must fall to this share, or rounding would decide
 LONGEST_WAIT = 16  # steps between reseedings that keep failing, each of which costs several steps
@@ -82,6 +86,77 @@ NEAR_END = 2.5  # in the working coordinate: a twelfth of the usual distance fro
 HIGH_BARRIER = 5.0  # in units of D; the solver follows a lower one unaided
 KRAMERS_LAG = 5.0  # relaxation times before a flux is steady
 KRAMERS_TRUST = 0.2  # in several variables the theory is rough, so only this share of it counts
+
+# Frozen Gaussians: which engine -------------------------------------------------------------------
+
+FAR_TOO_MANY = 5000  # unknowns for moving Gaussians: such a number is meant as a lattice's size
+REFEREE_SHARE = 10  # of tol, that a lattice must meet to give a moving solve's true error
+REFEREE_WORK = 1e11  # on one of its rungs, a few seconds: past that a second size is cheaper
+MOST_REFEREED = 3  # moving sizes, each a compilation, before the referee's own answer is given
+
+# Frozen Gaussians: one axis -----------------------------------------------------------------------
+
+# In spacings. Wider Gaussians leave less ripple, here 1e-10 on an open axis, but are worse
+# conditioned: 1e9 on a cut one, whose ends need the width.
+OPEN_WIDTH, CUT_WIDTH = 1.1, 1.3
+OVERHANG = 5  # sites past a cut end; with 3 the error stalls at 1e-4
+STIFFEST = 1.5  # times an open axis's fastest rate; a cut end has 40, which would set the step
+FEWEST_SITES = 8  # in a piece, most of which the guards at its ends take
+LEAST_NU = 0.02  # in the power ν − 1 at an end: below this nearly all the mass lies within 1e-20
+MOST_JOINTS = 4  # along one variable; each costs two overhangs
+
+# Frozen Gaussians: the box ------------------------------------------------------------------------
+
+OVER_RIPPLE = 10  # the mass at a node counts from this many times the ripple, which must not
+FAINTEST, HIGHEST_LEVEL = 1e-6, 0.03  # that level's bounds: in units of τ, and of a node's mean
+GUARD = 2.0  # spacings at each face that the density must keep out of
+MOST_OVERFLOW = 3.0  # of the level, in the last spacing: past this a step is taken again
+GROWTH, STATIONARY_GROWTH = 0.1, 0.3  # of a crowded side: less wastes steps, more wastes sites
+MOST_SPARE = 0.28  # of a box, before it shrinks; it has to exceed what a growth leaves
+NEAR_WALL = 0.08  # of a box: a nearer wall is taken in, and a nearer joint given room
+FIRST_REACH, FIRST_FITS = 5.0, 4  # standard deviations of a first box, and refittings of it
+MOST_BOXES = 40  # in the search for a stationary density: enough to grow a millionfold
+
+# Frozen Gaussians: one step -----------------------------------------------------------------------
+
+FABER_TERMS = 32  # more make longer steps, but then the box cannot follow between them
+IMPLICIT_SHARE = 0.2  # of τ, for an implicit step: the errors of a few add up before they decay
+EXPLICIT_SHARE = (
+    0.01  # of τ, for an explicit step, whose error stays as ripple and misleads the box
+)
+OCCUPIED, HEADROOM = 0.01, 1.5  # the drift is cut off this far above any on τ·OCCUPIED of the peak
+FROZEN_CHUNK = 8  # as CHUNK, in one variable; in more a saved time is too dear to pad
+MOST_ROUGHNESS = 0.2  # past this a lattice is unstable, as van der Pol's was, and is given up
+PASSING_ROUGHNESS = 0.1  # the share that counts of a roughness between two saved times
+MOST_HELD = 0.01  # the mass at an end that cannot be left; less shows as roughness
+
+# Frozen Gaussians: back to a mixture --------------------------------------------------------------
+
+# Gaussians for each site at τ = 1e-4, in one to four variables. With fewer the weights swing below
+# zero, and at 1.35 clipping them was most of toggle's error; but memory grows as the N-th power.
+OVERSAMPLING = (1.7, 1.7, 1.5, 1.35)
+RIPPLE_MARGIN = 20  # their ripple is 2τ over this
+CROWDING = 1.8  # Gaussians added towards a wall, for each factor e in 1/τ
+CROWD_DEPTH = 3.0  # in y from the box's middle: where even spacing in x gives way to that in y
+DEEPEST = 60.0  # in the logarithm of the distance to a wall: wider components would spoil moments
+
+# Frozen Gaussians: the ladder ---------------------------------------------------------------------
+
+FIRST_SITES = (44, 34, 28, 20)  # along an axis at tol = 1e-3, in one to four variables
+LATTICE_SHARES = (10, 25, 60, 100)  # tol/τ on each rung, so that two do not share an error
+REFINEMENT = 1.25, 1.8  # of an axis between rungs: nearer lattices agree by chance
+CAPACITIES = {1: (96, 288), 2: (64, 108)}  # to which a small lattice is padded
+MOST_SITES = 800, 500  # along an axis, in one variable and in more
+MOST_LATTICE_WORK = 4e12  # floating-point operations on one rung: about two minutes on two cores
+# The share of the gap between two lattices that is put down to the finer: this many times the
+# ratio of their roughnesses, and at least this. With all of it, lorenz needs a third, dearest rung.
+KEPT_PER_GAIN, LEAST_KEPT = 3.0, 0.05
+PLAINLY_COARSE = 10  # times tol, in roughness and lost mass, at which a fixed lattice is flagged
+MOST_DENSE = 2200  # sites, up to which A is formed and factorised
+GMRES = 60, 10, 1e-10  # vectors, restarts and residual: slow modes need the first and the last
+STATIONARY_STEPS = 300  # that such a solve is taken to cost
+HOPPING_AGREEMENT = 0.25  # between two lattices' hopping times, which rounding or ripple would set
+MOST_HOPPING_DOUBT = 10.0  # roughness times hopping time over a well's own, on a fixed lattice
 
 # Stationary densities -----------------------------------------------------------------------------
 

@@ -14,7 +14,7 @@ from .._ground.checks import check_count, is_traced
 from .._model.coordinates import Coordinates
 from .._model.sde import SDE
 from . import pointwise
-from .gaussians import Gaussians
+from .lattice import AnyMixture
 from .stack import Numbers, Stack, as_points
 
 
@@ -28,7 +28,7 @@ class Density(Stack):
 
     def __init__(
         self,
-        gaussians: Gaussians,
+        gaussians: AnyMixture,
         coordinates: Coordinates,
         names: tuple[str, ...] | None,
         t: ArrayLike | None = None,
@@ -74,7 +74,7 @@ class Stationary(Density):
 
     def __init__(
         self,
-        gaussians: Gaussians,
+        gaussians: AnyMixture,
         coordinates: Coordinates,
         names: tuple[str, ...] | None,
         t: ArrayLike | None = None,
@@ -104,10 +104,10 @@ def as_verdict(ok: Bool[Array, "*batch"]) -> bool | Bool[Array, "*batch"]:
 
 
 @partial(jax.jit, static_argnames=("coordinates", "n"))
-def _sample(gaussians: Gaussians, coordinates: Coordinates, key: PRNGKeyArray, n: int) -> Array:
-    *shape, _, size = gaussians.means.shape
+def _sample(gaussians: AnyMixture, coordinates: Coordinates, key: PRNGKeyArray, n: int) -> Array:
+    cost = n * len(coordinates.bounds) ** 2 + gaussians.count
     draw = partial(pointwise.sample, coordinates=coordinates, key=key, n=n)
-    return map_leading(draw, gaussians, len(shape), n * size**2)
+    return map_leading(draw, gaussians, len(gaussians.batch), cost)
 
 
 @eqx.filter_jit
@@ -117,4 +117,4 @@ def _current(density: Density, x: Float[Array, "*points N"]) -> Array:
     assert density._model is not None
     t = jnp.zeros(()) if density.t is None else density.t
     at = partial(pointwise.current, density._gaussians, density._coordinates, density._model, t)
-    return map_leading(at, x, x.ndim - 1, density._gaussians.factors.size)
+    return map_leading(at, x, x.ndim - 1, density.components * density._size**2)

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._ground.tracing import stop_gradient
 from .._math.triangular import invert_lower
@@ -20,6 +21,14 @@ class Gaussians(NamedTuple):
     log_weights: Float[Array, "*batch K"]
     means: Float[Array, "*batch K N"]
     factors: Float[Array, "*batch K N N"]
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        return self.log_weights.shape[:-1]
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.log_weights.shape[-1]
 
     @property
     def weights(self) -> Float[Array, "*components"]:
@@ -57,6 +66,27 @@ class Gaussians(NamedTuple):
 
     def logpdf(self, x: Float[Array, "*points N"]) -> Float[Array, "*points"]:
         return logsumexp(self.log_terms(x), axis=-1)
+
+    def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
+        pick_key, normal_key = jax.random.split(key)
+        picks = jax.random.choice(pick_key, self.count, (n,), p=self.weights)
+        z = jax.random.normal(normal_key, (n, 1, self.means.shape[1]), self.means.dtype)
+        return self.means[picks] + jnp.sum(self.factors[picks] * z, axis=-1)
+
+    def select(self, kept: tuple[int, ...]) -> "Gaussians":
+        """The marginal of these variables."""
+        # QR of the factor's rows: forming the covariance would square a thin component's condition.
+        lower = jnp.linalg.qr(self.factors[..., kept, :].mT, mode="r").mT
+        signs = jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))
+        return self._replace(means=self.means[..., kept], factors=lower * signs[..., None, :])
+
+    def expanded(self) -> "Gaussians":
+        """As a lattice can be, and this already is: with each component written out."""
+        return self
+
+    def rough(self) -> "Gaussians":
+        """Few enough components to look at each."""
+        return self
 
 
 def merged_with(mixture: Gaussians, m: Int[Array, ""]) -> tuple[Gaussians, Float[Array, " K"]]:

@@ -51,7 +51,8 @@ class Mixture(Density):
         rows, components = as_floats(samples, "samples"), check_count(components, "components")
         rows = rows[:, None] if rows.ndim == 1 else rows
         _check_samples(rows, components)
-        return cls(*fit_mixture(rows, components))
+        best = fit_mixture(rows, components)
+        return cls(best.weights, best.means, best.covs)
 
 
 def gaussian(mean: Numbers, cov: Numbers) -> Mixture:
@@ -158,10 +159,8 @@ def _check_samples(samples: Array, components: int) -> None:
 
 
 @partial(jax.jit, static_argnames="components")
-def fit_mixture(
-    samples: Float[Array, "n N"], components: int
-) -> tuple[Float[Array, " K"], Float[Array, "K N"], Float[Array, "K N N"]]:
-    """Weights, means and covariances: short trials on a subset, then the best on all samples."""
+def fit_mixture(samples: Float[Array, "n N"], components: int) -> Gaussians:
+    """By expectation–maximisation from k-means++ seeds: short trials on a subset, then the best."""
     centre, scale = samples.mean(axis=0), samples.std(axis=0)
     z = (samples - centre) / scale
     floor = jax.lax.stop_gradient(_rounding_variance(z))
@@ -176,7 +175,7 @@ def fit_mixture(
     # Trials that found the same optimum tie; the margin keeps rounding from choosing among them.
     first_best = jnp.argmax(scores >= scores.max() - _CONVERGED)
     best, _ = _improve(jax.tree.map(lambda leaf: leaf[first_best], trials), z, floor, _STEPS)
-    return best.weights, centre + scale * best.means, scale[:, None] * best.covs * scale
+    return Gaussians(best.log_weights, centre + scale * best.means, scale[:, None] * best.factors)
 
 
 def _rounding_variance(z: Float[Array, "n N"]) -> Float[Array, " N"]:

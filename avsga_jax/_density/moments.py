@@ -17,20 +17,26 @@ from .._ground.batches import map_leading
 from .._math.quadrature import normal_rule
 from .._model.coordinates import Coordinates
 from .gaussians import Gaussians
+from .lattice import AnyMixture, Lattice
 from .pointwise import to_interior
 
 # Trapezoid nodes over ±9σ. The logistic map's poles then cost under 1e-10 up to σ = 8.
 _NODES = 193
 _REACH = 9.0
+_GRID_POINTS, _FINEST = 2**22, 64  # for `expect` on a lattice: in all, and for each site
 
 
 @partial(jax.jit, static_argnames="coordinates")
-def mean(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch N"]:
+def mean(gaussians: AnyMixture, coordinates: Coordinates) -> Float[Array, "*batch N"]:
+    if isinstance(gaussians, Lattice):
+        return jnp.concatenate([mean(*single) for single in _singles(gaussians, coordinates)], -1)
     return gaussians._replace(means=_component_means(gaussians, coordinates)).mean
 
 
 @partial(jax.jit, static_argnames="coordinates")
-def cov(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch N N"]:
+def cov(gaussians: AnyMixture, coordinates: Coordinates) -> Float[Array, "*batch N N"]:
+    if isinstance(gaussians, Lattice):
+        return _lattice_cov(gaussians, coordinates)
     if coordinates.is_identity:
         return gaussians.cov
     centres = _component_means(gaussians, coordinates)
@@ -44,25 +50,72 @@ def cov(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch 
     return between + jnp.sum(gaussians.weights[..., None, None] * within, axis=-3)
 
 
-def expect(gaussians: Gaussians, coordinates: Coordinates, fn: Callable[[Array], Any]) -> Any:
+def _singles(lattice: Lattice, coordinates: Coordinates) -> list[tuple[Gaussians, Coordinates]]:
+    variables = range(len(lattice.shape))
+    return [(lattice.select((i,)).expanded(), coordinates.select((i,))) for i in variables]
+
+
+def _lattice_cov(lattice: Lattice, coordinates: Coordinates) -> Float[Array, "*batch N N"]:
+    """Within a component the variables are independent."""
+    singles = _singles(lattice, coordinates)
+    offsets = [_component_means(*single)[..., 0] - mean(*single) for single in singles]
+
+    def entry(i: int, j: int) -> Float[Array, "*batch"]:
+        if i == j:
+            return cov(*singles[i])[..., 0, 0]
+        i, j = sorted((i, j))
+        return jnp.einsum("...a,...ab,...b", offsets[i], lattice.select((i, j)).table, offsets[j])
+
+    variables = range(len(singles))
+    return jnp.stack([jnp.stack([entry(i, j) for j in variables], -1) for i in variables], -2)
+
+
+def expect(gaussians: AnyMixture, coordinates: Coordinates, fn: Callable[[Array], Any]) -> Any:
     """The mean of `fn(x)`, which may be an array or a pytree of arrays.
 
     This is not jitted: a compiled `fn` would keep the old values of the globals that it reads.
     """
-    nodes, weights = normal_rule(gaussians.means.shape[-1])
+    size, dtype = len(coordinates.bounds), jax.tree.leaves(gaussians)[0].dtype
+    outputs = jax.tree.leaves(jax.eval_shape(lambda x: fn(x), jax.ShapeDtypeStruct((size,), dtype)))
+    if not outputs:
+        raise TypeError("expect(fn) needs a function that returns a number or an array, not None")
+    if isinstance(gaussians, Lattice):
+        return _lattice_expect(gaussians, coordinates, fn, sum(output.size for output in outputs))
+    nodes, weights = normal_rule(size)
     axes = gaussians.log_weights.ndim
 
     def share(component: Gaussians) -> Any:
         values = jax.vmap(fn)(_place(component, coordinates, nodes))
         return jax.tree.map(partial(_weigh, component, weights), values)
 
-    point = jax.ShapeDtypeStruct(nodes.shape[1:], gaussians.means.dtype)
-    outputs = jax.tree.leaves(jax.eval_shape(lambda x: fn(x), point))
-    if not outputs:
-        raise TypeError("expect(fn) needs a function that returns a number or an array, not None")
     cost = nodes.size + len(nodes) * sum(output.size for output in outputs)
     shares = map_leading(share, gaussians, axes, cost)
     return jax.tree.map(lambda leaf: leaf.sum(axis=axes - 1), shares)
+
+
+def _lattice_expect(
+    lattice: Lattice, coordinates: Coordinates, fn: Callable[[Array], Any], outputs: int
+) -> Any:
+    """On the finest grid that can be afforded, a row at a time."""
+    size = len(lattice.shape)
+    finer = int(np.clip((_GRID_POINTS / lattice.count) ** (1 / size), 1, _FINEST))
+
+    def at_one_time(one: Lattice) -> Any:
+        ys, volumes = one.grid(finer)
+        masses = one.on_grid(ys) * volumes
+
+        def row(part: tuple[Array, Array]) -> Any:
+            y = jnp.stack(jnp.meshgrid(part[0][None], *ys[1:], indexing="ij"), axis=-1)
+            values = jax.vmap(fn)(to_interior(coordinates, y.reshape(-1, size)))
+            return jax.tree.map(lambda leaf: jnp.tensordot(part[1].ravel(), leaf, 1), values)
+
+        rows = map_leading(
+            row, (ys[0], masses / masses.sum()), 1, masses[0].size * (outputs + size)
+        )
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), rows)
+
+    cost = lattice.count * finer**size * (outputs + size)
+    return map_leading(at_one_time, lattice, len(lattice.batch), cost)
 
 
 @partial(jax.jit, static_argnames="coordinates")

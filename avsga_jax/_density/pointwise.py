@@ -1,21 +1,27 @@
 """One mixture in the working coordinates, evaluated at points of the user's variables."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._ground.batches import map_leading
 from .._model.coordinates import Coordinates
 from .._model.sde import SDE
 from .gaussians import Gaussians
+from .lattice import AnyMixture, Lattice, outer
 
 _BISECTIONS = 64
 
 
 def logpdf(
-    gaussians: Gaussians, coordinates: Coordinates, x: Float[Array, "*points N"]
+    gaussians: AnyMixture, coordinates: Coordinates, x: Float[Array, "*points N"]
 ) -> Float[Array, "*points"]:
+    x = gaussians.held(coordinates, x) if isinstance(gaussians, Lattice) else x
     inside, safe = _move_inside(coordinates, x)
     y = coordinates.from_user(safe)
     value = gaussians.logpdf(y) - jnp.sum(coordinates.log_slope(y), axis=-1)
@@ -24,15 +30,33 @@ def logpdf(
 
 
 def pdf(
-    gaussians: Gaussians, coordinates: Coordinates, x: Float[Array, "*points N"]
+    gaussians: AnyMixture, coordinates: Coordinates, x: Float[Array, "*points N"]
 ) -> Float[Array, "*points"]:
     return jnp.exp(logpdf(gaussians, coordinates, x))
 
 
+def pdf_on_grid(
+    mixture: AnyMixture, coordinates: Coordinates, xs: Sequence[Float[Array, " _"]]
+) -> Float[Array, "*grid"]:
+    """On a product of points."""
+    if isinstance(mixture, Gaussians):
+        points = jnp.stack(jnp.meshgrid(*xs, indexing="ij"), axis=-1)
+        return map_leading(
+            partial(pdf, mixture, coordinates), points, len(xs), mixture.factors.size
+        )
+    ys, factors = [], []
+    for i, x in enumerate(xs):
+        own = coordinates.select((i,))
+        inside, safe = _move_inside(own, mixture.select((i,)).held(own, x[:, None]))
+        ys.append(own.from_user(safe))
+        factors.append(inside * jnp.exp(-own.log_slope(ys[-1])[:, 0]))
+    return mixture.on_grid([y[:, 0] for y in ys]) * outer(factors)
+
+
 def cdf(
-    gaussians: Gaussians, coordinates: Coordinates, x: Float[Array, "*points 1"]
+    gaussians: AnyMixture, coordinates: Coordinates, x: Float[Array, "*points 1"]
 ) -> Float[Array, "*points"]:
-    inside, safe = _move_inside(coordinates, x)
+    (inside, safe), gaussians = _move_inside(coordinates, x), gaussians.expanded()
     z = (coordinates.from_user(safe) - gaussians.means[:, 0]) / gaussians.factors[:, 0, 0]
     value = ndtr(z) @ gaussians.weights
     value = jnp.where(value > 1, 1.0, value)
@@ -41,24 +65,19 @@ def cdf(
 
 
 def quantile(
-    gaussians: Gaussians, coordinates: Coordinates, q: Float[Array, "*points"]
+    gaussians: AnyMixture, coordinates: Coordinates, q: Float[Array, "*points"]
 ) -> Float[Array, "*points"]:
     inside = (q > 0) & (q < 1)
-    y = _normal_mixture_quantile(gaussians, jnp.where(inside, q, 0.5))
+    y = _normal_mixture_quantile(gaussians.expanded(), jnp.where(inside, q, 0.5))
     low, high = coordinates.bounds[0]
     end = jnp.select([jnp.isnan(y), q == 0, q == 1], [jnp.nan, low, high], jnp.nan)
     return jnp.where(inside, coordinates.to_user(y[..., None])[..., 0], end)
 
 
 def sample(
-    gaussians: Gaussians, coordinates: Coordinates, key: PRNGKeyArray, n: int
+    gaussians: AnyMixture, coordinates: Coordinates, key: PRNGKeyArray, n: int
 ) -> Float[Array, "n N"]:
-    count, size = gaussians.means.shape
-    pick_key, normal_key = jax.random.split(key)
-    picks = jax.random.choice(pick_key, count, (n,), p=gaussians.weights)
-    z = jax.random.normal(normal_key, (n, 1, size), gaussians.means.dtype)
-    y = gaussians.means[picks] + jnp.sum(gaussians.factors[picks] * z, axis=-1)
-    return to_interior(coordinates, y)
+    return to_interior(coordinates, gaussians.draw(key, n))
 
 
 def to_interior(
@@ -75,7 +94,7 @@ def to_interior(
 
 
 def current(
-    gaussians: Gaussians, coordinates: Coordinates, model: SDE, t: Array, x: Float[Array, " N"]
+    gaussians: AnyMixture, coordinates: Coordinates, model: SDE, t: Array, x: Float[Array, " N"]
 ) -> Float[Array, " N"]:
     """`J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)`."""
     safe = _move_inside(coordinates, x)[1]

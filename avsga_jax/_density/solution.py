@@ -15,7 +15,7 @@ from .._model.coordinates import Coordinates
 from .._model.sde import SDE
 from .density import Density, as_verdict
 from .describe import Columns, moments_table
-from .gaussians import Gaussians
+from .lattice import AnyMixture
 from .stack import Stack
 
 
@@ -39,7 +39,7 @@ class Solution(Stack):
     def __init__(
         self,
         ts: Float[Array, "*batch T"],
-        gaussians: Gaussians,
+        gaussians: AnyMixture,
         coordinates: Coordinates,
         names: tuple[str, ...],
         model: SDE | None,

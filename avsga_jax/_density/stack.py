@@ -8,7 +8,6 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
@@ -19,6 +18,7 @@ from .._model.sde import SDE
 from . import moments, pointwise
 from .describe import Described
 from .gaussians import Gaussians
+from .lattice import AnyMixture, Plan, Size
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -26,15 +26,17 @@ Numbers = ArrayLike | Sequence[Any]
 class Stack(Described):
     """Mixtures along any number of leading axes, which every result of a method then has too."""
 
-    _gaussians: Gaussians
+    _gaussians: AnyMixture
     _coordinates: Coordinates = eqx.field(static=True)
     _model: SDE | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
     def components(self) -> int:
-        """The number of Gaussians."""
-        return self._gaussians.log_weights.shape[-1]
+        """The number of Gaussians. As `components=`, it also brings back the method and lattice."""
+        count = self._gaussians.count
+        by_collocation = getattr(self, "method", None) == "collocation"
+        return Size(count, Plan("collocation")) if by_collocation else count
 
     @property
     def weights(self) -> Float[Array, "*batch K"]:
@@ -110,7 +112,7 @@ class Stack(Described):
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return self._gaussians.log_weights.shape[:-1]
+        return self._gaussians.batch
 
     def _replace(self, **fields: Any) -> Self:
         """`dataclasses.replace`, for subclasses whatever their constructors take."""
@@ -128,7 +130,7 @@ class Stack(Described):
                 f"this density has no `{wanted}`: a variable is bounded, so its components are "
                 "not Gaussian; use `mean`, `cov`, `pdf` or `expect`"
             )
-        return self._gaussians
+        return self._gaussians.expanded()
 
     def _require_one_variable(self, wanted: str) -> None:
         if self._size != 1:
@@ -141,19 +143,15 @@ class Stack(Described):
 
 @partial(jax.jit, static_argnames=("fn", "coordinates"))
 def _evaluate_each(
-    fn: Callable[..., Array], gaussians: Gaussians, coordinates: Coordinates, points: Array
+    fn: Callable[..., Array], gaussians: AnyMixture, coordinates: Coordinates, points: Array
 ) -> Array:
-    *shape, count, size = gaussians.means.shape
-    cost = points.size * count * size
-    return map_leading(lambda one: fn(one, coordinates, points), gaussians, len(shape), cost)
+    cost, axes = points.size * gaussians.count * len(coordinates.bounds), len(gaussians.batch)
+    return map_leading(lambda one: fn(one, coordinates, points), gaussians, axes, cost)
 
 
 @partial(jax.jit, static_argnames="kept")
-def _select(gaussians: Gaussians, kept: tuple[int, ...]) -> Gaussians:
-    # QR of the factor's rows: forming the covariance would square a thin component's condition.
-    lower = jnp.linalg.qr(gaussians.factors[..., kept, :].mT, mode="r").mT
-    signs = jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))
-    return gaussians._replace(means=gaussians.means[..., kept], factors=lower * signs[..., None, :])
+def _select(gaussians: AnyMixture, kept: tuple[int, ...]) -> AnyMixture:
+    return gaussians.select(kept)
 
 
 def as_points(x: Numbers, size: int) -> Float[Array, "*points N"]:

@@ -18,6 +18,7 @@ from .._model.operator import Operator
 from .density import Density
 from .describe import describe
 from .gaussians import Gaussians
+from .lattice import AnyMixture, Lattice
 from .stack import Numbers, Stack, positions
 
 
@@ -57,7 +58,7 @@ class Point(eqx.Module):
 
 Start = Density | Point
 
-_NEGLIGIBLE_MASS = 1e-4
+NEGLIGIBLE_MASS = 1e-4
 
 
 def point(x: Numbers) -> Point:
@@ -149,27 +150,32 @@ def _check_density(start: Density, operator: Operator) -> Density:
 def _report(outside: Float[np.ndarray, " N"], operator: Operator) -> None:
     if np.isnan(outside).any():
         raise ValueError("the start is not finite; if it came from a solve, check that one's `ok`")
-    if outside.sum() >= _NEGLIGIBLE_MASS:
+    if outside.sum() >= NEGLIGIBLE_MASS:
         worst = int(outside.argmax())
         low, high = operator.coordinates.bounds[worst]
         raise ValueError(
             f"{100 * outside[worst]:.3g}% of the start lies outside the domain ({low:g}, {high:g}) "
-            f"of {operator.names[worst]}, and at most {100 * _NEGLIGIBLE_MASS:g}% may in all; "
+            f"of {operator.names[worst]}, and at most {100 * NEGLIGIBLE_MASS:g}% may in all; "
             "make it narrower, move it away from the boundary, or use av.point"
         )
 
 
 @partial(jax.jit, static_argnames=("own", "wanted"))
 def _inspect(
-    gaussians: Gaussians, own: Coordinates, wanted: Coordinates
-) -> tuple[Gaussians, Float[Array, " N"]]:
+    mixture: AnyMixture, own: Coordinates, wanted: Coordinates
+) -> tuple[AnyMixture, Float[Array, " N"]]:
     """The mixture, widened and NaN if unfit, and each variable's mass outside the wanted domain."""
-    log_weights, means, factors = (leaf.astype(float) for leaf in gaussians)
-    gaussians = Gaussians(jax.nn.log_softmax(log_weights), means, factors)
-    finite = jnp.isfinite(gaussians.cov).all()
-    outside = jnp.where(finite, _mass_outside(gaussians, own, wanted), jnp.nan)
-    valid = outside.sum() < _NEGLIGIBLE_MASS
-    return Gaussians(*(nan_unless(leaf, valid) for leaf in gaussians)), outside
+    mixture = jax.tree.map(lambda leaf: leaf.astype(float), mixture)
+    if isinstance(mixture, Lattice):
+        kept = [(i,) for i in range(len(own.bounds))]
+        parts = [(mixture.select(i).expanded(), own.select(i), wanted.select(i)) for i in kept]
+    else:
+        mixture = mixture._replace(log_weights=jax.nn.log_softmax(mixture.log_weights))
+        parts = [(mixture, own, wanted)]
+    outside = jnp.concatenate([_mass_outside(*part) for part in parts])
+    outside = nan_unless(outside, jnp.isfinite(parts[0][0].cov).all())
+    valid = outside.sum() < NEGLIGIBLE_MASS
+    return jax.tree.map(lambda leaf: nan_unless(leaf, valid), mixture), outside
 
 
 def _mass_outside(
@@ -197,6 +203,6 @@ def carry_over(mixture: Gaussians, own: Coordinates, wanted: Coordinates) -> Gau
 def rough_mixture(start: Start, coordinates: Coordinates) -> Gaussians:
     """About where a start lies in these coordinates. A point is given a width of 1."""
     if not isinstance(start, Point):
-        return carry_over(start._gaussians, start._coordinates, coordinates)
+        return carry_over(start._gaussians.rough(), start._coordinates, coordinates)
     y = jnp.asarray(coordinates.from_user(start.mean))
     return Gaussians(jnp.zeros(1), y[None], jnp.eye(len(y))[None])

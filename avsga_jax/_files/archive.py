@@ -21,7 +21,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-FORMAT = 1
+FORMAT = 2  # the newest. A result is written in the oldest that can hold it.
 
 _MARK = "avsga_format"
 _MAX_HEADER = 2**24  # characters
@@ -64,7 +64,9 @@ def damaged(path: str | PathLike[str], cause: object) -> ValueError:
 
 
 def write(path: str | PathLike[str], archive: Archive) -> None:
-    header = json.dumps({_MARK: FORMAT, **archive.header}, ensure_ascii=False)
+    header = json.dumps(
+        {_MARK: 2 if "lattice" in archive.header else 1, **archive.header}, ensure_ascii=False
+    )
     if len(header) > _MAX_HEADER:
         raise ValueError(f"the model's description is past the limit of {_MAX_HEADER:,} characters")
     arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
@@ -81,7 +83,7 @@ def read(path: str | PathLike[str]) -> Archive:
             with zipfile.ZipFile(file) as members:
                 # The header comes first: a newer format may hold what this version cannot read.
                 header = _read_header(members, file.seek(0, io.SEEK_END))
-                if header is not None and header[_MARK] == FORMAT:
+                if header is not None and header[_MARK] <= FORMAT:
                     return Archive(header, _read_arrays(members))
         except _UNREADABLE as error:
             cause = "cut short" if "not a zip file" in str(error) else error
@@ -89,7 +91,7 @@ def read(path: str | PathLike[str]) -> Archive:
     if header is None:
         raise foreign
     raise ValueError(
-        f"{path} has format {header[_MARK]}, and this version of avsga_jax reads only format "
+        f"{path} has format {header[_MARK]}, and this version of avsga_jax reads only up to format "
         f"{FORMAT}; upgrade the package"
     )
 

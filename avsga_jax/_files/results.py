@@ -10,6 +10,7 @@ import numpy as np
 
 from .._density.density import Density, Stationary
 from .._density.gaussians import Gaussians
+from .._density.lattice import Lattice
 from .._density.mixture import Mixture
 from .._density.solution import Solution
 from .._density.stack import Stack
@@ -101,6 +102,11 @@ def store(result: Any) -> Archive:
 def _store_field(stored: Archive, name: str, value: Any) -> None:
     header, arrays = stored
     match name:
+        case "gaussians" if isinstance(value, Lattice):
+            header["lattice"] = list(value.sites)
+            arrays.update(weights=np.asarray(value.table), limits=np.asarray(value.limits))
+            for i, pair in enumerate(zip(value.centres, value.widths, strict=True)):
+                arrays[f"centres_{i}"], arrays[f"widths_{i}"] = map(np.asarray, pair)
         case "gaussians":
             arrays.update({part: np.asarray(array) for part, array in value._asdict().items()})
         case "coordinates":
@@ -153,7 +159,7 @@ class _Reader:
         header = self.stored.header
         match name:
             case "gaussians":
-                return self._gaussians()
+                return self._lattice() if "lattice" in header else self._gaussians()
             case "coordinates":
                 bounds = dict(enumerate(self._for_each_variable("bounds")))
                 return Coordinates(tuple(ends for _, ends in read_domain(bounds)))
@@ -181,6 +187,25 @@ class _Reader:
         if (abs(np.triu(factors, 1)) > 0).any() or (factors.diagonal(0, -2, -1) < 0).any():
             raise ValueError("the factors are not Cholesky factors")
         return gaussians
+
+    def _lattice(self) -> Lattice:
+        times, sites = "T" if "T" in self.sizes else "", entry(self.stored.header, "lattice", list)
+        if not 0 < len(sites) <= 4 or not all(type(n) is int and n > 0 for n in sites):
+            raise ValueError("the lattice's sites are not one to four whole numbers")
+        axes = "abcd"[: len(sites)]
+        self.sizes |= {"N": len(sites), "2": 2}
+        table, limits = self.array("weights", times + axes), self.array("limits", times + "N2")
+        centres, widths = (
+            tuple(self.array(f"{name}_{i}", times + axis) for i, axis in enumerate(axes))
+            for name in ("centres", "widths")
+        )
+        lattice = Lattice(table, centres, widths, limits, tuple(sites))
+        weights = np.asarray(lattice.weights)
+        if (weights < 0).any() or (abs(weights.sum(axis=-1) - 1) > 1e-4).any():
+            raise ValueError("the weights are negative, or do not sum to 1")
+        if any((np.asarray(each) < 0).any() for each in widths):
+            raise ValueError("a width is negative")
+        return lattice
 
     def _names(self) -> tuple[str, ...] | None:
         if "T" not in self.sizes and entry(self.stored.header, "names", list, None) is None:

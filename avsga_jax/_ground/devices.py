@@ -38,9 +38,13 @@ def _capacity() -> float:
     return min(limits)
 
 
+def fits_in_memory(size: float) -> bool:
+    return size <= _capacity()
+
+
 def check_memory(size: float, what: str, remedy: str) -> None:
     """Raise if `what`, which takes `size` bytes, is more than the device can ever hold."""
-    if size > _capacity():
+    if not fits_in_memory(size):
         raise ValueError(
             f"{what} would need about {size / 2**30:,.1f} GiB of memory, and there are "
             f"{_capacity() / 2**30:,.1f} GiB; {remedy}"

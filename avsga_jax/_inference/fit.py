@@ -13,13 +13,12 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
-from tqdm import tqdm
 
 from .._control import tuning
-from .._control.results import explain
+from .._control.results import Result, explain
 from .._ground.checks import is_traced, require_x64, suggest
 from .._ground.errors import warn
-from .._ground.progress import progress_bar
+from .._ground.progress import Progress, progress_bar
 from .._model.operator import Operator
 from .._model.sde import SDE
 from . import search
@@ -99,6 +98,7 @@ def fit(
     tol: float = 1e-3,
     components: int | None = None,
     progress: bool | None = None,
+    max_seconds: float | None = None,
 ) -> Fit:
     """Maximise `loglik` over the parameters in `free`, from the model's values.
 
@@ -108,6 +108,8 @@ def fit(
         optimizer: any optax optimiser, in place of L-BFGS. It minimises the mean negative
             log-likelihood over each parameter's relative change, or its logarithm if positive.
         progress: show a bar. By default only in a terminal or a notebook.
+        max_seconds: when this time is up the best values so far come back, with `ok` false and no
+            standard errors. A compilation that has begun may finish.
 
     The other arguments are as for `loglik`. Unless `components` is given, the fit confirms at its
     optimum that a finer solve agrees to `tol`, and refines if not.
@@ -122,7 +124,9 @@ def fit(
     likelihood = of_series(model, ts, xs, observe, start)
     flat = np.ndim(xs[0] if Series.is_list(ts) else xs) == 1
     parameters = Parameters.of(model, free, positive)
-    return _fit(likelihood, start, parameters, flat, optimizer, tol, components, progress)
+    return _fit(
+        likelihood, start, parameters, flat, optimizer, tol, components, progress, max_seconds
+    )
 
 
 def fit_snapshots(
@@ -139,12 +143,15 @@ def fit_snapshots(
     tol: float = 1e-3,
     components: int | None = None,
     progress: bool | None = None,
+    max_seconds: float | None = None,
 ) -> Fit:
     """Maximise `loglik_snapshots`. The other arguments are as for `fit`."""
     require_x64()
     likelihood = Snapshots.of(model, start, ts, samples, observe, t0)
     parameters, flat = Parameters.of(model, free, positive), np.ndim(samples[0]) == 1
-    return _fit(likelihood, start, parameters, flat, optimizer, tol, components, progress)
+    return _fit(
+        likelihood, start, parameters, flat, optimizer, tol, components, progress, max_seconds
+    )
 
 
 def _fit(
@@ -156,6 +163,7 @@ def _fit(
     tol: float,
     components: int | None,
     progress: bool | None,
+    max_seconds: float | None,
 ) -> Fit:
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be like optax.adam(0.05), not {optimizer!r:.60}")
@@ -169,7 +177,7 @@ def _fit(
     forward = _has_forward_mode(start, parameters) if few else False
     adjoint = diffrax.ForwardMode() if forward else None
     resolutions = resolutions_for(likelihood, parameters.model, tol, components, adjoint)
-    with progress_bar(progress, None, "fit") as bar:
+    with progress_bar(progress, None, "fit", max_seconds) as bar:
         optimum, checked = _climb(likelihood, parameters, resolutions, optimizer, tol, bar)
 
     theta, curvature = optimum.iterate.theta, optimum.curvature
@@ -179,6 +187,8 @@ def _fit(
     values, slopes = jax.jvp(parameters.values, (theta,), (np.ones_like(theta),))
     cov = np.where(unknown | unknown[:, None], np.nan, np.outer(slopes, slopes) * curvature.cov)
     cov[unknown, unknown] = np.inf
+    if checked.result is Result.TIME_UP:
+        cov[...] = np.nan
     if message := _complaints(optimum, unknown, parameters, checked):
         warn(message)
     residuals = np.asarray(checked.terms.residuals)
@@ -220,7 +230,7 @@ def _climb(
     resolutions: list[Resolution],
     optimizer: optax.GradientTransformation | None,
     tol: float,
-    bar: tqdm,
+    bar: Progress,
 ) -> tuple[Optimum, Checked]:
     """Climb at the least effort that will do, and again at a greater if the top shows it must."""
 
@@ -236,14 +246,16 @@ def _climb(
         value, scores = logs.sum(), gradient if gradient.ndim > 1 else None
         gradient = gradient if scores is None else scores.sum(axis=0)
         if not np.isfinite(value + gradient.sum()):
-            return Iterate(theta, -np.inf, np.zeros_like(theta), logs, None, False)
-        bar.set_postfix(
-            loglik=f"{value:.3f}", components=resolutions[level].components, refresh=False
-        )
+            return Iterate.failed(theta, logs)
+        bar.show(loglik=f"{value:.3f}", components=resolutions[level].components)
         bar.update()
         return Iterate(
             theta, float(value), gradient, logs, scores, resolutions[level].components > 1
         )
+
+    def at_level(theta: np.ndarray) -> Iterate:
+        """Once the time is up every trial fails at once, so the search ends where it is."""
+        return Iterate.failed(theta, iterate.logs) if bar.expired else objective(climbing, theta)
 
     def loss(theta: Array) -> Array:
         return (
@@ -255,7 +267,6 @@ def _climb(
     while True:
         iterate = objective(climbing, theta)
         if np.isfinite(iterate.value):
-            at_level = partial(objective, climbing)
             if known and known.concave and shift < tuning.SLIGHT_ERROR:
                 optimum = search.polish(at_level, iterate, known)
             elif optimizer is None:
@@ -264,8 +275,10 @@ def _climb(
                 iterate = search.follow(optimizer, at_level, iterate, loss)
                 optimum = Optimum(iterate, search.measure(at_level, iterate))
             theta, known = optimum.iterate.theta, optimum.curvature
-        checked = confirm(likelihood, resolutions, partial(terms, theta), tol, climbing)
+        checked = confirm(likelihood, resolutions, partial(terms, theta), tol, climbing, bar=bar)
         explain(checked.result, **checked.details)  # raises if no level has a likelihood here
+        if bar.expired and np.isfinite(iterate.value):
+            return optimum, checked._replace(result=Result.TIME_UP, context="the fit was stopped")
         if checked.level > climbing:
             shift = disagreement(terms(theta, climbing), checked.terms)
             climbing = checked.level
@@ -299,6 +312,8 @@ def _complaints(
         return ", ".join(dict.fromkeys(np.array(parameters.owners)[mask]))
 
     complaints = [explain(checked.result, checked.context, **checked.details)]
+    if checked.result is Result.TIME_UP:
+        return complaints[0]
     if unknown.any():
         complaints.append(
             f"the data cannot determine {named(unknown)}: other values, or other combinations of "

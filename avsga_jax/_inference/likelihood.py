@@ -17,8 +17,10 @@ from .._control.engine import Problem
 from .._control.refine import Ladder, Trial, refine
 from .._control.results import RESULTS, Code, Result, first_of, report
 from .._control.stepping import State
+from .._density.lattice import Size
 from .._density.start import Point, Start, start_size
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
+from .._ground.progress import Progress
 from .._ground.tracing import attempt
 from .._model.sde import SDE
 from .._moving.collocation import Collocation
@@ -144,7 +146,8 @@ def resolutions_for(
 ) -> list[Resolution]:
     """From the coarsest to the finest. With `components` there is only one."""
     check_adjoint(adjoint)
-    count = None if components is None else check_count(components, "components")
+    on_lattice = isinstance(components, Size) and components.plan.sites  # which says nothing here
+    count = None if components is None or on_lattice else check_count(components, "components")
     tol, exact = check_tol(tol), likelihood.exact_size(model)
     if exact and count in (None, exact):
         taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]
@@ -185,6 +188,7 @@ def confirm(
     tol: float,
     first: int = DEFAULT,
     pool: Callable[..., Any] = jnp.mean,
+    bar: Progress | None = None,
 ) -> Checked:
     """The first level that the next one confirms. A fixed size or a traced call has no next."""
     first, terms_at = min(first, len(resolutions) - 1), cache(terms_at)
@@ -203,7 +207,7 @@ def confirm(
         level, terms, context = first, terms_at(first), ""
         result = terms.verdict(pool)
     else:
-        best = refine([Ladder(trials(), error)], tol)
+        best = refine([Ladder(trials(), error)], tol, bar)
         result, off = best.result, f"{best.worst:.2g}".replace("inf", "an unknown amount")
         level, terms = best.coarser if best.coarser and not result else best.trial.value
         context = f"tol = {tol:g} was missed: an observation's log density may be off by {off}"

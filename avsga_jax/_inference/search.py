@@ -25,6 +25,10 @@ class Iterate(NamedTuple):
     scores: Float[np.ndarray, "n p"] | None  # their gradients, which forward mode gives free
     noisy: bool  # a mixture's gradient has noise of some hundredths of a standard error
 
+    @classmethod
+    def failed(cls, theta: Float[np.ndarray, " p"], logs: Float[np.ndarray, " n"]) -> "Iterate":
+        return cls(theta, -np.inf, np.zeros_like(theta), logs, None, False)
+
 
 Objective = Callable[[Float[np.ndarray, " p"]], Iterate]
 

@@ -77,6 +77,7 @@ def hermite_rule(size: int, side: int) -> Rule:
     return Rule(points[picks], (weights / weights.sum())[picks].prod(axis=1))
 
 
+@cache
 def legendre_rule(count: int) -> tuple[Float[np.ndarray, " Q"], Float[np.ndarray, " Q"]]:
     """Gauss–Legendre nodes and weights on (0, 1)."""
     nodes, weights = np.polynomial.legendre.leggauss(count)

@@ -7,7 +7,8 @@
 Every engine reads the model through this, in Itô's form and in the working coordinates y.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -17,10 +18,12 @@ from jaxtyping import Array, Float
 
 from .._ground.checks import is_traced
 from .._ground.tracing import with_jacobian
+from .._math.graph import Graph
 from .._math.polynomials import contract
 from . import sde
 from .coordinates import Coordinates
 from .signals import Signal
+from .structure import nonzero
 
 # Tables of times on which steps must land. Each is sorted, and ends in infinity.
 Stops = tuple[Float[Array, " _"], ...]
@@ -47,7 +50,7 @@ class Operator(eqx.Module):
     def of(cls, model: sde.SDE, size: int) -> "Operator":
         if not isinstance(model, sde.SDE):
             raise TypeError(f"model must be an SDE, not {type(model).__name__}")
-        names, coordinates, additive, driven = sde.examine(model, size)
+        names, coordinates, additive, driven, _ = sde.examine(model, size)
         return cls(model, names, coordinates, additive and coordinates.is_identity, driven)
 
     @property
@@ -59,6 +62,10 @@ class Operator(eqx.Module):
         bounds = self.coordinates.bounds
         finite = np.argwhere(np.isfinite(bounds)).tolist()
         return [End(i, 2 * side - 1, bounds[i][side]) for i, side in finite]
+
+    @property
+    def graph(self) -> Graph:
+        return sde.examine(self.model, self.size).graph
 
     def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
         f = sde.ito_drift(self.model, t, self.coordinates.to_user(y))
@@ -79,6 +86,16 @@ class Operator(eqx.Module):
         if self.coordinates.is_identity:
             return g
         return (g.T * jnp.exp(-self.coordinates.log_slope(y))).T
+
+    def entries(self, t: Float[Array, ""], y: Float[Array, " N"]) -> dict[tuple[int, int], Array]:
+        """Those Dᵢₖ with i ≥ k that the formula does not show to be zero.
+
+        They are written out, since a matrix product at each of many points would not fuse.
+        """
+        g, shaken = self.noise(t, y), nonzero(self.graph.outputs[1], self.graph)
+        pairs = np.argwhere(np.tril(shaken @ shaken.T)).tolist()
+        shared = {(i, k): np.flatnonzero(shaken[i] & shaken[k]) for i, k in pairs}
+        return {(i, k): sum(g[i, j] * g[k, j] for j in js) / 2 for (i, k), js in shared.items()}  # type: ignore[misc]
 
     def breaks(self) -> Any:
         """The sorted times `(J,)` at which an input jumps or has a kink. Some may be equal."""
@@ -115,6 +132,10 @@ class Operator(eqx.Module):
         if diffusion is None:
             diffusion = self.diffusion(t, points[:, 0])[..., None]
         return contract(jnp.diagonal(jacobian).T), v, diffusion
+
+    def in_user_variables(self) -> Self:
+        """With x itself for y, and no ends."""
+        return dataclasses.replace(self, coordinates=Coordinates.free(self.size))
 
     def at_time(self, t: Float[Array, ""]) -> "Operator":
         """The operator of one time, for ever."""

@@ -212,6 +212,7 @@ class Traits(NamedTuple):
     coordinates: Coordinates
     additive: bool  # the noise does not depend on x
     driven: bool  # the drift or the noise depends on t
+    graph: Graph  # of the drift and the noise, in x, t and the model's leaves
 
 
 def count_variables(model: SDE) -> int:
@@ -261,4 +262,4 @@ def _examine(structure: Any, shapes: tuple[Any, ...], size: int) -> Traits:
             "this noise depends on a variable that it shakes, so Itô's and Stratonovich's "
             'readings differ; pass calculus="ito" or calculus="stratonovich"'
         )
-    return Traits(names, coordinates, additive, driven)
+    return Traits(names, coordinates, additive, driven, graph)

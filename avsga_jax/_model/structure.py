@@ -1,6 +1,6 @@
 """What a function's results depend on, read from its graph and so true of all parameter values."""
 
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
@@ -41,8 +41,14 @@ def calculi_differ(g: Node, graph: Graph) -> bool:
 
     That is so if some column of g depends on a variable which that same column shakes.
     """
-    shaken = _marks(g, graph, np.full(graph.state.aval.shape, _ANY)) != _ZERO
+    shaken = nonzero(g, graph)
     return any(depends_on(g, graph, suspects)[:, j].any() for j, suspects in enumerate(shaken.T))
+
+
+@lru_cache(maxsize=256)
+def nonzero(node: Node, graph: Graph) -> np.ndarray:
+    """For each element of a node, whether it can be other than zero."""
+    return _marks(node, graph, np.full(graph.state.aval.shape, _ANY)) != _ZERO
 
 
 def depends_on(node: Node, graph: Graph, variables: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
-from tqdm import tqdm
 
 from .._control import tuning
 from .._control.engine import Engine, Problem, Run
@@ -19,6 +18,7 @@ from .._control.stepping import UNLIMITED, State
 from .._density.gaussians import Gaussians
 from .._density.start import Point, Start
 from .._ground.checks import is_traced
+from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._math.quadrature import DENSE
 from .._model.operator import Operator
@@ -41,6 +41,7 @@ class Moving(Engine):
     # would make the answer jump as the parameters change.
     for_tails: bool = eqx.field(static=True, default=False)
     provisional: bool = eqx.field(static=True, default=False)  # collocation may take over
+    refereed: bool = eqx.field(static=True, default=False)  # another engine will give the error
 
     def launch(
         self,
@@ -73,13 +74,13 @@ class Moving(Engine):
         components: int,
         tol: float,
         adjoint: diffrax.AbstractAdjoint | None = None,
-        bar: tqdm | None = None,
+        bar: Progress | None = None,
     ) -> Run:
         steps = tuning.SMOOTH_STEPS if tol < tuning.LOOSE_TOL else tuning.LONG_STEPS
         tolerances = Tolerances.of(tol / tuning.FIXED_SHARE, steps)
         return self._run(problem, components, tolerances, adjoint, UNLIMITED, bar)[0]
 
-    def solve_ladder(self, problem: Problem, tol: float, bar: tqdm) -> Ladder[Run]:
+    def solve_ladder(self, problem: Problem, tol: float, bar: Progress) -> Ladder[Run]:
         initial = Initial.of(problem, tol)
         trials = self._trials(problem, initial, tol, bar)
         return Ladder(trials, partial(_error, problem, initial.cubature))
@@ -88,11 +89,13 @@ class Moving(Engine):
         search = stationary.Search.of(operator, guess)
         return search.settle(self, components, Tolerances.of(tol / tuning.FIXED_SHARE))
 
-    def stationary_ladder(self, operator: Operator, guess: Start, tol: float) -> Ladder[Run]:
+    def stationary_ladder(
+        self, operator: Operator, guess: Start, tol: float, bar: Progress
+    ) -> Ladder[Run]:
         search = stationary.Search.of(operator, guess)
         wells = max(int(search.landscape.wells), 1)
         fewest = (5 if operator.size == 1 else 2) * wells
-        sizes = _sizes(operator.size, int(search.initial.rank), tol, fewest)
+        sizes = _sizes(operator.size, int(search.initial.rank), tol, fewest, bar)
 
         def trials() -> Iterator[Trial[Run]]:
             for level, count in enumerate([1, *sizes] if is_linear(operator) else sizes):
@@ -101,19 +104,21 @@ class Moving(Engine):
                 result = RESULTS[run.result]
                 slow = Result.SLOW_HOPPING if wells > 1 and not search.exact else Result.OK
                 yield Trial(run, not result.error, result if result.error else slow)
-                if search.result or _stuck(errors):
+                if search.result:
                     return
 
         def error(fine: Run, coarse: Run | None) -> float:
             if search.exact:
                 return float(fine.error)
             cubature = search.initial.cubature
-            gap = _distance(fine.densities, coarse.densities, cubature) if coarse else 2.0
-            errors.append(float(fine.error + gap))
-            return errors[-1]
+            gap = (
+                _distance(fine.densities.expanded(), coarse.densities.expanded(), cubature)
+                if coarse
+                else 2.0
+            )
+            return float(fine.error + gap)
 
-        errors: list[float] = []
-        return Ladder(trials(), error)
+        return Ladder(trials(), error, may_stall=not search.exact)
 
     def memory(self, size: int, components: int) -> tuple[float, float]:
         n = components * block_size(size)
@@ -126,13 +131,13 @@ class Moving(Engine):
         tolerances: Tolerances,
         adjoint: diffrax.AbstractAdjoint | None,
         budget: int,
-        bar: tqdm | None,
+        bar: Progress | None,
     ) -> tuple[Run, State]:
         operator, initial = problem.operator, Initial.of(problem, tolerances.tau)
         mixture, misfit = initial.resized(problem, components, tolerances.epsilon, tolerances.tau)
         propagator, state = self.launch(operator, initial, mixture, tolerances, adjoint, budget)
         if bar is not None:
-            bar.set_postfix(components=components, refresh=False)
+            bar.show(components=components)
         state, record = propagator.evolve(state, problem.ts, bar)
         mixtures, details = record.mixture, {"components": components}
         if isinstance(problem.start, Point):
@@ -155,23 +160,25 @@ class Moving(Engine):
         return Run(mixtures, self.assembler.name, record.defect, error, result, details), state
 
     def _trials(
-        self, problem: Problem, initial: Initial, tol: float, bar: tqdm
+        self, problem: Problem, initial: Initial, tol: float, bar: Progress
     ) -> Iterator[Trial[Run]]:
         """Each rung also steps more finely and regularises less than the one before."""
         operator, rank, exact = problem.operator, int(initial.rank), problem.exact_size
         assembler = self.assembler.beside(Collocation(operator, initial.cubature))
         suspect = self.provisional and assembler.is_weighted
         fewest = 0.6 * problem.start_components
-        sizes = [exact] * 4 if exact else _sizes(operator.size, rank, tol, fewest)
+        sizes = [exact] * 4 if exact else _sizes(operator.size, rank, tol, fewest, bar)
         level, steps, farthest = 0, 0, 0.0  # of the rungs that finished, and that were given up
+        if self.refereed:  # the first rung is only there to check the second
+            sizes, level = sizes[1:], 1
         while sizes:
             count, *sizes = sizes
             work = steps * _step_cost(assembler, count)
-            if level > 1 and work > tuning.MOST_WORK:
+            if level > 1 and work > tuning.MOST_WORK and not bar.has_deadline:
                 return
             cheap = 30 * work < tuning.MOST_WORK
             limit = tuning.GIVE_UP_STRAIN * tol if cheap and len(sizes) > 1 else tuning.BLOWN_UP
-            budget = 20 * steps + 2000 if level else UNLIMITED
+            budget = 20 * steps + 2000 if steps else UNLIMITED
             run, state = self._run(problem, count, _on_rung(tol, level, limit), None, budget, bar)
             reached = float(state.t - problem.t0)
             if state.result == Result.TOO_FEW and reached < tuning.HEADWAY * farthest:
@@ -179,7 +186,9 @@ class Moving(Engine):
             symptoms, finished = state.diagnostics.symptoms, state.result == Result.OK
             if finished:
                 level, steps = level + 1, int(state.controller.attempts)
-                run, cause = _judged(problem, initial, run, state, tol)
+                cause = RESULTS[symptoms.verdict(tol / 2, np.inf)]
+                if not (exact or self.refereed):
+                    run, cause = _with_escapes(problem, initial, run, state.y, cause, tol)
             else:
                 farthest, cause = max(farthest, reached), RESULTS[run.result]
             blamed = assembler.is_weighted and cause in (Result.OK, Result.TOO_FEW, Result.BLOWN_UP)
@@ -225,16 +234,15 @@ def _diagnose(problem: Problem, propagator: Propagator, state: State) -> tuple[R
     return Result.NOT_FINITE, details | {"where": where}
 
 
-def _judged(
-    problem: Problem, initial: Initial, run: Run, state: State, tol: float
+def _with_escapes(
+    problem: Problem, initial: Initial, run: Run, last: Gaussians, cause: Result, tol: float
 ) -> tuple[Run, Result]:
     """A finished rung with its missed escapes added, and what would be to blame for a miss."""
-    cause = RESULTS[state.diagnostics.symptoms.verdict(tol / 2, np.inf)]
     t0, ts = jax.device_get((problem.t0, problem.ts))
-    if problem.exact_size or ts[-1] == t0:
+    if ts[-1] == t0:
         return run, cause
     covectors = np.asarray(initial.directions)[: int(initial.rank)]
-    escaped = kramers_error(problem.operator, float(t0), float(ts[-1]), state.y, covectors)
+    escaped = kramers_error(problem.operator, float(t0), float(ts[-1]), last, covectors)
     run = run._replace(error=run.error + escaped * (ts - t0) / (ts[-1] - t0))
     return run, cause or (Result.RARE_ESCAPE if escaped > tol / 2 else Result.OK)
 
@@ -245,7 +253,7 @@ def _error(
     """The distance between two rungs is about the error of the lower, so it is on the safe side."""
     if coarse is None:
         return np.full(len(problem.ts), np.inf)
-    gaps = distances(fine.densities, coarse.densities, cubature)
+    gaps = distances(fine.densities.expanded(), coarse.densities.expanded(), cubature)
     if isinstance(problem.start, Point):  # which is exact at its own time
         gaps = np.where(problem.ts == problem.t0, 0, gaps)
     least = tuning.LEAST_ERROR_PER_STRAIN * fine.details["strain"]
@@ -257,9 +265,10 @@ def _on_rung(tol: float, level: int, most_strain: float = tuning.BLOWN_UP) -> To
     return Tolerances.of(tol / share, tuning.LONG_STEPS, most_strain)
 
 
-def _sizes(size: int, rank: int, tol: float, fewest: float) -> list[int]:
+def _sizes(size: int, rank: int, tol: float, fewest: float, bar: Progress) -> list[int]:
     """Those that fit in `size` variables: at least two, and from the first that has a chance."""
-    sizes = [count for count in tuning.SIZES if count * block_size(size) <= tuning.MOST_UNKNOWNS]
+    most = tuning.FAR_TOO_MANY if bar.has_deadline else tuning.MOST_UNKNOWNS
+    sizes = [count for count in tuning.SIZES if count * block_size(size) <= most]
     if len(sizes) < 2:
         return [1, 2]
     usual = tuning.FIRST_SIZE if size <= DENSE else tuning.FIRST_SIZE_IN_MANY
@@ -279,8 +288,3 @@ def _step_cost(assembler: Assembler, components: int) -> float:
     size = assembler.operator.size
     sample = Collocation.cost_in(size, components)
     return 2.5 * assembler.cost(components) + sample + 4 * (components * block_size(size)) ** 3
-
-
-def _stuck(errors: list[float]) -> bool:
-    """Whether relaxing with more components has stopped gaining."""
-    return len(errors) > 2 and errors[-1] > 0.7 * errors[-2] > 0.5 * errors[-3]

@@ -14,6 +14,8 @@ from .._control import tuning
 from .._control.engine import Problem
 from .._control.stepping import stops_of
 from .._density.gaussians import Gaussians, merged_with, put
+from .._density.lattice import AnyMixture, Lattice
+from .._density.mixture import fit_mixture
 from .._density.start import carry_over
 from .._ground.checks import as_floats, is_traced
 from .._ground.tracing import stop_gradient
@@ -21,7 +23,7 @@ from .._math.quadrature import DENSE
 from .._math.triangular import invert_lower
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator, Stops
-from .cubature import Cubature, Points, align, fit, log_density, surplus
+from .cubature import Cubature, Points, align, fit, surplus
 from .splits import Split, split_normal
 
 _ROUNDING = 1e-20
@@ -31,7 +33,7 @@ class Initial(NamedTuple):
     """What a run needs of its start, whatever its size."""
 
     t: Float[Array, ""]
-    mixture: Gaussians  # in the start's own coordinates
+    mixture: AnyMixture  # in the start's own coordinates
     step: Float[Array, ""]
     directions: Float[Array, "N N"]
     rank: Int[Array, ""]
@@ -72,7 +74,9 @@ class Initial(NamedTuple):
 def _initial(problem: Problem, tau: Float[Array, ""]) -> Initial:
     operator, span = problem.operator, (problem.t0, problem.ts[-1])
     t, mixture, step = problem.first_mixture(tau)
-    rough = carry_over(stop_gradient(mixture), problem.start_coordinates, operator.coordinates)
+    rough = carry_over(
+        stop_gradient(mixture).rough(), problem.start_coordinates, operator.coordinates
+    )
     initial = Initial.at(operator, t, rough, step, span)
     return initial._replace(mixture=mixture, stops=stops_of(operator, rough, *span))
 
@@ -142,7 +146,7 @@ class Layout(NamedTuple):
 
 @eqx.filter_jit
 def _resize(
-    start: Gaussians,
+    start: AnyMixture,
     own: Coordinates,
     wanted: Coordinates,
     layout: Layout,
@@ -151,14 +155,16 @@ def _resize(
     epsilon: Float[Array, ""],
 ) -> tuple[Gaussians, Float[Array, ""]]:
     """The new mixture, and the L1 error of a fit where one was needed."""
-    given, count = len(start.log_weights), len(layout.owners)
-    mixture = start
-    if given > count:
+    count = len(layout.owners)
+    if isinstance(start, Lattice):
+        draws = stop_gradient(start).draw(jax.random.key(0), tuning.DRAWS * (count + 20))
+        mixture = fit_mixture(draws, count)
+    elif start.count > count:
         mixture = _merge_down(start, count)
-    elif given < count:
-        mixture = split_up(start, layout, directions, rank)
-    if own == wanted and given <= count:
-        return mixture, jnp.zeros(())
+    else:
+        mixture = split_up(start, layout, directions, rank) if start.count < count else start
+        if own == wanted:
+            return mixture, jnp.zeros(())
 
     cubature = Cubature.of(directions, rank)
     target = partial(_log_density_in, wanted, start, own)
@@ -200,12 +206,12 @@ def _merge_down(start: Gaussians, count: int) -> Gaussians:
 
 
 def _log_density_in(
-    wanted: Coordinates, mixture: Gaussians, own: Coordinates, points: Float[Array, "N P"]
+    wanted: Coordinates, mixture: AnyMixture, own: Coordinates, points: Float[Array, "N P"]
 ) -> Float[Array, " P"]:
     if own == wanted:
-        return log_density(mixture, points)
+        return mixture.logpdf(points.T)
     x = wanted.to_user(points.T)
     inside = own.contains(x)
-    y = own.from_user(jnp.where(inside[:, None], x, own.to_user(mixture.means[0])))
+    y = own.from_user(jnp.where(inside[:, None], x, own.to_user(jnp.zeros(len(points)))))
     stretch = jnp.sum(wanted.log_slope(points.T) - own.log_slope(y), axis=1)
-    return jnp.where(inside, log_density(mixture, y.T) + stretch, -1e300)
+    return jnp.where(inside, mixture.logpdf(y) + stretch, -1e300)

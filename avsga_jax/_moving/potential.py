@@ -15,12 +15,12 @@ from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
+from .._control.wells import Landscape, lyapunov
 from .._density.gaussians import Gaussians
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.quadrature import legendre_rule
 from .._model.operator import Operator
 from .cubature import Cubature, fit, log_density
-from .wells import Landscape, lyapunov
 
 _NODES, _WEIGHTS = legendre_rule(24)
 

@@ -14,6 +14,7 @@ from .._control import tuning
 from .._control.engine import Run
 from .._control.results import RESULTS, Code, Result, first_of
 from .._control.stepping import State
+from .._control.wells import Landscape, survey
 from .._density.gaussians import Gaussians
 from .._density.start import Start, rough_mixture
 from .._ground.checks import is_traced
@@ -26,7 +27,6 @@ from .initial import Initial, Layout, split_up
 from .potential import Potential
 from .propagator import Propagator, Tolerances
 from .system import move
-from .wells import Landscape, survey
 
 if TYPE_CHECKING:
     from .engine import Moving
@@ -94,9 +94,8 @@ def _examine(operator: Operator, landscape: Landscape) -> tuple[Potential, Initi
     initial = Initial.at(operator, zero, well, landscape.slowest / 100, (zero, zero))
     one = operator.size == 1
     result = first_of(
-        (landscape.escapes, Result.ESCAPES),
+        (landscape.result != Result.OK, landscape.result),
         (one and ~potential.confines(landscape), Result.UNCONFINED),
-        (landscape.wells > tuning.MOST_WELLS, Result.MANY_WELLS),
     )
     return potential, initial, jnp.array(True) if one else potential.exists(landscape), result
 

@@ -28,6 +28,8 @@ def density(
 ) -> Axes:
     """A density, or a solution's last, with its weighted components as dashed lines.
 
+    A lattice's components are too many to tell anything, and are left out.
+
     Of several variables, name the one to draw. `style`, such as `color` or `label`, is the curve's.
     """
     whole = views.one_density(result)
@@ -37,7 +39,7 @@ def density(
     ax = views.axes(ax)
     (curve,) = ax.plot(x, marginal.pdf(x), **{"zorder": 3, **style})
     curve.sticky_edges.y.append(0)
-    if components and marginal.components > 1:
+    if components and isinstance(marginal._gaussians, Gaussians) and marginal.components > 1:
         ax.plot(x, _parts(marginal, x).T, color="0.55", linestyle="--", linewidth=0.8)
     views.label(ax, name, f"P({name})")
     return ax
@@ -83,7 +85,7 @@ def compare(
 
 def _parts(marginal: Density, x: Float[np.ndarray, " P"]) -> Float[np.ndarray, "K P"]:
     """Each weighted component, as a mixture of its own so that a bounded one is mapped too."""
-    alone = Gaussians(*(np.asarray(part)[:, None] for part in marginal._gaussians))  # type: ignore[arg-type]
+    alone = Gaussians(*(np.asarray(part)[:, None] for part in marginal._gaussians.expanded()))  # type: ignore[arg-type]
     return np.asarray(marginal._replace(_gaussians=alone).pdf(x))
 
 

@@ -8,11 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import tuning
 from .._density.gaussians import Gaussians
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.triangular import invert_lower
 from .._model.operator import Operator
+from . import tuning
+from .results import Code, Result, first_of
+
+# A probe that gets this far has escaped. Nearer, it may only be swinging through a steep well.
+_FARTHEST = 1e30
 
 
 class Landscape(NamedTuple):
@@ -23,6 +27,19 @@ class Landscape(NamedTuple):
     wells: Int[Array, ""]
     slowest: Float[Array, ""]  # about the longest time of relaxation within a well
     escapes: Bool[Array, ""]  # whether the drift carries some probe off for ever
+
+    @property
+    def result(self) -> Code:
+        """Whether it allows a stationary density."""
+        many = self.wells > tuning.MOST_WELLS
+        return first_of((self.escapes, Result.ESCAPES), (many, Result.MANY_WELLS))
+
+    @jax.jit
+    def mixture(self) -> Gaussians:
+        """The wells, with equal weights."""
+        count = jnp.maximum(self.wells, 1)
+        real = jnp.arange(len(self.centres)) < count
+        return Gaussians(jnp.where(real, -jnp.log(count), -jnp.inf), self.centres, self.factors)
 
 
 def lyapunov(slope: Float[Array, "N N"], diffusion: Float[Array, "N N"]) -> Float[Array, "N N"]:
@@ -100,7 +117,7 @@ def _slide(operator: Operator, start: Float[Array, " N"]) -> _Ends:
         move = jnp.linalg.solve(matrix, f)
         change = jnp.linalg.solve(matrix, force(y + move)) - move
         ratio = jnp.nan_to_num(jnp.linalg.norm(change) / (jnp.linalg.norm(move) + 1e-300), nan=9.0)
-        keep = (ratio < 0.5) & (jnp.abs(y).max() < 1e30)
+        keep = (ratio < 0.5) & (jnp.abs(y).max() < _FARTHEST)
         h = jnp.minimum(h * jnp.clip(0.3 / (ratio + 1e-9), 0.1, 10), 1e60)
         return (jnp.where(keep, y + move, y), h), None
 
@@ -120,7 +137,7 @@ def _slide(operator: Operator, start: Float[Array, " N"]) -> _Ends:
         return ~(jnp.linalg.norm(rest @ whiten.T, axis=1).max() * scale * time < 3 * len(y))
 
     scale = 0.3 ** jnp.sum(jnp.cumprod(jax.vmap(bends)(0.3 ** jnp.arange(200.0))))
-    escaped = jnp.abs(y).max() > 1e6 * jnp.abs(start).max() + 1e15
+    escaped = jnp.abs(y).max() > 1e-3 * _FARTHEST
     bounded = np.isfinite(operator.coordinates.bounds).any(axis=1)
     escaped |= jnp.any(bounded & (jnp.abs(y) > 4 * tuning.PROBE_REACH + jnp.abs(start)))
     factor = jnp.where(at_rest & strict & ~escaped, scale * factor, jnp.nan)

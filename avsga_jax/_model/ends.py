@@ -1,0 +1,129 @@
+"""How the process behaves at the ends of its domain, and where its drift or noise jumps."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._ground.checks import is_traced
+from .._math.graph import Graph, Node, ancestors, evaluate
+from .operator import Operator
+from .structure import depends_on
+
+_NEAR, _NEARER = 1e-7, 1e-9  # shares of a usual distance, at which an end's limits are taken
+_COMPARISONS = ("sign", "lt", "le", "gt", "ge")
+_AFFINE = {
+    *("add", "sub", "neg", "convert_element_type", "copy"),
+    *("slice", "squeeze", "reshape", "broadcast_in_dim", "dynamic_slice", "unstack"),
+}
+
+
+class Behaviour(NamedTuple):
+    """At a distance d from an end, `D ∝ d^order`, and a density without current is `∝ d^(ν − 1)`.
+
+    An end that is not there has the order infinity, as has one without noise.
+    """
+
+    order: Float[Array, "N 2"]
+    nu: Float[Array, "N 2"]
+
+    @property
+    def algebraic(self) -> Bool[Array, "N 2"]:
+        """Whether ν means anything. If the noise vanishes faster, the end is infinitely far."""
+        return self.order < 1.05
+
+    @property
+    def reached(self) -> Bool[Array, "N 2"]:
+        """Feller's test."""
+        return self.algebraic & (self.nu + self.order < 2 - 1e-3)
+
+    @property
+    def holds(self) -> Bool[Array, "N 2"]:
+        """Whether the process can never leave it again."""
+        return self.algebraic & (self.nu < 1e-3)
+
+
+def behaviour(operator: Operator, t: Float[Array, ""], x: Any) -> Behaviour:
+    """Along the lines through a usual state x."""
+    if not operator.ends:
+        return Behaviour(np.full((operator.size, 2), np.inf), np.ones((operator.size, 2)))  # type: ignore[arg-type]
+    found = _behaviour(operator, t, x)
+    return found if is_traced(found) else jax.device_get(found)
+
+
+@eqx.filter_jit
+def _behaviour(operator: Operator, t: Float[Array, ""], x: Float[Array, " N"]) -> Behaviour:
+    plain, (variables, sides, positions) = operator.in_user_variables(), np.array(operator.ends).T
+    lines = np.eye(operator.size)[variables.astype(int)]
+
+    def at(line: Array, position: Array) -> tuple[Array, Array]:
+        def fields(share: Array) -> tuple[Array, Array]:
+            offset = share * jax.lax.stop_gradient(x @ line - position)
+            point = x * (1 - line) + (position + offset) * line
+            return line @ plain.diffusion(t, point) @ line, offset * line @ plain.drift(t, point)
+
+        spreads, pushes = jax.vmap(fields)(jnp.array([_NEAR, _NEARER]))
+        noisy = jnp.all(spreads > 0)
+        spreads = jnp.where(noisy, spreads, 1)
+        order = jnp.log(spreads[0] / spreads[1]) / np.log(_NEAR / _NEARER)
+        order = jnp.where(jnp.abs(order - jnp.round(order)) < 1e-3, jnp.round(order), order)
+        return jnp.where(noisy, order, jnp.inf), 1 - order + pushes[1] / spreads[1]
+
+    order, nu = jax.vmap(at)(lines, positions)
+    places, shape = (variables.astype(int), (sides > 0).astype(int)), (operator.size, 2)
+    return Behaviour(
+        jnp.full(shape, jnp.inf).at[places].set(order), jnp.ones(shape).at[places].set(nu)
+    )
+
+
+def count_jumps(operator: Operator) -> tuple[int, ...]:
+    """For each variable, the number of values at which the formula switches."""
+    return tuple(map(len, _switches(operator.graph)))
+
+
+def jumps(operator: Operator) -> tuple[Float[Array, " _"], ...]:
+    """Those values, with their derivatives. Each is the root of what is compared."""
+    graph = operator.graph
+    arguments = [jnp.zeros(()), *jax.tree.leaves(operator.model)]
+
+    def root(variable: int, operands: tuple[Node, ...], element: int) -> Float[Array, ""]:
+        def gap(x: Array) -> Array:
+            values = dict(zip([graph.state, *graph.arguments], [x, *arguments], strict=True))
+            first, *second = (evaluate(operand, values) for operand in operands)
+            return jnp.ravel(first - sum(second))[element]
+
+        value, slope = jax.jvp(
+            gap, (jnp.zeros(operator.size),), (jnp.eye(operator.size)[variable],)
+        )
+        return -value / slope
+
+    return tuple(
+        jnp.array([root(i, *switch) for switch in each], float) if each else np.empty(0)  # type: ignore[misc]
+        for i, each in enumerate(_switches(graph))
+    )
+
+
+@lru_cache(maxsize=256)
+def _switches(graph: Graph) -> list[list[tuple[tuple[Node, ...], int]]]:
+    """For each variable, the comparisons of a straight line in it alone, and without the time."""
+    size, time = graph.state.aval.size, graph.arguments[0]
+    found: list[dict[Any, None]] = [{} for _ in range(size)]
+    for node in ancestors(graph.outputs, lambda node: node.on_state):
+        if node.operation not in _COMPARISONS or time in ancestors(node.inputs):
+            continue
+        if all(map(_is_affine, ancestors(node.inputs, lambda node: node.on_state))):
+            reach = np.array([depends_on(node, graph, one).ravel() for one in np.eye(size) > 0])
+            for element in np.flatnonzero(reach.sum(axis=0) == 1):
+                found[np.argmax(reach[:, element])][node.inputs, int(element)] = None
+    return [list(each) for each in found]
+
+
+def _is_affine(node: Node) -> bool:
+    varying = [operand.on_state for operand in node.inputs]
+    if node.operation in ("mul", "div"):
+        return varying == [True, False] or (node.operation == "mul" and varying == [False, True])
+    return node.equation is None or node.operation in _AFFINE
