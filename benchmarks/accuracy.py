@@ -1,12 +1,12 @@
 """Is `ok` honest? Default solves of the reference problems and of seeded random models.
 
-python -m benchmarks.accuracy [one] [two] [cases] [fixed] [repressilator] [chain]
+python -m benchmarks.accuracy [one] [two] [three] [cases] [fixed] [paths] [chain]
 """
 
 import sys
 import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
@@ -17,7 +17,8 @@ from tests import cases, landscapes
 from . import results
 from .problems import coupled
 
-_LOOSER = {"banana": 3e-3, "duffing": 3e-3, "toggle": 3e-3, "ring": 1e-2}
+_PLANAR = ("banana", "duffing", "toggle", "ring")
+_PATHS = {"dumbbell": 1e-3, "lorenz": 1e-3, "repressilator": 1e-2, "pair": 3e-2}
 
 
 def judge(case: cases.Case, tol: float) -> dict:
@@ -51,9 +52,11 @@ def record(rows: Iterable[dict]) -> dict:
 
 
 def named() -> dict:
-    names = [name for name in cases.PAPER if "pade" not in name] + [*cases.ONE_VARIABLE, *_LOOSER]
-    rows = [judge(cases.case(name), _LOOSER.get(name, 1e-3)) for name in names]
-    rows += [judge(cases.case(name), 1e-6) for name in ("gene-0.5-w0.5", "soft-0.5-w0.25")]
+    names = [name for name in cases.PAPER if "pade" not in name] + [*cases.ONE_VARIABLE, *_PLANAR]
+    rows = [judge(cases.case(name), 1e-3) for name in names]
+    rows += [judge(cases.case(name), 1e-4) for name in cases.WALLS]
+    rows += [judge(cases.case(name), 1e-6) for name in ("soft-0.5-w0.25", "toggle")]
+    rows += [judge(cases.case("gene-0.5-w0.5"), tol) for tol in (1e-6, 1e-8)]
     return record(rows) | {"escape rate off": escape_rate(), "rows": rows}
 
 
@@ -84,11 +87,12 @@ def escape_rate() -> float:
 def against_paths(name: str, tol: float) -> dict:
     """The largest gap to a million paths in a mean or a covariance, in standard deviations."""
     model, start, ts = coupled(name)
+    began, key = time.perf_counter(), jax.random.key(0)
     solution = av.solve(model, start, ts, tol=tol)
-    key = jax.random.key(0)
-    truth = av.simulate(model, start, ts, key=key, paths=10**6, dt=1e-3, dtype="float32")
+    seconds = time.perf_counter() - began
+    truth = av.simulate(model, start, ts, key=key, paths=10**6, dt=ts[-1] / 4000)
     sd = np.sqrt(np.diagonal(truth.cov, axis1=1, axis2=2))
-    figures = {"tol": tol, "ok": solution.ok, "size": solution.components}
+    figures = {"tol": tol, "ok": solution.ok, "size": solution.components, "seconds": seconds}
     return figures | {
         "estimate": float(solution.error.max()),
         "means": np.max(np.abs(solution.mean - truth.mean) / sd, axis=1).tolist(),
@@ -98,12 +102,17 @@ def against_paths(name: str, tol: float) -> dict:
     }
 
 
+def random(tol: float, *families: tuple[Callable[[int], cases.Case], int]) -> dict:
+    return record(judge(family(seed), tol) for family, count in families for seed in range(count))
+
+
 PARTS = {
-    "one": lambda: record(judge(landscapes.one_variable(seed), 1e-3) for seed in range(200)),
-    "two": lambda: record(judge(landscapes.two_variables(seed), 1e-2) for seed in range(20)),
+    "one": lambda: random(1e-3, (landscapes.one_variable, 300), (landscapes.awkward, 200)),
+    "two": lambda: random(1e-3, (landscapes.two_variables, 50), (landscapes.awkward_pair, 50)),
+    "three": lambda: random(1e-2, (landscapes.three_variables, 20)),
     "cases": named,
     "fixed": fixed,
-    "repressilator": lambda: against_paths("repressilator", 3e-2),
+    "paths": lambda: {name: against_paths(name, tol) for name, tol in _PATHS.items()},
     "chain": lambda: against_paths("chain", 5e-2),
 }
 

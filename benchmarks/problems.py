@@ -24,6 +24,13 @@ def dumbbell_moments(x: jax.Array) -> jax.Array:
     return jnp.array([x[0] * spring[1], x[0] * spring[0] - x[1] * spring[1]])
 
 
+def counts_errors(later: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> dict:
+    """The worst relative error in the means of `counts` at t = 20, and in its stationary moments."""
+    found = np.concatenate([later, mean, np.ravel(cov)])
+    true = [53.6409, 24.7065, 39.10539, 39.10539, 481.875, -446.008, -446.008, 481.875]
+    return {"error": float(np.abs(found / true - 1).max())}
+
+
 def problem(name: str) -> cases.Case:
     """A case of the tests. `six-4` is `six` in four variables, and `six-4-2` has two bistable."""
     family, *numbers = name.split("-")
@@ -100,11 +107,13 @@ def push(case: cases.Case, ts: np.ndarray) -> np.ndarray:
 
 @cache
 def coupled(name: str) -> tuple[av.SDE, av.Density, np.ndarray]:
-    """The model, start and times of a problem whose only truth is Monte Carlo."""
+    """The model, start and times of a problem that is checked against Monte Carlo."""
     if name == "repressilator":
         drift = {x: f"5/(1 + {by}^4) - {x}" for x, by in zip("xyz", "zxy", strict=True)}
         model = av.SDE(drift, dict.fromkeys(drift, "sqrt(2*D)"), params={"D": 0.05})
         return model, av.gaussian([2.5, 1.0, 0.5], 0.05), np.array([1.0, 2.0, 5.0])
+    if name == "dumbbell":
+        return problem(name).model, problem(name).start, problem(name).ts
     if name == "lorenz":
         drift = {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8*z/3"}
         return av.SDE(drift, 20.0), av.gaussian([0.0] * 3, 16.0), np.array([0.5, 1.0])

@@ -28,7 +28,7 @@ class WeakForm(NamedTuple):
 
     axes: tuple[Axis, ...]
     drift: tuple[Weights, ...]
-    diffusion: dict[tuple[int, int], Weights]
+    diffusion: dict[tuple[int, int], Float[Array, "..."]]  # one number each, if it is additive
     undefined: Bool[Array, "*sites"]  # the model is not finite here, and is taken to be still
 
     @classmethod
@@ -50,7 +50,8 @@ class WeakForm(NamedTuple):
         drift = [f / slopes[i] - bends[i] * diffusion.get((i, i), 0) for i, f in enumerate(drift)]
         undefined = ~jnp.isfinite(sum([*drift, *diffusion.values()]))
         defined = jax.tree.map(lambda field: jnp.where(undefined, 0, field), (drift, diffusion))
-        return cls(tuple(axes), tuple(defined[0]), defined[1], undefined)
+        constant = operator.entries(t, jnp.zeros(len(axes))) if operator.additive else None
+        return cls(tuple(axes), tuple(defined[0]), constant or defined[1], undefined)
 
     def __call__(self, c: Weights) -> Weights:
         """`A c`."""
@@ -58,18 +59,22 @@ class WeakForm(NamedTuple):
         for i, axis in enumerate(self.axes):
             current = self.drift[i] * c
             for pair, d in self.diffusion.items():
-                if pair == (i, i):
-                    terms.append(along(i, axis.laplacian, d * c))
-                elif i in pair:
-                    k = sum(pair) - i
+                if i in pair and (k := sum(pair) - i) != i:
                     current -= along(k, self.axes[k].gradient, d * c)
-            terms.append(along(i, axis.divergence, current))
+            # Passes over memory cost more than the products, so there are as few as can be.
+            if (own := self.diffusion.get((i, i))) is None:
+                terms.append(along(i, axis.divergence, current))
+            elif own.ndim == 0:
+                terms += [along(i, axis.divergence, current), along(i, own * axis.laplacian, c)]
+            else:
+                both = jnp.hstack([axis.divergence, axis.laplacian])
+                terms.append(along(i, both, jnp.concatenate([current, own * c], i)))
         return reduce(jnp.add, terms)
 
     def matrix(self) -> Float[Array, "n n"]:
         """A itself, for a small lattice."""
 
-        def product(factors: dict[int, Array], field: Weights) -> Any:
+        def product(factors: dict[int, Array], field: Array) -> Any:
             parts = [factors.get(i, np.eye(len(a.nodes))) for i, a in enumerate(self.axes)]
             return reduce(jnp.kron, parts) * field.ravel()
 

@@ -1,13 +1,19 @@
 """The solver and our own Monte Carlo, and diffrax's Euler as the peer of the latter."""
 
+import math
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import avsga_jax as av
+from avsga_jax._density.lattice import Plan, Size
+from avsga_jax._frozen.mixture import shape_for
+from avsga_jax._model.operator import Operator
+from tests import cases
 
-from ..problems import DUMBBELL, dumbbell_moments, last_error, problem
+from ..problems import DUMBBELL, counts_errors, dumbbell_moments, last_error, problem
 from ..trials import Job
 
 
@@ -22,7 +28,8 @@ def solve(case: str, every: bool = False, cache: str | None = None, **settings) 
 
     def judge(solution: av.Solution) -> dict:
         error = truth.l1(solution).max() if every else last_error(truth, solution[-1])
-        figures = {"error": float(error), "ok": solution.ok, "size": solution.components}
+        figures = {"error": float(error), "ok": solution.ok, "size": int(solution.components)}
+        figures["method"] = solution.method
         if case == "dumbbell":
             found = solution[-1].expect(dumbbell_moments)
             figures |= {
@@ -31,6 +38,40 @@ def solve(case: str, every: bool = False, cache: str | None = None, **settings) 
         return figures
 
     return Job(lambda: av.solve(model, start, ts, **settings), judge)
+
+
+def frozen(case: str, sites: list[int], tol: float) -> Job:
+    """With a lattice of this shape, as a result's `components` would carry it."""
+    shape = shape_for(Operator.of(problem(case).model, len(sites)), sites, tol / 10)
+    size = Size(math.prod(shape), Plan("frozen", tuple(sites), shape))
+    return solve(case, components=size, tol=tol)
+
+
+def counts() -> Job:
+    """The density over time and the stationary one, by default calls."""
+    model, start = cases.counts()
+
+    def judge(results: tuple[av.Solution, av.Stationary]) -> dict:
+        solution, last = results
+        errors = counts_errors(solution.mean[-1], last.mean, last.cov)
+        return errors | {"ok": solution.ok and last.ok}
+
+    return Job(lambda: (av.solve(model, start, np.arange(21.0)), av.stationary(model)), judge)
+
+
+def heston(xi: float, in_price: bool = False) -> Job:
+    model, start = cases.heston(xi, in_price)
+
+    def call() -> tuple[bool, jax.Array]:
+        solution = av.solve(model, start, [1.0])
+        price = (lambda x: x[0]) if in_price else lambda x: 100 * jnp.exp(x[0])
+        return solution.ok, solution[0].expect(lambda x: jnp.maximum(price(x) - cases.STRIKES, 0))
+
+    def judge(result: tuple[bool, jax.Array]) -> dict:
+        errors = np.exp(-0.05) * np.asarray(result[1]) - cases.CALLS[xi]
+        return {"ok": result[0], "error": float(np.abs(errors).max())}
+
+    return Job(call, judge)
 
 
 def simulate(case: str, dtype: str = "float64", span: float = 0.5, paths: int = 100_000) -> Job:
