@@ -25,7 +25,7 @@ def dumbbell_moments(x: jax.Array) -> jax.Array:
 
 
 def counts_errors(later: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> dict:
-    """The worst relative error in the means of `counts` at t = 20, and in its stationary moments."""
+    """The worst relative error of `counts`, in its means at t = 20 and its stationary moments."""
     found = np.concatenate([later, mean, np.ravel(cov)])
     true = [53.6409, 24.7065, 39.10539, 39.10539, 481.875, -446.008, -446.008, 481.875]
     return {"error": float(np.abs(found / true - 1).max())}

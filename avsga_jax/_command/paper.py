@@ -6,7 +6,7 @@ from typing import Any
 
 from .._density.describe import text_table
 from .._ground.progress import progress_bar
-from .._paper import cases, figures, runs, truth
+from .._paper import cases, figures, runs
 from . import output
 
 _FULL, _QUICK = (100_000, 1e-3), (20_000, 1e-2)  # Monte Carlo's paths and dt
@@ -85,7 +85,7 @@ def _notes(outcomes: Sequence[runs.Outcome], paths: int, dt: float) -> str:
         f"dt = {dt:g}.",
     ]
     soft = [each.case for each in outcomes if each.case.system == "soft" and not each.case.driven]
-    if costs := [truth.distance(c, truth.stationary(c), truth.stationary(c, "tanh")) for c in soft]:
+    if costs := [cases.distance(c, cases.stationary(c), cases.stationary(c, "tanh")) for c in soft]:
         notes.append(
             f"Soft is the paper's Pade form, itself {min(costs):.2f} to {max(costs):.2f} in L1 "
             "from true tanh."

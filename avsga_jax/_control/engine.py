@@ -11,8 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._density.lattice import AnyMixture, Lattice
-from .._density.short_time import short_time_gaussian
-from .._density.start import Point, Start, check_start, start_size, start_time
+from .._density.start import Point, Start, check_start, short_time_gaussian, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless

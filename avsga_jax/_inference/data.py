@@ -1,14 +1,29 @@
-"""Checks on series and samples, with messages that name the row."""
+"""Series and samples, checked with messages that name the row, and how their values are seen."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.nn import logsumexp
+from jax.scipy.special import ndtr
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
 
-from .._ground.checks import as_floats, check_increasing, is_traced
+from .._density.gaussians import Gaussians
+from .._ground.checks import as_floats, check_increasing, check_number, is_traced, suggest
+from .._ground.tracing import select, stop_gradient
+from .._math.quadrature import hermite_rule
+from .._math.triangular import cholesky, product
+from .._model.coordinates import Coordinates
 from .._model.operator import Operator
+from .._model.sde import SDE
+
+_THINNEST = 1e-8  # the share of its variance that an exact observation leaves to a component
+_NODES, _WEIGHTS = (table.ravel() for table in hermite_rule(1, 15))
 
 
 class Series(NamedTuple):
@@ -89,3 +104,122 @@ def first_outside(
                 f"({low:g}, {high:g}); set it to NaN, or give `observe` an error for it"
             )
     return None
+
+
+class Observation(eqx.Module):
+    """The seen variables in the model's order, each with a number or a parameter as its error."""
+
+    variables: tuple[int, ...] = eqx.field(static=True)
+    errors: tuple[Any, ...]  # an array, a parameter's name, or None for an exact value
+
+    @classmethod
+    def of(cls, observe: Mapping[str, Any] | None, operator: Operator) -> Self:
+        names = operator.names
+        observe = dict.fromkeys(names, 0) if observe is None else observe
+        if not isinstance(observe, Mapping) or not observe:
+            raise TypeError(f"observe must be {{variable: sd}}, not {observe!r:.60}")
+        for name in observe:
+            if name not in names:
+                raise ValueError(f"observe: there is no variable {name!r}{suggest(name, names)}")
+        seen = [name for name in names if name in observe]
+        errors = [_read_error(observe[name], name, operator.model) for name in seen]
+        return cls(tuple(map(names.index, seen)), tuple(errors))
+
+    @property
+    def exact(self) -> list[int | None]:
+        """For each column, its variable if that is seen without error."""
+        return [
+            i if sd is None else None for i, sd in zip(self.variables, self.errors, strict=True)
+        ]
+
+    def update(
+        self, model: SDE, coordinates: Coordinates, mixture: Gaussians, row: Float[Array, " C"]
+    ) -> tuple[Gaussians, Float[Array, ""], Float[Array, " C"]]:
+        """The mixture given a row, the row's log density, and each value's conditional cdf."""
+        total, cdfs = jnp.zeros(()), []
+        for value, i, sd in zip(row, self.variables, self.errors, strict=True):
+            sd = jnp.abs(model.params[sd]) if isinstance(sd, str) else sd
+            own, there = coordinates.select([i]), ~jnp.isnan(value)
+            value = jnp.where(there, value, stop_gradient(own.to_user(mixture.mean[i, None])[0]))
+            spreads = jnp.linalg.norm(mixture.factors[:, i], axis=-1)
+            sight = jax.vmap(partial(_sight, own, value, sd))(mixture.means[:, i], spreads)
+            log = logsumexp(mixture.log_weights + sight.log)
+            cdfs.append(jnp.where(there, mixture.weights @ sight.cdf, jnp.nan))
+            mixture = select(there, _conditioned(mixture, i, spreads, sight, log), mixture)
+            total += jnp.where(there, log, 0)
+        return mixture, total, stop_gradient(jnp.stack(cdfs))
+
+
+def _read_error(sd: Any, name: str, model: SDE) -> Any:
+    if isinstance(sd, str):
+        if sd not in model.params:
+            tail = suggest(sd, model.params)
+            raise ValueError(f"observe[{name!r}]: the model has no parameter {sd!r}{tail}")
+        check_number(model.params[sd], f"the parameter {sd!r}")
+        return sd
+    sd = check_number(sd, f"observe[{name!r}]")
+    if is_traced(sd) or sd > 0:
+        return sd
+    if sd < 0:
+        raise ValueError(f"observe[{name!r}] is a standard deviation, so it cannot be {sd:g}")
+    return None
+
+
+class _Sight(NamedTuple):
+    """One value against one component, whose variable is standard normal before it."""
+
+    log: Float[Array, "*K"]
+    cdf: Float[Array, "*K"]
+    mean: Float[Array, "*K"]
+    variance: Float[Array, "*K"]
+
+
+def _sight(
+    own: Coordinates, value: Array, sd: Array | None, centre: Array, spread: Array
+) -> _Sight:
+    if sd is None:
+        y = own.from_user(value[None])
+        z = (y[0] - centre) / spread
+        return _Sight(norm.logpdf(z) - jnp.log(spread) - own.log_slope(y)[0], ndtr(z), z, 0 * z)
+
+    def shown(z: Array) -> Array:
+        return own.to_user((centre + spread * z)[..., None])[..., 0]
+
+    def along_tangent(at: Array) -> _Sight:
+        x, slope = jax.jvp(shown, (at,), (jnp.ones(()),))
+        width = jnp.hypot(slope, sd)
+        z = (value - x + slope * at) / width
+        return _Sight(
+            norm.logpdf(z) - jnp.log(width), ndtr(z), z * slope / width, (sd / width) ** 2
+        )
+
+    if own.is_identity:
+        return along_tangent(jnp.zeros(()))
+
+    # A bounded variable: find the mode by Gauss–Newton steps, and integrate about it.
+    def closer(z: Array, _: None) -> tuple[Array, None]:
+        return z + jnp.clip(along_tangent(z).mean - z, -1 / spread, 1 / spread), None
+
+    near = along_tangent(stop_gradient(jax.lax.scan(closer, jnp.zeros(()), length=12)[0]))
+    zs = near.mean + jnp.sqrt(near.variance) * _NODES
+    logs = (
+        np.log(_WEIGHTS) - norm.logpdf(_NODES) + norm.logpdf(zs) + norm.logpdf(value, shown(zs), sd)
+    )
+    shares = jax.nn.softmax(logs)
+    mean = shares @ zs
+    log = logsumexp(logs) + jnp.log(near.variance) / 2
+    return _Sight(log, near.cdf, mean, shares @ (zs - mean) ** 2)
+
+
+def _conditioned(
+    mixture: Gaussians, i: int, spreads: Float[Array, " K"], sight: _Sight, log: Array
+) -> Gaussians:
+    """Kalman's update of each component: the other variables follow number i by regression."""
+    axes = mixture.factors[:, i] / spreads[:, None]
+    lost = 1 - jnp.maximum(sight.variance, _THINNEST)
+    left = jnp.eye(axes.shape[1]) - lost[:, None, None] * axes[:, None] * axes[..., None]
+    return Gaussians(
+        mixture.log_weights + sight.log - log,
+        mixture.means + sight.mean[:, None] * jnp.sum(mixture.factors * axes[:, None], axis=-1),
+        product(mixture.factors, cholesky(left)),
+    )

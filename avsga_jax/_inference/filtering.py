@@ -19,9 +19,8 @@ from .._ground.checks import is_traced
 from .._ground.tracing import nan_unless, select, stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .data import Series, check_columns, first_outside
+from .data import Observation, Series, check_columns, first_outside
 from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
-from .observe import Observation
 
 
 class Filtering(Likelihood):

@@ -15,9 +15,8 @@ from .._density.start import start_size, start_time
 from .._ground.checks import check_times, is_traced
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .data import as_table, check_columns, first_outside
+from .data import Observation, as_table, check_columns, first_outside
 from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
-from .observe import Observation
 
 
 class Snapshots(Likelihood):

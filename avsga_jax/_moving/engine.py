@@ -26,8 +26,8 @@ from .._model.rational import is_linear
 from . import monitors, stationary
 from .collocation import Assembler, Collocation, count_points
 from .cubature import Cubature, distance, distances
-from .escapes import kramers_error
 from .initial import Initial
+from .monitors import kramers_error
 from .propagator import Diagnostics, Propagator, Tolerances
 from .reseed import FEWEST, reseed_if
 from .system import block_size

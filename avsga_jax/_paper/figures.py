@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .. import plot
 from .._math.pade import pade
 from .._model.signals import rossler
-from . import truth
+from . import cases
 from .cases import ALPHA
 from .runs import MORE, Outcome, Run
 
@@ -80,13 +80,13 @@ def _densities(outcomes: Sequence[Outcome], title: str) -> Figure:
 
 
 def _panel(outcome: Outcome, run: Run, ax: Axes) -> None:
-    case, x = outcome.case, truth.grid(outcome.case)
+    case, x = outcome.case, cases.grid(outcome.case)
     if outcome.simulation is None:
         plot.density(run.solution, ax=ax, label="solver")
         shown = outcome.exact > 1e-3 * outcome.exact.max()
         ax.plot(x[shown], outcome.exact[shown], color="C3", linewidth=4, alpha=0.35, label="exact")
         if case.system == "soft":
-            exact = truth.stationary(case, "tanh")[shown]
+            exact = cases.stationary(case, "tanh")[shown]
             ax.plot(x[shown], exact, color="black", linestyle=":", label="exact with tanh itself")
     else:
         plot.compare(run.solution, outcome.simulation, components=True, ax=ax)

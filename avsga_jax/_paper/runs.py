@@ -13,7 +13,7 @@ from .._analysis.solve import solve
 from .._density.solution import Solution
 from .._ground.errors import AccuracyWarning
 from .._montecarlo.simulate import Simulation, simulate
-from . import truth
+from . import cases
 from .cases import Case
 
 MORE = 16
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
     simulation_seconds: float | None
 
 
-def run_cases(cases: Sequence[Case], paths: int, dt: float) -> Iterator[Outcome]:
+def run_cases(chosen: Sequence[Case], paths: int, dt: float) -> Iterator[Outcome]:
     compiled: set[tuple[str, int]] = set()
 
     def measure(case: Case, exact: np.ndarray, components: int, tol: float) -> Run:
@@ -43,11 +43,11 @@ def run_cases(cases: Sequence[Case], paths: int, dt: float) -> Iterator[Outcome]
             compiled.add((case.system, components))
             _solve(case, components, tol)
         solution, seconds = _solve(case, components, tol)
-        pdf = np.asarray(solution.pdf(truth.grid(case)))
-        return Run(solution, truth.distance(case, pdf[-len(exact) :], exact), seconds)
+        pdf = np.asarray(solution.pdf(cases.grid(case)))
+        return Run(solution, cases.distance(case, pdf[-len(exact) :], exact), seconds)
 
-    for case in cases:
-        exact = truth.driven(case) if case.driven else truth.stationary(case)[None]
+    for case in chosen:
+        exact = cases.driven(case) if case.driven else cases.stationary(case)[None]
         paper = measure(case, exact, case.components, PAPER_TOL) if case.components else None
         more = measure(case, exact, MORE, MORE_TOL)
         simulated = _simulate(case, paths, dt) if case.driven else (None, None)

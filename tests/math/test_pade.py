@@ -8,7 +8,7 @@ from jax.scipy.special import erf
 from scipy.special import binom
 
 import avsga_jax as av
-from avsga_jax._math.taylor import taylor
+from avsga_jax._math.pade import taylor
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from PIL import Image
 
 from avsga_jax._command import main, paper
-from avsga_jax._paper import cases, truth
+from avsga_jax._paper import cases
 from avsga_jax._paper.cases import Case
 
 # The mean and the variance at the end, by quadrature or by another spectral solver.
@@ -22,7 +22,7 @@ KNOWN = {
 @pytest.mark.parametrize("case", KNOWN, ids=lambda case: f"{case.system}, {case.title}")
 def test_the_true_densities(case):
     assert case in cases.CASES + cases.BEYOND
-    x, pdf = truth.grid(case), truth.driven(case)[-1] if case.driven else truth.stationary(case)
+    x, pdf = cases.grid(case), cases.driven(case)[-1] if case.driven else cases.stationary(case)
     mean = np.trapezoid(x * pdf, x)
     assert_allclose([mean, np.trapezoid((x - mean) ** 2 * pdf, x)], KNOWN[case], atol=2e-6)
 
@@ -30,7 +30,7 @@ def test_the_true_densities(case):
 def test_the_solver_and_the_truth_have_one_equation():
     x = np.linspace(-6, 6, 7)
     for case in (cases.CASES[0], cases.CASES[6]):
-        assert_allclose(case.model.drift(3.0, x[:, None])[:, 0], truth._DRIFTS[case.system](x))
+        assert_allclose(case.model.drift(3.0, x[:, None])[:, 0], cases._DRIFTS[case.system](x))
 
 
 def test_the_command_on_three_cases(tmp_path, monkeypatch, capsys):
