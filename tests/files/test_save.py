@@ -148,7 +148,7 @@ def test_float64_is_never_rounded_in_silence():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": lambda h: h.update(avsga_format=2)}, "format 2.*upgrade"),
+        ({"header": lambda h: h.update(avsga_format=3)}, "format 3.*upgrade"),
         ({"header": lambda h: h.pop("avsga_format")}, "not a result that av.save wrote"),
         ({"header": lambda h: h.update({"class": "Popen"})}, "unknown class"),
         ({"header": lambda h: h.update(names=["x"])}, "1 names for 2 variables"),
