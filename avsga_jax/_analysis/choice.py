@@ -100,9 +100,7 @@ def solve_ladders(
         yield replace(Frozen().solve_ladder(problem, tol, bar), cures=_CURABLE)
     else:
         finer = tol / tuning.REFEREE_SHARE
-        referee = refine(
-            [Frozen(tuning.REFEREE_WORK).solve_ladder(problem, finer, bar)], finer, bar
-        )
+        referee = refine([Frozen(referee=True).solve_ladder(problem, finer, bar)], finer, bar)
         if referee.worst <= tol / 2:
             yield _refereed(engine, problem, tol, bar, referee)
         else:

@@ -111,11 +111,12 @@ OVER_RIPPLE = 10  # the mass at a node counts from this many times the ripple, w
 FAINTEST, HIGHEST_LEVEL = 1e-6, 0.03  # that level's bounds: in units of τ, and of a node's mean
 GUARD = 2.0  # spacings at each face that the density must keep out of
 MOST_OVERFLOW = 3.0  # of the level, in the last spacing: past this a step is taken again
-GROWTH, STATIONARY_GROWTH = 0.1, 0.3  # of a crowded side: less wastes steps, more wastes sites
+GROWTH, STATIONARY_GROWTH = 0.1, 0.15  # of a crowded side: less wastes steps, more wastes sites
 MOST_SPARE = 0.28  # of a box, before it shrinks; it has to exceed what a growth leaves
 NEAR_WALL = 0.08  # of a box: a nearer wall is taken in, and a nearer joint given room
 FIRST_REACH, FIRST_FITS = 5.0, 4  # standard deviations of a first box, and refittings of it
-MOST_BOXES = 40  # in the search for a stationary density: enough to grow a millionfold
+SHRINKING = 0.7  # of a box in which the stationary density is not resolved at all
+MOST_BOXES = 50  # in the search for a stationary density: enough to grow a millionfold
 
 # Frozen Gaussians: one step -----------------------------------------------------------------------
 
@@ -135,6 +136,7 @@ MOST_HELD = 0.01  # the mass at an end that cannot be left; less shows as roughn
 # Gaussians for each site at τ = 1e-4, in one to four variables. With fewer the weights swing below
 # zero, and at 1.35 clipping them was most of toggle's error; but memory grows as the N-th power.
 OVERSAMPLING = (1.7, 1.7, 1.5, 1.35)
+CANCELLINGS = 8  # of negative weights against their neighbours: a ripple is a few sites long
 RIPPLE_MARGIN = 20  # their ripple is 2τ over this
 CROWDING = 1.8  # Gaussians added towards a wall, for each factor e in 1/τ
 CROWD_DEPTH = 3.0  # in y from the box's middle: where even spacing in x gives way to that in y
@@ -152,7 +154,7 @@ MOST_LATTICE_WORK = 4e12  # floating-point operations on one rung: about two min
 # ratio of their roughnesses, and at least this. With all of it, lorenz needs a third, dearest rung.
 KEPT_PER_GAIN, LEAST_KEPT = 3.0, 0.05
 PLAINLY_COARSE = 10  # times tol, in roughness and lost mass, at which a fixed lattice is flagged
-MOST_DENSE = 2200  # sites, up to which A is formed and factorised
+MOST_DENSE = 2500  # sites, up to which A is formed and factorised
 GMRES = 60, 10, 1e-10  # vectors, restarts and residual: slow modes need the first and the last
 STATIONARY_STEPS = 300  # that such a solve is taken to cost
 HOPPING_AGREEMENT = 0.25  # between two lattices' hopping times, which rounding or ripple would set

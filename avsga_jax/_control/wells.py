@@ -85,8 +85,8 @@ def survey(operator: Operator, guess: Gaussians) -> Landscape:
     seen = jnp.where(ends.escaped[:, None], jnp.nan, ends.y)[tuning.PROBES :]
     spread = jnp.nanstd(seen, axis=0)
     gathered = (spread > 0) & (spread < 1e3 * sd)
-    vague = jnp.diag(jnp.where(gathered, spread, sd))
     middle = jnp.where(gathered, jnp.nanmean(seen, axis=0), centre)
+    vague = jnp.diag(jnp.fmax(jnp.where(gathered, spread, sd), _balance(operator, middle)))
     diffusion = operator.diffusion(jnp.zeros(()), middle + jnp.diagonal(vague))
     spreading = 1 / jnp.sum(jnp.diagonal(diffusion) / jnp.diagonal(vague) ** 2)
     return Landscape(
@@ -96,6 +96,20 @@ def survey(operator: Operator, guess: Gaussians) -> Landscape:
         jnp.where(real[0], jnp.max(jnp.where(real, ends.time[picks], 0)), spreading),
         jnp.any(ends.escaped),
     )
+
+
+def _balance(operator: Operator, y: Float[Array, " N"]) -> Float[Array, " N"]:
+    """How far along each axis the drift first matches the noise, or NaN. So a cusp has a width."""
+
+    def held(offset: Float[Array, " N"]) -> Bool[Array, ""]:
+        t, ends = jnp.zeros(()), y + jnp.stack([offset, -offset])
+        drifts = jax.vmap(operator.effective_drift, (None, 0))(t, ends) @ offset
+        noise = offset @ operator.diffusion(t, y) @ offset / (offset @ offset)
+        return (drifts[1] - drifts[0] > 2 * noise) & (noise > 0)
+
+    scales = 2.0 ** np.arange(-60, 60)
+    holds = jax.vmap(jax.vmap(held))(np.multiply.outer(scales, np.eye(len(y))))
+    return jnp.where(holds.any(axis=0), jnp.asarray(scales)[holds.argmax(axis=0)], jnp.nan)
 
 
 class _Ends(NamedTuple):

@@ -92,6 +92,7 @@ class Variable(eqx.Module):
     jumps: Float[Any, " J"]  # in x
     tables: tuple[Table, ...]  # for each piece, by whether the box touches each wall
     count: Float[Any, ""]  # of the sites in use
+    closed: bool = eqx.field(static=True)  # nothing leaves the box, even away from the walls
     softened: bool = eqx.field(static=True)  # for steps that are explicit
 
     @property
@@ -179,6 +180,7 @@ def variables(
 
     def variable(i: int) -> Variable:
         bounds, pieces = np.clip(operator.coordinates.bounds[i], -_FAR, _FAR), joints[i] + 1
+        cut = closed and bool(operator.shaken[i])  # without noise, mass would pile up at a cut
         sizes = counts[i] // pieces, capacities[i] // pieces
 
         def kinds(piece: int, side: int) -> list[tuple[bool, Any, Any]]:
@@ -186,7 +188,7 @@ def variables(
             if piece != (0, pieces - 1)[side]:
                 return [(True, 0.0, True)]
             on_wall = True, powers[i, side] * (pieces == 1), noisy[i, side]
-            return [(closed, 0.0, closed), *[on_wall] * bool(abs(bounds[side]) < _FAR)]
+            return [(cut, 0.0, cut), *[on_wall] * bool(abs(bounds[side]) < _FAR)]
 
         tables = tuple(
             stacked(
@@ -200,8 +202,8 @@ def variables(
         walls = xp.where(mapped[i], np.array([-_FAR, _FAR]), bounds)
         fields = mapped[i], walls, behaviour.holds[i], jumps[i][: joints[i]], tables
         own = operator.coordinates.select([i])
-        softened = operator.size > 1 and (closed or pieces > 1 or not own.is_identity)
-        return Variable(own, *fields, np.float64(counts[i]), softened)
+        softened = operator.size > 1 and (cut or pieces > 1 or not own.is_identity)
+        return Variable(own, *fields, np.float64(counts[i]), cut, softened)
 
     return tuple(map(variable, range(operator.size)))
 

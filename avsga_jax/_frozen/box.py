@@ -124,7 +124,7 @@ def around(variables: Sequence[Variable], mixture: Gaussians, reach: float) -> B
     """A first box, `reach` standard deviations about a mixture in the working coordinates."""
     mixture = stop_gradient(mixture)
     spreads = reach * jnp.linalg.norm(mixture.factors, axis=-1)
-    counts = (mixture.log_weights > -(reach**2) / 2)[:, None]
+    counts = (mixture.log_weights > mixture.log_weights.max() - reach**2 / 2)[:, None]
     low = jnp.min(jnp.where(counts, mixture.means - spreads, jnp.inf), axis=0)
     high = jnp.max(jnp.where(counts, mixture.means + spreads, -jnp.inf), axis=0)
     ends = zip(variables, jnp.stack([low, high], axis=1), strict=True)

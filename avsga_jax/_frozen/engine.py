@@ -40,7 +40,7 @@ Sites = tuple[int, ...]
 class Frozen(Engine):
     """Gaussians that stand still on a lattice, in a box that follows the density."""
 
-    most_work: float = eqx.field(static=True, default=tuning.MOST_LATTICE_WORK)  # on one rung
+    referee: bool = eqx.field(static=True, default=False)  # it only checks, so must be cheap
 
     def solve(
         self,
@@ -126,7 +126,8 @@ class Frozen(Engine):
         bar: Progress,
     ) -> Iterator[Trial[Run]]:
         """Each lattice is finer along every axis, and most along those that were too coarse."""
-        most_work = math.inf if bar.has_deadline else self.most_work
+        most_work = math.inf if bar.has_deadline else tuning.MOST_LATTICE_WORK
+        most_work = tuning.REFEREE_WORK if self.referee else most_work
         sites, level = _first_sites(operator, tol), 0
         while True:
             tau = tol / tuning.LATTICE_SHARES[min(level, len(tuning.LATTICE_SHARES) - 1)]
@@ -134,7 +135,10 @@ class Frozen(Engine):
             run, steps = trial(sites, tau, budget)
             result = RESULTS[run.result]
             level += result is Result.OK
-            finer = _finer(operator, sites, run.details["roughness"], tol)
+            # A box that is too small is so for want of sites, so its loss counts as roughness.
+            roughness = run.details["roughness"] + 1e-300
+            roughness *= max(1, np.nan_to_num(np.max(run.error)) / roughness.sum())
+            finer = _finer(operator, sites, roughness, tol)
             step, saved = self.memory(operator.size, math.prod(finer))
             # Steps shorten at least as the spacing does.
             work = steps * max(np.divide(finer, sites)) * _step_cost(finer)
@@ -144,7 +148,12 @@ class Frozen(Engine):
                 (result is Result.OK and level > 1 and work > most_work, Result.EFFORT),
             )
             yield Trial(run, result is Result.OK, result or RESULTS[limit])
-            if limit or result not in (Result.OK, Result.TOO_COARSE):
+            dearer = _capacity(operator, finer) != _capacity(operator, sites)
+            if (
+                limit
+                or (self.referee and result and dearer)
+                or result not in (Result.OK, Result.TOO_COARSE)
+            ):
                 return
             sites = finer
 
@@ -165,7 +174,7 @@ def _run(
         *(stops, np.int64(budget), adjoint),  # type: ignore[arg-type]
         operator=operator.in_user_variables(),
         variables=lattice,
-        conversion=Conversion.of(lattice, plan.shape, tau, closed=False),
+        conversion=Conversion.of(lattice, plan.shape, tau),
         tau=np.float64(tau),
     )
     if bar is not None:
@@ -192,7 +201,7 @@ def _settle(
     wells = landscape.mixture()
     ends = _ends_of(operator, wells.means[0])
     lattice = variables(operator, ends, plan.sites, plan.sites, closed=True)
-    conversion = Conversion.of(lattice, plan.shape, tau, closed=True)
+    conversion = Conversion.of(lattice, plan.shape, tau)
     settled = Search(operator, lattice, conversion, wells).settle(box)
     record = settled.record
     result = first_of(

@@ -43,11 +43,9 @@ class Conversion(eqx.Module):
     fits: tuple[Fit | None, ...]  # of the axes for which the box makes no difference
 
     @classmethod
-    def of(
-        cls, variables: Sequence[Variable], shape: tuple[int, ...], tau: float, *, closed: bool
-    ) -> Self:
+    def of(cls, variables: Sequence[Variable], shape: tuple[int, ...], tau: float) -> Self:
         fits = tuple(
-            _plain_fit(int(v.count), v.tables[0].nodes.shape[-1], count, _width(tau), closed)
+            _plain_fit(int(v.count), v.tables[0].nodes.shape[-1], count, _width(tau), v.closed)
             if v.is_plain
             else None
             for v, count in zip(variables, shape, strict=True)
@@ -70,13 +68,24 @@ class Conversion(eqx.Module):
                 parts.append((fit, centres, widths, np.array([-1e300, 1e300])))
         fits, *sites, limits = zip(*parts, strict=True)
         signed = along_each([fit.weights for fit in fits], c)
-        weights = jnp.maximum(signed, _FAINT)
+        weights = jax.lax.fori_loop(0, tuning.CANCELLINGS, lambda _, w: _cancelled(w), signed)
+        weights = jnp.maximum(weights, _FAINT)
         singles = map(marginal_weights, axes, marginals(axes, c))
         misfits = [
             jnp.abs(fit.misfit @ single).sum() for fit, single in zip(fits, singles, strict=True)
         ]
-        error = sum(misfits) + 2 * jnp.sum(weights - signed) + jnp.abs(1 - jnp.sum(signed))
+        error = sum(misfits) + jnp.abs(weights - signed).sum() + jnp.abs(1 - jnp.sum(signed))
         return Lattice(weights / jnp.sum(weights), sites[0], sites[1], jnp.stack(limits)), error
+
+
+def _cancelled(weights: Weights) -> Weights:
+    """With each negative weight passed on to its neighbours. Clipping alone would bias moments."""
+    debts = jnp.minimum(weights, 0)
+    shared = jnp.pad(debts, 1, mode="edge") / (2 * weights.ndim)
+    for i, start in np.ndindex(weights.ndim, 2):
+        corner = np.where(np.arange(weights.ndim) == i, 2 * start, 1)
+        weights += jax.lax.slice(shared, corner.tolist(), (corner + weights.shape).tolist())
+    return weights - debts
 
 
 def shape_for(operator: Operator, sites: Sequence[int], tau: float) -> tuple[int, ...]:

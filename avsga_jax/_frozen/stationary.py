@@ -77,9 +77,17 @@ class Search(eqx.Module):
             wide=jnp.where(several, _union(outline.wide, core), outline.wide)
         )
         new = boxes.refitted(variables, box, outline, tuning.STATIONARY_GROWTH)
+        # A density that is all ripple says nothing of where it lies, only that the box is too wide.
+        roughness, middle = boxes.roughness(axes, c), box.mean(axis=1, keepdims=True)
+        smaller = _union(
+            middle + tuning.SHRINKING * (box - middle), jnp.where(several, core, middle)
+        )
+        new = jnp.where(
+            roughness.max() < tuning.MOST_ROUGHNESS, new, boxes.within_walls(variables, smaller)
+        )
         lost = boxes.escaping(variables, box, c).sum() + undone
         mixture, misfit = self.conversion(variables, axes, c)
-        record = Record(mixture, *stop_gradient((boxes.roughness(axes, c), lost, misfit)))
+        record = Record(mixture, *stop_gradient((roughness, lost, misfit)))
         return Settled(record, hopping, new, jnp.all(new == box))
 
 

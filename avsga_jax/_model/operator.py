@@ -67,6 +67,11 @@ class Operator(eqx.Module):
     def graph(self) -> Graph:
         return sde.examine(self.model, self.size).graph
 
+    @property
+    def shaken(self) -> np.ndarray:
+        """For each variable, whether it has noise of its own."""
+        return nonzero(self.graph.outputs[1], self.graph).any(axis=1)
+
     def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
         f = sde.ito_drift(self.model, t, self.coordinates.to_user(y))
         if self.coordinates.is_identity:

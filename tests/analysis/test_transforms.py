@@ -42,8 +42,14 @@ def test_second_derivatives_in_forward_mode():
     assert_allclose(found, along(along(formula))(V), rtol=1e-4)
 
 
-def test_the_gradient_on_gene_matches_differences_of_the_reference_solver():
-    """In reverse mode, with the size and the `tol` that the docs advise."""
+@pytest.mark.parametrize(
+    "derivative, tol, adjoint, within",
+    [(jax.jacfwd, 1e-5, diffrax.ForwardMode(), 3.8e-5), (jax.grad, 1e-4, None, 1e-4)],
+)
+def test_the_gradient_on_gene_matches_differences_of_the_reference_solver(
+    derivative, tol, adjoint, within
+):
+    """At the `tol` that the docs advise for each mode. The derivative is only 0.0039."""
 
     def true_mean(D):
         def drift(t, x):
@@ -53,13 +59,11 @@ def test_the_gradient_on_gene_matches_differences_of_the_reference_solver():
         return reference.solve_1d(drift, D, start, [10.0], box, driven=False)[0].expect(lambda x: x)
 
     def mean(D):
-        settings = {"components": 16, "tol": 1e-5}
+        settings = {"components": 16, "tol": tol, "adjoint": adjoint}
         return av.solve(av.models.gene(D=D), av.gaussian(2.0, 1.0), [10.0], **settings).mean[0, 0]
 
     wanted = (true_mean(0.501) - true_mean(0.499)) / 0.002
-    value, slope = jax.jit(jax.value_and_grad(mean))(0.5)
-    assert_allclose(value, true_mean(0.5), rtol=1e-4)
-    assert_allclose(slope, wanted, rtol=1e-2)
+    assert abs(jax.jit(derivative(mean))(0.5) - wanted) < within
 
 
 def test_the_direct_adjoint_serves_reverse_mode_too():

@@ -1,7 +1,5 @@
 """Frozen Gaussians over time, against formulas and the reference solvers."""
 
-import time
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -11,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import avsga_jax as av
+from avsga_jax._frozen import engine
+from avsga_jax._ground.progress import Progress
 from tests import cases, landscapes
 from tests.cases import case
 
@@ -24,7 +24,8 @@ def check(problem, tol=1e-3, **settings):
 
 def test_a_wall_reflects_and_has_its_density():
     solution = check(case("sediment"), 1e-4)
-    assert_allclose(solution[-1].pdf([-1e-9, 0.0, 1e-30]), [0, 1.9959, 1.9959], rtol=1e-3)
+    at_wall = case("sediment").truth[1].pdf[0]
+    assert_allclose(solution[1].pdf([-1e-9, 0.0, 1e-30]), [0, at_wall, at_wall], rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", [1, 5, 9, 3, 11, 15, 19])
@@ -113,13 +114,13 @@ def test_when_the_time_is_up():
 
 
 def test_the_best_so_far_comes_back_when_the_time_is_up(monkeypatch):
-    model, first = landscapes.awkward(3).model, av._frozen.engine._finer
+    model, first = landscapes.awkward(3).model, engine._finer
 
     def late(*arguments):  # the first lattice has just been solved
-        monkeypatch.setattr(time, "monotonic", lambda: np.inf)
+        monkeypatch.setattr(Progress, "expired", True)
         return first(*arguments)
 
-    monkeypatch.setattr(av._frozen.engine, "_finer", late)
+    monkeypatch.setattr(engine, "_finer", late)
     with pytest.warns(av.AccuracyWarning, match="the time was up; allow more by `max_seconds`"):
         solution = av.solve(model, av.point(0.5), [1.0], method="frozen", max_seconds=1e3)
     assert not solution.ok and np.isfinite(solution.mean).all()
