@@ -1,4 +1,4 @@
-"""Probability densities of stochastic differential equations, as mixtures of moving Gaussians.
+"""Probability densities of stochastic differential equations, as mixtures of Gaussians.
 
 Names are imported on first use, so that `avsga --help` does not wait for JAX.
 """

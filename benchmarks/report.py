@@ -6,10 +6,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import results
-from .speed import DEFAULT, GRID, OURS, PYPDE
+from .speed import DEFAULT, FOUND, FROZEN, GRID, OURS, PYPDE
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "speed.png"
-_COLOURS = {OURS: "C0", DEFAULT: "C9", GRID: "C1", PYPDE: "C2"}
+_COLOURS = {OURS: "C0", DEFAULT: "C9", FROZEN: "C4", FOUND: "C6", GRID: "C1", PYPDE: "C2"}
 
 
 def _rows(part: str, label: str) -> list[dict]:

@@ -11,13 +11,27 @@ from collections.abc import Iterator
 from . import results, trials
 from .trials import Trial
 
-OURS, DEFAULT, GRID, PYPDE = "avsga_jax, fixed size", "avsga_jax, default", "tuned grid", "py-pde"
+OURS, DEFAULT, GRID, PYPDE = (
+    "avsga_jax, moving, fixed size",
+    "avsga_jax, default",
+    "tuned grid",
+    "py-pde",
+)
+FROZEN, FOUND = "avsga_jax, frozen, fixed size", "avsga_jax, frozen, size found"
 PATHS, EULER = "av.simulate", "diffrax Euler"
 
 
 def _fixed(case: str, components: int, *tols: float, **more: object) -> Trial:
     setting = {"case": case, "components": components, **more}
     return Trial(OURS, "ours.solve", setting, [{"tol": tol} for tol in tols])
+
+
+def _frozen(case: str, sites: list[int], tol: float) -> Trial:
+    return Trial(FROZEN, "ours.frozen", {"case": case, "sites": sites, "tol": tol})
+
+
+def _found(case: str) -> Trial:
+    return Trial(FOUND, "ours.solve", {"case": case, "method": "frozen"}, limit=200)
 
 
 def _grid(case: str, *settings: tuple, **more: object) -> Trial:
@@ -38,6 +52,8 @@ def gene() -> Iterator[Trial]:
     with tempfile.TemporaryDirectory() as cache:
         for label in ("filling the cache", "with a warm cache"):
             yield Trial(f"{DEFAULT}, {label}", "ours.solve", setting | {"cache": cache})
+    yield _frozen("gene", [36], 1e-2)
+    yield _found("gene")
     yield _grid("gene", (0.5, 1.5, 1300), (0.45, 2, 1600), (0.38, 2, 2200))
     yield _pypde("gene", "numba", [130], 1.7, rtol=6e-4)
     yield _pypde("gene", "numba", [200], 1.8, rtol=3e-4)
@@ -47,24 +63,37 @@ def gene() -> Iterator[Trial]:
 
 
 def banana() -> Iterator[Trial]:
-    yield _fixed("banana", 16, 1e-1, 1e-2)
     yield _fixed("banana", 32, 3e-3, 1e-3)
+    yield _frozen("banana", [80, 56], 3e-3)
     yield _grid("banana", ([0.15, 0.25], 0.5, 8), ([0.1, 0.15], 1, 12))
     yield _pypde("banana", "jax", [110, 150], 0.0, dt=1e-4)
 
 
 def toggle() -> Iterator[Trial]:
-    yield _fixed("toggle", 8, 1e-1, 3e-2, method="collocation")
-    yield _fixed("toggle", 20, 1e-2)
+    yield _frozen("toggle", [30, 30], 3e-3)
+    yield _found("toggle")
     yield _grid("toggle", (0.25, 0.3, 10), (0.22, 0.4, 10), (0.18, 0.5, 12), sway=1)
     yield _pypde("toggle", "jax", [48, 48], 0.3, dt=2e-2)
     yield _pypde("toggle", "jax", [80, 80], 0.4, dt=8e-3)
+    yield _pypde("toggle", "jax", [150, 150], 0.5, dt=2e-3)
 
 
 def dumbbell() -> Iterator[Trial]:
-    yield _fixed("dumbbell", 24, 3e-1, 3e-2, 1e-2)
-    yield _grid("dumbbell", (0.55, 0, 4), (0.5, 0.6, 5))
+    yield _frozen("dumbbell", [40, 26, 26], 3e-3)
+    yield _grid("dumbbell", (0.55, 0, 4), (0.5, 0.6, 5), (0.44, 0.6, 6))
     yield Trial("fpcross", "cross.dumbbell", warm=False, limit=150)
+
+
+def first() -> Iterator[Trial]:
+    """Default calls in a new process."""
+    once = {"warm": False, "limit": 240}
+    for case in ("toggle", "duffing", "ring", "dumbbell"):
+        yield Trial(DEFAULT, "ours.solve", {"case": case, "every": True}, **once)
+    for xi in (0.3, 0.6):
+        yield Trial("heston", "ours.heston", {"xi": xi}, **once)
+    yield Trial("counts", "ours.counts", **once)
+    cells = [{"cells": 75}, {"cells": 110}, {"cells": 150}]
+    yield Trial("counts, SciPy", "volumes.counts", {}, cells, **once)
 
 
 def six() -> Iterator[Trial]:
@@ -99,7 +128,9 @@ def scaling() -> Iterator[Trial]:
     )
 
 
-PARTS = {part.__name__: part for part in (gene, banana, toggle, dumbbell, six, large, scaling)}
+PARTS = {
+    part.__name__: part for part in (gene, banana, toggle, dumbbell, first, six, large, scaling)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

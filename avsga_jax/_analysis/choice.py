@@ -13,13 +13,14 @@ import numpy as np
 
 from .._control import tuning
 from .._control.engine import Engine, Problem, Run
-from .._control.refine import Estimate, Ladder, refine
+from .._control.refine import Estimate, Ladder, Trial, refine
 from .._control.results import RESULTS, Result
 from .._density.gaussians import Gaussians
 from .._density.lattice import Lattice, Size, distances
 from .._density.start import Point, Start
 from .._frozen.engine import Frozen
 from .._ground.checks import suggest
+from .._ground.devices import fits_in_memory
 from .._ground.progress import Progress
 from .._model import ends
 from .._model.operator import Operator
@@ -90,7 +91,7 @@ def solve_ladders(
     moving = (
         replace(each.solve_ladder(problem, tol, bar), cures=cures) for each, cures in _tries(engine)
     )
-    if method != "auto" or operator.size > _MOST_VARIABLES or problem.exact_size:
+    if method != "auto" or problem.exact_size or not _lattice_fits(problem, tol):
         yield from moving
     elif _lattice_first(problem, tol):
         yield Frozen().solve_ladder(problem, tol, bar)
@@ -103,10 +104,15 @@ def solve_ladders(
         referee = refine([Frozen(referee=True).solve_ladder(problem, finer, bar)], finer, bar)
         if referee.worst <= tol / 2:
             yield _refereed(engine, problem, tol, bar, referee)
-        else:
+        elif not (bar.expired and referee.trial.finished):
             yield from moving
         if referee.trial.finished:
             yield Ladder([referee.trial], lambda *_: referee.error, _CURABLE)
+
+
+def _lattice_fits(problem: Problem, tol: float) -> bool:
+    few = problem.operator.size <= _MOST_VARIABLES
+    return few and fits_in_memory(Frozen().first_memory(problem.operator, tol, len(problem.ts)))
 
 
 def _lattice_first(problem: Problem, tol: float) -> bool:
@@ -130,11 +136,19 @@ def _refereed(
     exact = isinstance(problem.start, Point) & (problem.ts == problem.t0)
 
     def error(run: Run, _: Run | None) -> np.ndarray:
-        truth = referee.trial.value.densities
+        if (truth := referee.trial.value.densities) is run.densities:
+            return referee.error
         assert isinstance(truth, Lattice) and isinstance(run.densities, Gaussians)
         return np.where(exact, 0, distances(truth, Lattice.of(run.densities)) + referee.error)
 
-    return Ladder(islice(ladder.trials, tuning.MOST_REFEREED), error)
+    def trials() -> Iterator[Trial[Run]]:
+        """If the time is up, the referee's own answer is the best there is."""
+        sizes = islice(ladder.trials, tuning.MOST_REFEREED)
+        while not bar.expired and (trial := next(sizes, None)) and not bar.expired:
+            yield trial
+        yield referee.trial
+
+    return Ladder(trials(), error)
 
 
 def stationary_ladders(

@@ -129,7 +129,7 @@ class AbstractPropagator(eqx.Module):
         """
         if is_traced(self, state, ts, jnp.zeros(())):
             return evolve(self, state, ts)
-        propagator, records, done = jax.device_put(self), [], 0
+        propagator, records, done = jax.device_put(self) if len(ts) > self.chunk else self, [], 0
         steps = 1 if bar is not None and bar.has_deadline else None
         while done < len(ts):
             chunk, began = ts[done + chunks(len(ts) - done, self.chunk)[0]], time.monotonic()

@@ -21,7 +21,7 @@ from .._control.wells import Landscape, survey
 from .._density.lattice import Lattice, Plan, Size, distances
 from .._density.start import Point, Start, rough_mixture
 from .._ground.checks import is_traced
-from .._ground.devices import fits_in_memory
+from .._ground.devices import check_memory, fits_in_memory
 from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._model.ends import Behaviour, behaviour
@@ -59,10 +59,7 @@ class Frozen(Engine):
         operator = problem.operator
 
         def trial(sites: Sites, tau: float, budget: int) -> tuple[Run, int]:
-            capacity = _capacity(operator, sites)
-            plan = Plan(
-                "frozen", sites, shape_for(operator, capacity, tol / tuning.LATTICE_SHARES[1])
-            )
+            plan, capacity = _rung(operator, sites, tol), _capacity(operator, sites)
             run, state = _run(problem, plan, capacity, tau, None, budget, bar)
             return run, int(state.controller.attempts)
 
@@ -117,6 +114,16 @@ class Frozen(Engine):
         gaussians = components if planned else count * tuning.OVERSAMPLING[size - 1] ** size
         return 8.0 * (60 * count**2 if size == 1 else 40 * count), 24.0 * gaussians
 
+    def first_memory(self, operator: Operator, tol: float, times: int) -> float:
+        """The bytes that error control needs to begin with."""
+        return self._rung_memory(operator, _first_sites(operator, tol), tol, times)
+
+    def _rung_memory(self, operator: Operator, sites: Sites, tol: float, times: int) -> float:
+        """With the rung before it, which is kept to compare with."""
+        plan = _rung(operator, sites, tol)
+        step, saved = self.memory(operator.size, Size(math.prod(plan.shape), plan))
+        return step + 2 * times * saved
+
     def _trials(
         self,
         operator: Operator,
@@ -129,6 +136,8 @@ class Frozen(Engine):
         most_work = math.inf if bar.has_deadline else tuning.MOST_LATTICE_WORK
         most_work = tuning.REFEREE_WORK if self.referee else most_work
         sites, level = _first_sites(operator, tol), 0
+        needed, what = self.first_memory(operator, tol, times), f"a lattice at {times:,} time(s)"
+        check_memory(needed, what, "ask for fewer times, or loosen `tol`")
         while True:
             tau = tol / tuning.LATTICE_SHARES[min(level, len(tuning.LATTICE_SHARES) - 1)]
             budget = int(min(most_work / _step_cost(sites), UNLIMITED))
@@ -139,13 +148,12 @@ class Frozen(Engine):
             roughness = run.details["roughness"] + 1e-300
             roughness *= max(1, np.nan_to_num(np.max(run.error)) / roughness.sum())
             finer = _finer(operator, sites, roughness, tol)
-            step, saved = self.memory(operator.size, math.prod(finer))
             # Steps shorten at least as the spacing does.
             work = steps * max(np.divide(finer, sites)) * _step_cost(finer)
             limit = first_of(
-                (not fits_in_memory(2 * (step + times * saved)), Result.MEMORY),
+                (not fits_in_memory(self._rung_memory(operator, finer, tol, times)), Result.MEMORY),
                 (max(finer) > tuning.MOST_SITES[operator.size > 1], Result.MOST_SITES),
-                (result is Result.OK and level > 1 and work > most_work, Result.EFFORT),
+                ((result is not Result.OK or level > 1) and work > most_work, Result.EFFORT),
             )
             yield Trial(run, result is Result.OK, result or RESULTS[limit])
             dearer = _capacity(operator, finer) != _capacity(operator, sites)
@@ -317,6 +325,12 @@ def _capacity(operator: Operator, sites: Sites) -> Sites:
     """A small lattice is padded, since compiling costs more than its steps."""
     roomy = [n for n in tuning.CAPACITIES.get(operator.size, ()) if n >= max(sites)]
     return _whole(operator, [roomy[0]] * operator.size) if roomy else sites
+
+
+def _rung(operator: Operator, sites: Sites, tol: float) -> Plan:
+    """Rungs that are padded alike share the mixture's shape too, and so a compiled program."""
+    tau = tol / tuning.LATTICE_SHARES[1]
+    return Plan("frozen", sites, shape_for(operator, _capacity(operator, sites), tau))
 
 
 def _step_cost(sites: Sites) -> float:

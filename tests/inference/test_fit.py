@@ -107,3 +107,9 @@ def test_a_fit_is_promoted_to_more_components_where_one_will_not_do():
     fit = av.fit(series.benes_model(), ts, xs, free=["a"], tol=1e-2)
     assert fit.ok and fit.components == 8 and abs(fit.params["a"] - 1) < 3 * fit.stderr["a"] < 0.5
     assert -0.2 < fit.loglik - series.benes_loglik(ts, xs) < 4.5  # the truth is within 3 errors
+
+
+def test_when_the_time_is_up_the_best_so_far_comes_back():
+    with pytest.warns(av.AccuracyWarning, match="the fit was stopped; the time was up"):
+        fit = av.fit(OU, *ou_series(), free=["k", "m", "s"], positive=["k", "s"], max_seconds=1e-6)
+    assert not fit.ok and fit.params["k"] == 0.3 and np.isnan(fit.stderr["k"])
