@@ -87,7 +87,7 @@ def solve(
         method=run.method,
         defect=run.defect,
         error=jnp.asarray(np.broadcast_to(error, problem.ts.shape)),
-        ok=report(result, context, **run.details),
+        ok=report(result, run.densities, context, **run.details),
         settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
     )
 

@@ -73,7 +73,7 @@ def stationary(
         *(run.densities, operator.coordinates, operator.names, at, model),
         method=run.method,
         error=error,
-        ok=report(result, context, **run.details),
+        ok=report(result, (operator, run.densities), context, **run.details),
         settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
     )
 

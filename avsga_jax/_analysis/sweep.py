@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._control.engine import Problem
+from .._density.lattice import Plan
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
@@ -64,7 +65,9 @@ def sweep(
     together = 1 if jax.default_backend() == "cpu" else max(together, 1)
     length = members if traced else min(padded(members), max(_ROUND, together) * jax.device_count())
     fixed = problem.start, problem.ts, problem.t0
-    shared = _Shared(model, *fixed, tol, count, method, adjoint, together)
+    shared = _Shared(
+        model, *fixed, tol, count, getattr(count, "plan", None), method, adjoint, together
+    )
     parts = []
     with progress_bar(not traced and progress, members, "sweep") as bar:
         for picks in chunks(members, length):
@@ -89,6 +92,7 @@ class _Shared(eqx.Module):
     t0: Float[Array, ""]
     tol: float
     components: int
+    plan: Plan | None  # a size equals its plain number, but may not share that one's program
     method: str
     adjoint: diffrax.AbstractAdjoint | None
     together: int

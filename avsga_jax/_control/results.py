@@ -140,9 +140,9 @@ def explain(code: Code, context: str = "", **details: Any) -> str:
     return f"{context}; {message}" if message and context else message
 
 
-def report(code: Code, context: str = "", **details: Any) -> bool | Bool[Array, ""]:
-    """A result's `ok`. A plain call also gets the code's error or warning."""
-    if is_traced(code, jnp.zeros(())):
+def report(code: Code, about: Any, context: str = "", **details: Any) -> bool | Bool[Array, ""]:
+    """The `ok` of the arrays that it is `about`. A plain call also gets the error or warning."""
+    if is_traced(code, about, jnp.zeros(())):
         return jnp.asarray(code == Result.OK)
     if message := explain(code, context, **details):
         warn(message)

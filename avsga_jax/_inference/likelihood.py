@@ -229,5 +229,5 @@ def value(
         return evaluate(likelihood, model, resolutions[level])
 
     checked = confirm(likelihood, resolutions, terms_at, tol)
-    report(checked.result, checked.context, **checked.details)
+    report(checked.result, checked.terms, checked.context, **checked.details)
     return jnp.sum(checked.terms.logs)

@@ -120,7 +120,7 @@ def filter(
     level, _, result, context, details = confirm(
         likelihood, resolutions, terms_at, tol, pool=jnp.max
     )
-    ok, (terms, mixtures, defect) = report(result, context, **details), runs[level]
+    ok, (terms, mixtures, defect) = report(result, runs[level], context, **details), runs[level]
     error = np.full(len(series.ts), np.nan)
     if other := runs.get(level + 1, runs.get(level - 1)):
         cubature = Cubature.of(jnp.eye(likelihood.size), jnp.asarray(likelihood.size))

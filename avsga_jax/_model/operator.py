@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._ground.checks import is_traced
 from .._ground.tracing import with_jacobian
@@ -68,7 +68,7 @@ class Operator(eqx.Module):
         return sde.examine(self.model, self.size).graph
 
     @property
-    def shaken(self) -> np.ndarray:
+    def shaken(self) -> Bool[Any, " N"]:
         """For each variable, whether it has noise of its own."""
         return nonzero(self.graph.outputs[1], self.graph).any(axis=1)
 

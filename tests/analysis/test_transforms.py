@@ -34,6 +34,16 @@ def test_gradients_match_the_formula_and_a_failure_spoils_them():
     assert np.isnan(slope(V.at[1].set(np.nan))).all()
 
 
+def test_a_failure_under_a_derivative_without_jit_raises_nothing():
+    def mean(k):
+        own, start = OU.with_params(k=k), av.gaussian(1.0, 0.1)
+        solution = av.solve(own, start, TS, components=1, adjoint=diffrax.ForwardMode())
+        return solution.mean[-1, 0], solution.ok
+
+    value, _, ok = jax.jvp(mean, (np.nan,), (1.0,), has_aux=True)
+    assert np.isnan(value) and not ok
+
+
 def test_second_derivatives_in_forward_mode():
     def along(f):
         return lambda v: jax.jvp(f, (v,), (jnp.ones(3),))[1]

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import avsga_jax as av
 from avsga_jax._files import archive
+from tests import reference
+from tests.cases import case
 from tests.files.results import RESULTS, SETTINGS, solution
 
 FORMAT_1 = Path(__file__).parent / "format1"
@@ -231,3 +233,10 @@ def test_any_wrong_entry_in_the_header_is_a_value_error(path):
             av.load(path)
             refused -= 1
     assert refused > 50
+
+
+def test_a_file_of_format_2_still_loads():
+    """It is `sediment` at t = 1, as `av.save` first wrote it. Never write it again."""
+    loaded = av.load(FORMAT_1.with_name("format2") / "solution.npz")
+    assert loaded.ok and loaded.method == "frozen" and loaded.components.plan.sites == (62,)
+    assert reference.l1(loaded[0], case("sediment").truth, 1) < 1e-3 and loaded[0].pdf(0.0) > 1
