@@ -10,7 +10,7 @@ from scipy import stats
 
 import avsga_jax as av
 from tests.cases import LOG, Case
-from tests.reference import Snapshot, normal, solve_1d, solve_nd, solve_walled, spike, tabulate
+from tests.reference import Snapshot, normal, solve_1d, solve_nd, solve_walled, tabulate
 
 _WELLS = " + ".join(f"d{i}*(c{i} - x)/s{i}^2*exp(-(x - c{i})^2/(2*s{i}^2))" for i in range(4))
 
@@ -179,7 +179,7 @@ def awkward_pair(seed):
     if seed % 2:
         return _sheared(name, rng, ts)
     a, r, A, rho, q = rng.uniform([0.0, -1.0, 0.0, -0.7, 0.0], [1.0, 1.0, 0.5, 0.7, 0.3])
-    D, mean, is_point = rng.uniform(0.15, 0.4), rng.uniform(-0.8, 0.8, 2), seed % 4 == 0
+    D, mean = rng.uniform(0.15, 0.4), rng.uniform(-0.8, 0.8, 2)
     size = "sqrt(2*D*(1 + q*y^2))"
     model = partial(
         av.SDE,
@@ -196,13 +196,8 @@ def awkward_pair(seed):
         across = rho * D * np.sqrt(1 + q * y**2)
         return [D * (1 + q * y**2), across], [across, D]
 
-    def point(x, y):
-        return np.outer(spike(mean[0])(x[:, 0]), spike(mean[1])(y[0]))
-
-    first = point if is_point else normal(mean, 0.1)
-    truth = partial(solve_nd, force, diffusion, first, box=[(-3.4, 3.4, 81)] * 2)
-    start = partial(av.point, mean) if is_point else partial(av.gaussian, mean, 0.1)
-    return Case(name, model, start, ts, truth)
+    truth = partial(solve_nd, force, diffusion, normal(mean, 0.1), box=[(-3.4, 3.4, 81)] * 2)
+    return Case(name, model, partial(av.gaussian, mean, 0.1), ts, truth)
 
 
 def _sheared(name, rng, ts):

@@ -64,14 +64,14 @@ def refine(ladders: Iterable[Ladder[T]], tol: float, bar: Progress | None = None
             if bar is not None:
                 bar.show(error=f"{best.worst:.1e}")
                 if bar.expired:
-                    return (
-                        replace(best, result=Result.TIME_UP) if best.trial.finished else _late(best)
-                    )
+                    return _late(best)
     assert best is not None
     return best
 
 
 def _late(estimate: Estimate[T]) -> Estimate[T]:
+    if estimate.trial.finished:
+        return replace(estimate, result=Result.TIME_UP)
     return estimate if estimate.result.error else replace(estimate, result=Result.OUT_OF_TIME)
 
 

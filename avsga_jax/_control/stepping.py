@@ -6,6 +6,7 @@ jumps, giving up, and the adjoint are the same for all.
 
 import time
 from abc import abstractmethod
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -62,7 +63,7 @@ class AbstractPropagator(eqx.Module):
     """One engine at one resolution: the only way into time stepping."""
 
     stops: Stops
-    budget: Int[Array, ""]  # of attempted steps, since the state was new
+    budget: Int[Any, ""]  # of attempted steps, since the state was new
     adjoint: diffrax.AbstractAdjoint | None
 
     @property
@@ -129,32 +130,27 @@ class AbstractPropagator(eqx.Module):
         """
         if is_traced(self, state, ts, jnp.zeros(())):
             return evolve(self, state, ts)
-        propagator, records, done = jax.device_put(self) if len(ts) > self.chunk else self, [], 0
-        steps = 1 if bar is not None and bar.has_deadline else None
+        propagator = jax.device_put(self) if len(ts) > self.chunk else self
+        steps, records, done = 1 if bar is not None and bar.has_deadline else UNLIMITED, [], 0
         while done < len(ts):
             chunk, began = ts[done + chunks(len(ts) - done, self.chunk)[0]], time.monotonic()
-            if steps:
-                pause = min(int(state.controller.attempts) + steps, int(self.budget))
-                propagator = eqx.tree_at(
-                    lambda p: p.budget, propagator, jnp.asarray(np.int64(pause))
-                )
-            state, record = evolve(propagator, state, chunk)
-            if (
-                steps
-                and bar is not None
-                and state.result == Result.OUT_OF_STEPS
-                and pause < self.budget
-            ):
+            pause = np.int64(min(int(state.controller.attempts) + steps, int(self.budget)))
+            state, record = evolve(replace(propagator, budget=pause), state, chunk)
+            paused = pause < self.budget and int(state.result) == Result.OUT_OF_STEPS
+            if paused and bar is not None:
+                state, chunk = _resumed(state, bar), chunk[chunk <= float(state.t)]
                 steps *= 1 + (time.monotonic() - began < tuning.SLICE_SECONDS)
-                result = Result.OUT_OF_TIME if bar.expired else Result.OK
-                state = state._replace(result=jnp.asarray(np.int64(result)))
-                chunk = chunk[chunk <= float(state.t)]
             records.append(jax.tree.map(itemgetter(slice(len(chunk))), jax.device_get(record)))
             done += len(chunk)
             if bar is not None and not bar.disable:
                 bar.update(np.searchsorted(ts, float(state.t), "right") - bar.n)
         whole = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(ts)], *records)
         return jax.device_get(state), whole
+
+
+def _resumed(state: State, bar: Progress) -> State:
+    result = Result.OUT_OF_TIME if bar.expired else Result.OK
+    return state._replace(result=jnp.asarray(np.int64(result)))
 
 
 @eqx.filter_jit

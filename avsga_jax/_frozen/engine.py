@@ -179,7 +179,7 @@ def _run(
     lattice = variables(operator, problem.behaviour(), plan.sites, capacity, closed=False)
     state, stops = first_state(problem.outline(), lattice, np.float64(tau))
     propagator = Propagator(
-        *(stops, np.int64(budget), adjoint),  # type: ignore[arg-type]
+        *(stops, np.int64(budget), adjoint),
         operator=operator.in_user_variables(),
         variables=lattice,
         conversion=Conversion.of(lattice, plan.shape, tau),

@@ -71,24 +71,22 @@ class Search(eqx.Module):
         hopping = l1_norm(axes, solve(stop_gradient(several * (seed - c)))[0]) / rate
 
         c /= jnp.sum(masses * c)
-        outline = boxes.Outline.of(axes, c, tuning.FAINTEST * self.conversion.tau)
-        core = boxes.around(variables, self.wells, 1.0)
-        outline = outline._replace(
-            wide=jnp.where(several, _union(outline.wide, core), outline.wide)
-        )
-        new = boxes.refitted(variables, box, outline, tuning.STATIONARY_GROWTH)
-        # A density that is all ripple says nothing of where it lies, only that the box is too wide.
-        roughness, middle = boxes.roughness(axes, c), box.mean(axis=1, keepdims=True)
-        smaller = _union(
-            middle + tuning.SHRINKING * (box - middle), jnp.where(several, core, middle)
-        )
-        new = jnp.where(
-            roughness.max() < tuning.MOST_ROUGHNESS, new, boxes.within_walls(variables, smaller)
-        )
+        roughness = boxes.roughness(axes, c)
         lost = boxes.escaping(variables, box, c).sum() + undone
         mixture, misfit = self.conversion(variables, axes, c)
         record = Record(mixture, *stop_gradient((roughness, lost, misfit)))
+        outline = boxes.Outline.of(axes, c, tuning.FAINTEST * self.conversion.tau)
+        new = self._refitted(box, outline, roughness.max() < tuning.MOST_ROUGHNESS, several)
         return Settled(record, hopping, new, jnp.all(new == box))
+
+    def _refitted(self, box: Box, outline: boxes.Outline, resolved: Array, several: Array) -> Box:
+        """A density that is all ripple says only that the box is too wide, not where it lies."""
+        variables, middle = self.variables, box.mean(axis=1, keepdims=True)
+        core = jnp.where(several, boxes.around(variables, self.wells, 1.0), jnp.nan)
+        outline = outline._replace(wide=_union(outline.wide, core))
+        fitted = boxes.refitted(variables, box, outline, tuning.STATIONARY_GROWTH)
+        smaller = _union(middle + tuning.SHRINKING * (box - middle), core)
+        return jnp.where(resolved, fitted, boxes.within_walls(variables, smaller))
 
 
 _around = eqx.filter_jit(boxes.around)
@@ -96,7 +94,7 @@ _Solver = Callable[[Weights], tuple[Weights, Float[Array, ""]]]
 
 
 def _union(a: Box, b: Box) -> Box:
-    return jnp.where(np.array([True, False]), jnp.minimum(a, b), jnp.maximum(a, b))
+    return jnp.where(np.array([True, False]), jnp.fmin(a, b), jnp.fmax(a, b))
 
 
 def _direct(form: WeakForm, masses: Weights, seed: Weights) -> tuple[_Solver, Float[Array, ""]]:

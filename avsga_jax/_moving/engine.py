@@ -58,7 +58,7 @@ class Moving(Engine):
         cubature = initial.cubature.for_tails() if self.for_tails else initial.cubature
         reseeds = not self.for_tails and len(mixture.log_weights) >= FEWEST
         propagator = Propagator(
-            *(initial.stops, np.int64(budget), adjoint),  # type: ignore[arg-type]
+            *(initial.stops, np.int64(budget), adjoint),
             collocation=Collocation(operator, cubature),
             tolerances=tolerances,
             assembler=self.assembler,
