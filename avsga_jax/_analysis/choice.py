@@ -119,6 +119,8 @@ def _lattice_first(problem: Problem, tol: float) -> bool:
     operator = problem.operator
     if _needs_lattice(operator, problem.behaviour()) or operator.size == 2:
         return True
+    if tol < tuning.TIGHTEST_MOVING:
+        return True
     # A lattice pays for every variable, and moving Gaussians only for the non-linear directions.
     return operator.size > 2 and operator.size - int(Initial.of(problem, tol).rank) < 2
 

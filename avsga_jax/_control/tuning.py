@@ -90,6 +90,7 @@ KRAMERS_TRUST = 0.2  # in several variables the theory is rough, so only this sh
 # Frozen Gaussians: which engine -------------------------------------------------------------------
 
 FAR_TOO_MANY = 5000  # unknowns for moving Gaussians: such a number is meant as a lattice's size
+TIGHTEST_MOVING = 1e-7  # a tol below this is lost to rounding in M, which a lattice does not have
 REFEREE_SHARE = 10  # of tol, that a lattice must meet to give a moving solve's true error
 REFEREE_WORK = 1e11  # on one of its rungs, a few seconds: past that a second size is cheaper
 MOST_REFEREED = 3  # moving sizes, each a compilation, before the referee's own answer is given
