@@ -12,7 +12,7 @@ from . import results, trials
 from .trials import Trial
 
 OURS, DEFAULT, GRID, PYPDE = (
-    "avsga_jax, moving, fixed size",
+    "avsga_jax, fixed size",
     "avsga_jax, default",
     "tuned grid",
     "py-pde",
@@ -63,8 +63,8 @@ def gene() -> Iterator[Trial]:
 
 
 def banana() -> Iterator[Trial]:
+    yield _fixed("banana", 16, 1e-1, 1e-2)
     yield _fixed("banana", 32, 3e-3, 1e-3)
-    yield _frozen("banana", [80, 56], 3e-3)
     yield _grid("banana", ([0.15, 0.25], 0.5, 8), ([0.1, 0.15], 1, 12))
     yield _pypde("banana", "jax", [110, 150], 0.0, dt=1e-4)
 
@@ -81,18 +81,23 @@ def toggle() -> Iterator[Trial]:
 def dumbbell() -> Iterator[Trial]:
     yield _frozen("dumbbell", [40, 26, 26], 3e-3)
     yield _grid("dumbbell", (0.55, 0, 4), (0.5, 0.6, 5), (0.44, 0.6, 6))
+
+
+def cross() -> Iterator[Trial]:
+    """The dumbbell again, by moving Gaussians and by tensor trains."""
+    yield _fixed("dumbbell", 24, 3e-1, 3e-2, 1e-2)
     yield Trial("fpcross", "cross.dumbbell", warm=False, limit=150)
 
 
 def first() -> Iterator[Trial]:
     """Default calls in a new process."""
     once = {"warm": False, "limit": 240}
-    for case in ("toggle", "duffing", "ring", "dumbbell"):
+    for case in ("toggle", "duffing", "ring"):
         yield Trial(DEFAULT, "ours.solve", {"case": case, "every": True}, **once)
     for xi in (0.3, 0.6):
         yield Trial("heston", "ours.heston", {"xi": xi}, **once)
     yield Trial("counts", "ours.counts", **once)
-    cells = [{"cells": 75}, {"cells": 110}, {"cells": 150}]
+    cells = [{"cells": 110}, {"cells": 150}]
     yield Trial("counts, SciPy", "volumes.counts", {}, cells, **once)
 
 
@@ -129,7 +134,8 @@ def scaling() -> Iterator[Trial]:
 
 
 PARTS = {
-    part.__name__: part for part in (gene, banana, toggle, dumbbell, first, six, large, scaling)
+    part.__name__: part
+    for part in (gene, banana, toggle, dumbbell, cross, first, six, large, scaling)
 }
 
 if __name__ == "__main__":
