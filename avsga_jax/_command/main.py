@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from .._files.archive import version
+from .._files.version import version
 from .._ground.errors import SolveError
 
 OK, BAD_INPUT, INACCURATE, FAILED, INTERRUPTED = 0, 2, 3, 4, 130

@@ -13,7 +13,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import metadata
 from os import PathLike
 from pathlib import Path
 from tokenize import TokenError
@@ -163,10 +162,3 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         if draft.exists():
             draft.unlink()
-
-
-def version() -> str:
-    try:
-        return f"avsga_jax {metadata.version('avsga-jax')}"
-    except metadata.PackageNotFoundError:
-        return "avsga_jax, not installed"

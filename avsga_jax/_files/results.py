@@ -21,8 +21,9 @@ from .._model.arguments import read_domain
 from .._model.coordinates import Coordinates
 from .._montecarlo.simulate import Simulation
 from . import archive
-from .archive import Archive, entry, version
+from .archive import Archive, entry
 from .stored_model import restore_model, restore_values, store_ends, store_model, store_values
+from .version import version
 
 # What the readers of a header raise when it is not as `save` wrote it.
 _INCONSISTENT = (ValueError, TypeError, IndexError, OverflowError, RecursionError)
