@@ -26,7 +26,7 @@ def work_against_precision(ax: Axes, part: str) -> None:
                 color=colour,
                 label=label,
             )
-    ax.set(title=part, xlim=(3e-5, 6e-2), xlabel="true L1 error", ylabel="warm time (s)")
+    ax.set(title=part, xlim=(5e-6, 6e-2), xlabel="true L1 error", ylabel="warm time (s)")
     ax.minorticks_off()
 
 
