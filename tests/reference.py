@@ -147,7 +147,9 @@ def solve_walled(drift, diffusion, start, ts, box):
 
     first = start(x) if callable(start) else np.maximum(1 - abs(x - start) / h, 0) / h
     accuracy = {"jac": operator, "rtol": 1e-7, "atol": 1e-9}
-    run = integrate.solve_ivp(rate, (0, ts[-1]), first / (h * first.sum()), "BDF", ts, **accuracy)
+    with np.errstate(invalid="ignore"):  # BDF's first step subtracts memory that it has not set
+        first /= h * first.sum()
+        run = integrate.solve_ivp(rate, (0, ts[-1]), first, "BDF", ts, **accuracy)
     return [Snapshot(x[:, None], np.full(cells, h), p) for p in run.y.T]
 
 
