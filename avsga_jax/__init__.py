@@ -10,13 +10,18 @@ if _TYPE_CHECKING:
     from . import models as models
     from . import plot as plot
     from . import signals as signals
+    from ._analysis.passage import first_passage as first_passage
     from ._analysis.solve import solve as solve
+    from ._analysis.stationary import Stationary as Stationary
     from ._analysis.stationary import stationary as stationary
     from ._analysis.sweep import sweep as sweep
+    from ._analysis.two_time import correlation as correlation
+    from ._analysis.two_time import rates as rates
+    from ._analysis.two_time import spectrum as spectrum
     from ._density.density import Density as Density
-    from ._density.density import Stationary as Stationary
     from ._density.mixture import Mixture as Mixture
     from ._density.mixture import gaussian as gaussian
+    from ._density.passage import Passage as Passage
     from ._density.solution import Solution as Solution
     from ._density.start import Point as Point
     from ._density.start import point as point
@@ -34,8 +39,8 @@ if _TYPE_CHECKING:
     from ._inference.result import Fit as Fit
     from ._math.pade import pade as pade
     from ._model.sde import SDE as SDE
-    from ._montecarlo.simulate import Simulation as Simulation
     from ._montecarlo.simulate import simulate as simulate
+    from ._montecarlo.summary import Simulation as Simulation
 
 _MODULES: tuple[str, ...] = (
     "models",
@@ -47,12 +52,17 @@ _HOMES = {
     "save": "_files.results",
     "read_series": "_files.series",
     "Density": "_density.density",
-    "Stationary": "_density.density",
+    "Stationary": "_analysis.stationary",
     "Mixture": "_density.mixture",
     "gaussian": "_density.mixture",
     "Point": "_density.start",
     "point": "_density.start",
     "Solution": "_density.solution",
+    "Passage": "_density.passage",
+    "first_passage": "_analysis.passage",
+    "rates": "_analysis.two_time",
+    "correlation": "_analysis.two_time",
+    "spectrum": "_analysis.two_time",
     "solve": "_analysis.solve",
     "sweep": "_analysis.sweep",
     "loglik": "_inference.loglik",
@@ -65,7 +75,7 @@ _HOMES = {
     "stationary": "_analysis.stationary",
     "SDE": "_model.sde",
     "pade": "_math.pade",
-    "Simulation": "_montecarlo.simulate",
+    "Simulation": "_montecarlo.summary",
     "simulate": "_montecarlo.simulate",
     "AccuracyWarning": "_ground.errors",
     "SolveError": "_ground.errors",

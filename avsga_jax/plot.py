@@ -2,6 +2,7 @@
 
 from ._plot.curves import compare, density, residuals
 from ._plot.evolution import animation, surface
+from ._plot.passage import passage
 from ._plot.planes import contours, current, marginals
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "current",
     "density",
     "marginals",
+    "passage",
     "residuals",
     "surface",
 ]

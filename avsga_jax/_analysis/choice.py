@@ -34,7 +34,7 @@ from .._moving.system import block_size
 
 METHODS = ("auto", "moments", "collocation", "frozen")
 
-_MOST_VARIABLES = len(tuning.FIRST_SITES)  # of a lattice
+MOST_VARIABLES = len(tuning.FIRST_SITES)  # of a lattice
 # The model's own fault, or the start's, which no other engine would cure.
 _FINAL = (Result.NO_SPREAD, Result.BLOWN_UP, Result.ESCAPES, Result.UNCONFINED, Result.HELD)
 _CURABLE = tuple(result for result in RESULTS if result not in _FINAL)
@@ -44,12 +44,15 @@ def choose(method: str, operator: Operator, components: int | None = None) -> En
     """The engine for a method, and for a fixed size if there is one."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"there is no method {method!r}{suggest(method, METHODS)}")
+    if operator.special:
+        check_lattice(operator, method)
+        return Frozen()
     if method == "auto" and components:
         method = _meant_by(components, operator)
     if method == "frozen":
-        if operator.size > _MOST_VARIABLES:
+        if operator.size > MOST_VARIABLES:
             raise ValueError(
-                f'method="frozen" is for up to {_MOST_VARIABLES} variables, and this model has '
+                f'method="frozen" is for up to {MOST_VARIABLES} variables, and this model has '
                 f'{operator.size}; use method="auto", or av.simulate'
             )
         return Frozen()
@@ -75,12 +78,30 @@ def choose(method: str, operator: Operator, components: int | None = None) -> En
     return Moving(Moments, provisional=not moments.form.is_linear)
 
 
+def check_lattice(operator: Operator, method: str = "frozen") -> None:
+    """Refuse what a lattice cannot do, for a model that nothing else can solve."""
+    what = f"a model with {operator.special}" if operator.special else "this"
+    if method not in ("auto", "frozen"):
+        raise ValueError(f'{what} needs frozen Gaussians, not method={method!r}; use "auto"')
+    if operator.size > MOST_VARIABLES:
+        raise ValueError(
+            f"{what} needs a lattice, which is for up to {MOST_VARIABLES} variables, and it has "
+            f"{operator.size}; use av.simulate"
+        )
+    for i, _ in operator.geometry.exits:
+        if not operator.shaken[i]:
+            raise ValueError(
+                f"{operator.names[i]} has no noise of its own, so the density does not vanish at "
+                "its absorbing end and no lattice can follow it; use av.simulate"
+            )
+
+
 def _meant_by(components: int, operator: Operator) -> str:
     """A result's size knows its method. A huge number was worked out from a lattice's size."""
     if isinstance(components, Size):
         return components.plan.method
     too_many = components * block_size(operator.size) > tuning.FAR_TOO_MANY
-    return "frozen" if too_many and operator.size <= _MOST_VARIABLES else "auto"
+    return "frozen" if too_many and operator.size <= MOST_VARIABLES else "auto"
 
 
 def solve_ladders(
@@ -91,7 +112,12 @@ def solve_ladders(
     moving = (
         replace(each.solve_ladder(problem, tol, bar), cures=cures) for each, cures in _tries(engine)
     )
-    if method != "auto" or problem.exact_size or not _lattice_fits(problem, tol):
+    if (
+        method != "auto"
+        or operator.special
+        or problem.exact_size
+        or not _lattice_fits(problem, tol)
+    ):
         yield from moving
     elif _lattice_first(problem, tol):
         yield Frozen().solve_ladder(problem, tol, bar)
@@ -111,7 +137,7 @@ def solve_ladders(
 
 
 def _lattice_fits(problem: Problem, tol: float) -> bool:
-    few = problem.operator.size <= _MOST_VARIABLES
+    few = problem.operator.size <= MOST_VARIABLES
     return few and fits_in_memory(Frozen().first_memory(problem.operator, tol, len(problem.ts)))
 
 
@@ -158,7 +184,7 @@ def stationary_ladders(
 ) -> Iterator[Ladder[Run]]:
     """A potential gives each well its exact weight, so a mixture is fitted to one if it can be."""
     tries = list(_tries(choose(method, operator)))
-    if method == "auto" and operator.size <= _MOST_VARIABLES:
+    if method == "auto" and not operator.special and operator.size <= MOST_VARIABLES:
         needed = _needs_lattice(operator, ends.behaviour(operator, np.zeros(()), guess.mean))  # type: ignore[arg-type]
         search = Search.of(operator, guess)
         first = not search.result and (needed or not search.exact)

@@ -89,6 +89,8 @@ def solve(
         error=jnp.asarray(np.broadcast_to(error, problem.ts.shape)),
         ok=report(result, run.densities, context, **run.details),
         settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
+        frame=operator.frame(problem.ts),
+        survival=run.survival,
     )
 
 

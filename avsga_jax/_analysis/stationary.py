@@ -2,20 +2,85 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
 
 from .._control.refine import refine
 from .._control.results import report
-from .._density.density import Stationary
-from .._density.start import Point, Start, check_start, start_size
-from .._ground.checks import check_number, check_tol, is_traced, require_x64
+from .._density.density import Density, as_verdict
+from .._density.gaussians import Gaussians
+from .._density.lattice import AnyMixture
+from .._density.placing import check_start
+from .._density.start import Start, start_size
+from .._frozen.questions import EntropyProduction
+from .._ground.checks import check_tol, is_traced, require_x64
 from .._ground.progress import progress_bar
-from .._model.operator import Operator
+from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
-from .choice import choose, stationary_ladders
+from .at_rest import ask, at_rest, check_lasts, middle
+from .choice import MOST_VARIABLES, choose, stationary_ladders
 from .solve import check_components, check_size
+
+
+class Stationary(Density):
+    """A stationary density, with its estimated L1 `error` and the `method` that found it.
+
+    Its `t` is the time at which a driven model was frozen, and otherwise None.
+    """
+
+    error: Float[Array, ""]
+    method: str = eqx.field(static=True)
+    _ok: Bool[Array, ""]
+    _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gaussians: AnyMixture,
+        coordinates: Coordinates,
+        names: tuple[str, ...] | None,
+        t: ArrayLike | None = None,
+        model: SDE | None = None,
+        *,
+        method: str,
+        error: ArrayLike,
+        ok: ArrayLike,
+        settings: tuple[tuple[str, Any], ...] = (),
+        frame: Frame | None = None,
+    ) -> None:
+        super().__init__(gaussians, coordinates, names, t, model, frame=frame)
+        self.method, self.error, self._ok = method, jnp.asarray(error, float), jnp.asarray(ok)
+        self._settings = settings
+
+    @property
+    def ok(self) -> bool | Bool[Array, "*batch"]:
+        """Whether the search converged, and met `tol` if it chose the size."""
+        return as_verdict(self._ok)
+
+    @property
+    def entropy_production(self) -> Float[Array, "*batch"]:
+        """As a density's, but a plain call checks it to `tol`, on lattices of its own.
+
+        Near equilibrium that is relative to a thousandth of the mean of `fᵀD⁻¹f`. Under a trace, or
+        past four variables, it is not checked.
+        """
+        rough = self._production()
+        if is_traced(rough) or self._shape or self._size > MOST_VARIABLES:
+            return rough.total if isinstance(self._gaussians, Gaussians) else rough.heat
+        assert self._model is not None
+        operator, tol = (
+            at_rest(self._model, self._size, self.t)[0],
+            dict(self._settings).get("tol", 1e-3),
+        )
+        found = ask(
+            "entropy production", operator, EntropyProduction(), tol, check_start(self, operator)
+        )
+        return jnp.maximum(found[0], 0)
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() | {"method": self.method, "error": self.error, "ok": self.ok}
 
 
 def stationary(
@@ -50,14 +115,13 @@ def stationary(
     require_x64()
     tol = check_tol(tol)
     count = check_components(components, method)
-    at = None if at is None else check_number(at, "at")
     size = count_variables(model) if start is None else start_size(start)
-    operator = _at_rest(Operator.of(model, size), at)
+    operator, at = at_rest(model, size, at)
+    check_lasts(operator, "stationary density")
     engine = choose(method, operator, count)
     if count is None and is_traced(operator, start, jnp.zeros(())):
         raise ValueError("under jit, vmap or grad the size cannot be found; pass `components`")
-    middle = Point(jnp.asarray(operator.coordinates.to_user(np.zeros(size))))  # type: ignore[arg-type]
-    guess = middle if start is None else check_start(start, operator)
+    guess = middle(operator) if start is None else check_start(start, operator)
 
     if count is None:
         with progress_bar(None, None, "stationary", max_seconds) as bar:
@@ -75,16 +139,5 @@ def stationary(
         error=error,
         ok=report(result, (operator, run.densities), context, **run.details),
         settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
+        frame=operator.frame(np.zeros(())),
     )
-
-
-def _at_rest(operator: Operator, at: Any) -> Operator:
-    if not operator.driven:
-        return operator
-    if at is None:
-        raise ValueError(
-            "this model depends on time, so it has no stationary density; pass at=t to freeze its "
-            "drive at that time, or use av.solve"
-        )
-    operator.check_span(at, at)
-    return operator.at_time(at)

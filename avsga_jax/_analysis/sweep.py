@@ -64,7 +64,7 @@ def sweep(
     together = int(_WORKSPACE // workspace)
     together = 1 if jax.default_backend() == "cpu" else max(together, 1)
     length = members if traced else min(padded(members), max(_ROUND, together) * jax.device_count())
-    fixed = problem.start, problem.ts, problem.t0
+    fixed = start, problem.ts, problem.t0
     shared = _Shared(
         model, *fixed, tol, count, getattr(count, "plan", None), method, adjoint, together
     )

@@ -44,12 +44,12 @@ def run(arguments: Namespace) -> output.Report:
         result = fit(model, ts, xs, **settings)
     fields = ("params", "stderr", "cov", "loglik", "aic", "bic", "observations", "components", "ok")
     figures = {field: getattr(result, field) for field in (*fields, "message")}
-    figures |= {"seconds": perf_counter() - began, "files": [*map(str, targets)]}
+    figures |= {"seconds": perf_counter() - began}
     if targets:
         save(targets[0], result)
         output.write_csv(targets[1], result._table())
         output.write_picture(targets[2], _picture(result))
-    return output.Report(figures, f"{result.summary()}\n\n{output.written(targets)}")
+    return output.Report(figures, result.summary()).with_files(targets)
 
 
 def _columns(given: dict[str, Any], names: tuple[str, ...]) -> list[str]:

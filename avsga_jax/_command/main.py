@@ -42,6 +42,21 @@ _SOLVE = """\
   t1 = 10.0
 
 """
+_STATIONARY = """\
+  [stationary]
+  tol = 1e-4
+
+"""
+_PASSAGE = """\
+  [model]
+  domain = { x = [-inf, 4.5] }
+  absorb = { x = "high" }
+  [start]
+  point = [3.0]
+  [passage]
+  until = 100.0
+
+"""
 _FIT = """\
   [fit]
   time = "Date"
@@ -113,10 +128,13 @@ def parser() -> argparse.ArgumentParser:
         return command
 
     solve = add("solve", "find the density of a model over time", _MODEL + _SOLVE)
-    solve.add_argument("model", type=Path, metavar="MODEL.toml")
-    solve.add_argument("--check", action="store_true", help="compare with Monte Carlo")
+    stationary = add("stationary", "find the density that a model settles to", _MODEL + _STATIONARY)
+    passage = add("passage", "find when and where a model is absorbed", _MODEL + _PASSAGE)
     fit = add("fit", "fit a model's parameters to a series", _MODEL + _FIT)
-    fit.add_argument("model", type=Path, metavar="MODEL.toml")
+    for command in solve, stationary, passage, fit:
+        command.add_argument("model", type=Path, metavar="MODEL.toml")
+    for command in solve, passage:
+        command.add_argument("--check", action="store_true", help="compare with Monte Carlo")
     fit.add_argument("data", type=Path, metavar="DATA.csv")
     paper = add("paper", "reproduce the figures of Chu and Hasegawa's paper", "", out="out")
     paper.add_argument(

@@ -46,6 +46,10 @@ class ModelFile:
         """Those of the keys that the table gives, so that the rest keep the library's defaults."""
         return {key: value for key, value in self.tables[table].items() if key in keys}
 
+    def settings(self, table: str, *shared: str) -> dict[str, Any]:
+        """A command's own table, over those keys of [solve] that it shares."""
+        return self.options("solve", "tol", "max_seconds", *shared) | self.tables[table]
+
     def model(self) -> SDE:
         tables, inputs = self.tables, {}
         for name, given in tables["inputs"].items():
@@ -114,6 +118,7 @@ class ModelFile:
         """A setting typed under [params] by mistake would otherwise vanish without a word."""
         tables = self.tables
         uses = [*tables["drift"].values(), *tables["noise"].values()]
+        uses += tables["model"].get("domain", {}).values()
         uses += tables["fit"].get("observe", {}).values()
         text = " ".join(" ".join(map(str, u)) if isinstance(u, list) else str(u) for u in uses)
         words = set(re.findall(r"[^\s\-+*/^(),−·×⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", text))

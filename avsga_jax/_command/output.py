@@ -11,8 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from .._files.archive import replacing
+
+MOST_DRAWN = 8  # variables
 
 _FORMULA_SIGNS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -23,6 +26,14 @@ class Report(NamedTuple):
 
     def json(self) -> str:
         return json.dumps(_plain(self.figures), allow_nan=False)
+
+    def checked(self, check: "Report") -> "Report":
+        figures = {"check": check.figures, "ok": self.figures["ok"] and check.figures["ok"]}
+        return Report(self.figures | figures, f"{self.text}\n\n{check.text}")
+
+    def with_files(self, targets: list[Path]) -> "Report":
+        files = {"files": [*map(str, targets)]}
+        return Report(self.figures | files, f"{self.text}\n\n{written(targets)}")
 
 
 def _plain(value: Any) -> Any:
@@ -57,6 +68,19 @@ def prepare(folder: Path | None, names: Iterable[str], sources: Iterable[Path]) 
     return targets
 
 
+def verdict(result: Any, method: str, seconds: float, measure: str = "L1 error") -> str:
+    error = np.asarray(result.error)
+    accuracy = (
+        "With a fixed number of components the error is not estimated"
+        if np.isnan(error).all()
+        else f"The estimated {measure} is at most {np.nanmax(error):.1e}"
+    )
+    return (
+        f"Solved by {method} with {result.components} component(s) in {seconds:.1f} s.\n"
+        f"{accuracy}{'.' if result.ok else '; the result is NOT OK.'}"
+    )
+
+
 def written(targets: list[Path]) -> str:
     if not targets:
         return "To keep the result, with a table and a picture, pass --out DIR."
@@ -77,6 +101,13 @@ def write_csv(path: Path, columns: Mapping[str, Any]) -> None:
 def _inert(cell: Any) -> Any:
     """A spreadsheet would run text that begins like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_SIGNS) else cell
+
+
+def figure(result: Any, width: float, height: float) -> Figure:
+    blank = Figure(figsize=(width, height), layout="constrained")
+    if not result.ok:
+        blank.suptitle("This result is not ok", color="C3")
+    return blank
 
 
 def write_picture(path: Path, figure: Any, dpi: int = 130) -> None:

@@ -86,11 +86,11 @@ def formulas(value: Any, where: str) -> Any:
     return formula(value, where)
 
 
-def ends(value: Any, where: str) -> list[float]:
+def ends(value: Any, where: str) -> list[Any]:
     if not isinstance(value, list) or len(value) != 2:
         raise refuse(value, where, "a pair such as [0, 1], [0, inf] or [-inf, 1]")
     open_ends = (math.inf, -math.inf, "inf", "-inf")
-    return [float(end) if end in open_ends else number(end, where) for end in value]
+    return [float(end) if end in open_ends else formula(end, where) for end in value]
 
 
 def each(read: Reader) -> Reader:
@@ -186,7 +186,7 @@ _ACCURACY: dict[str, Reader] = {
     "max_seconds": positive,
 }
 _KEYS: dict[str, dict[str, Reader]] = {
-    "model": {"calculus": text, "domain": each(ends)},
+    "model": {"calculus": text, "domain": each(ends), "absorb": each(text), "periodic": texts},
     "start": {
         **dict.fromkeys(["mean", "cov", "point", "weights", "means", "covs"], numbers),
         "file": text,
@@ -195,6 +195,8 @@ _KEYS: dict[str, dict[str, Reader]] = {
         **{"t0": number, "t1": number, "times": count(2, MAX_TIMES), "ts": numbers},
         **{"method": text, **_ACCURACY},
     },
+    "stationary": {"at": number, "method": text, **_ACCURACY},
+    "passage": {"t0": number, "until": number, **_ACCURACY},
     "check": {"paths": count(100, 10**9), "dt": positive, "seed": count(0, 2**32 - 1)},
     "fit": {
         **{"columns": _columns, "free": texts, "positive": texts, "observe": each(formula)},

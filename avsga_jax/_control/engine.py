@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._density.lattice import AnyMixture, Lattice
-from .._density.start import Point, Start, check_start, short_time_gaussian, start_size, start_time
+from .._density.placing import check_start
+from .._density.start import Point, Start, short_time_gaussian, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless
@@ -36,10 +37,10 @@ class Problem(eqx.Module):
     def of(cls, model: SDE, start: Start, ts: Any, t0: Any) -> Self:
         require_x64()
         operator = Operator.of(model, start_size(start))
-        start = check_start(start, operator)
         ts, t0 = check_times(ts, start_time(start, t0))
-        operator.check_span(t0, ts[-1])
-        return cls(operator, start, t0, ts)
+        sound = operator.check_span(t0, ts[-1])
+        start = check_start(start, operator, t0, _first_gap(ts, t0))
+        return cls(operator, start, t0 if sound is True else nan_unless(t0, sound), ts)
 
     @property
     def start_coordinates(self) -> Coordinates:
@@ -65,9 +66,7 @@ class Problem(eqx.Module):
 
     def first_mixture(self, tau: Float[Array, ""]) -> tuple[Array, AnyMixture, Array]:
         """When the start is a mixture, that mixture, and a first step. A point has to spread."""
-        gaps = self.ts - self.t0
-        gap = jnp.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
-        gap = nan_unless(gap, times_ok(self.ts, self.t0))
+        gap = nan_unless(_first_gap(self.ts, self.t0), times_ok(self.ts, self.t0))
         if not isinstance(self.start, Point):
             return self.t0, self.start._gaussians, gap / 100
         for jumps in self.operator.jumps():
@@ -98,6 +97,11 @@ class Problem(eqx.Module):
         return Result.NO_SPREAD if np.isfinite(fields).all() else Result.BAD_START
 
 
+def _first_gap(ts: Float[Any, " T"], t0: Float[Any, ""]) -> Float[Any, ""]:
+    gaps, xp = ts - t0, jnp if is_traced(ts, t0) else np
+    return xp.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
+
+
 class Run(NamedTuple):
     """An engine's answer at one resolution: at each time, or with no such axis if stationary."""
 
@@ -107,6 +111,7 @@ class Run(NamedTuple):
     error: Float[Array, "*T"]  # as far as this run alone shows it
     result: Code  # OK unless something is plainly wrong
     details: dict[str, Any]  # for the result's message
+    survival: Float[Array, "*T"] | None = None  # if an end absorbs
 
 
 class Engine(eqx.Module):

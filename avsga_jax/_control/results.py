@@ -16,7 +16,10 @@ from .._ground.errors import SolveError, warn
 Code = Int[Any, ""]
 
 _FAILED = "time stepping failed {when}: "
-_NONE = "this model has no stationary density: {}; use av.solve for its density at given times"
+_NONE = (
+    "this model has no stationary density: {}; use av.solve for its density at given times. If a "
+    "variable is an angle, give its period in `domain` and name it in `periodic`"
+)
 
 
 class Result(IntEnum):
@@ -41,6 +44,7 @@ class Result(IntEnum):
         "result may be far off; use more, or components=None to have the size found"
     )
     EFFORT = "that is the most effort allowed; allow more by `max_seconds`, or loosen `tol`"
+    UNRESOLVED = "that is the most effort allowed; loosen `tol`, or ask for less"
     TIME_UP = "the time was up; allow more by `max_seconds`, or loosen `tol`"
     MEMORY = "a finer lattice would not fit in memory; ask for fewer times, or loosen `tol`"
     MOST_SITES = (
@@ -59,7 +63,7 @@ class Result(IntEnum):
     )
     HELD = (
         "the process can reach an end of its domain that it cannot leave again, so a part of it "
-        "has no density; check the drift at that end, or use av.simulate"
+        "has no density; name that end in `absorb`, or check the drift there"
     )
     RARE_ESCAPE = (
         "the process escapes over a barrier too rarely for the components to follow; ask for a "
@@ -68,6 +72,15 @@ class Result(IntEnum):
     SLOW_HOPPING = (
         "hopping between its wells may be too slow to follow, so that their weights are unknown"
     )
+    LEAVES = (
+        "the process is held for long, and may then leave for ever by an open end, which the mean "
+        "time does not allow for; put an absorbing end on that side too"
+    )
+    ROUNDING = (
+        "the slowest rate is so far below the fastest that rounding decides it; lower the barrier, "
+        "or loosen `tol`"
+    )
+    OVER = "nothing is left to follow"  # by which a passage stops its own stepping
 
     BAD_START = (
         _FAILED + "the model is not finite at the start; check its parameters and its `domain`",

@@ -82,18 +82,35 @@ class AbstractPropagator(eqx.Module):
     ) -> tuple[PyTree, Float[Array, ""], PyTree, Code]:
         """The new y, its error over that allowed, the new diagnostics, and any reason to stop."""
 
-    @abstractmethod
     def record(self, before: State, after: State) -> PyTree:
         """What is kept of a saved time, as real arrays."""
+        return after.y
 
     def advance(self, state: State, t1: Float[Array, ""]) -> State:
         """The state at t1, or where it failed. A state that has failed, or is past t1, stays."""
+        return self._integrate(state, t1, None)[0]
+
+    def trail(self, state: State, t1: Float[Array, ""], steps: int) -> tuple[State, PyTree]:
+        """The same for at most so many attempts, and the `mark` of each step that was accepted.
+
+        The rows after the last such step are infinite.
+        """
+        state, (marks,) = self._integrate(state, t1, steps)
+        return state, marks
+
+    def mark(self, t: Float[Array, ""], y: PyTree) -> PyTree:
+        """What a trail keeps of a step."""
+        return t
+
+    def _integrate(self, state: State, t1: Array, steps: int | None) -> tuple[State, PyTree]:
         running = state.result == Result.OK
         t1 = jnp.where(running & (t1 > state.t), t1, state.t)
         adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(tuning.CHECKPOINTS)
         unbounded = isinstance(adjoint, diffrax.ForwardMode) or getattr(
             adjoint, "checkpoints", None
         )
+        saves = [diffrax.SubSaveAt(t1=True)]
+        saves += [diffrax.SubSaveAt(steps=True, fn=_mark)] if steps else []
         # Each saved time ends a solve, since y moves freely where it changes no density, and so
         # cannot be interpolated. `dt0=None` and `throw=False` keep the host out of the program.
         run = diffrax.diffeqsolve(
@@ -104,21 +121,21 @@ class AbstractPropagator(eqx.Module):
             None,
             state.y,
             self,
-            saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
+            saveat=diffrax.SaveAt(subs=saves, solver_state=True, controller_state=True),
             stepsize_controller=_Controller(state.t, t1, self.stops, state.controller, self.budget),
             adjoint=adjoint,
-            max_steps=None if unbounded else _BOUNDED_STEPS,
+            max_steps=steps or (None if unbounded else _BOUNDED_STEPS),
             throw=False,
             solver_state=(state.diagnostics, jnp.zeros((), int)),
         )
-        t, y = jax.tree.map(lambda leaf: leaf[0], (run.ts, run.ys))
+        t, y = jax.tree.map(lambda leaf: leaf[0], (run.ts[0], run.ys[0]))
         (diagnostics, own), controller = stop_gradient((run.solver_state, run.controller_state))
         result = first_of(
             (~running | (t >= t1), state.result),
             *((code != Result.OK, code) for code in (own, controller.result)),
             otherwise=Result.OUT_OF_STEPS,
         )
-        return State(t, y, diagnostics, controller, result)
+        return State(t, y, diagnostics, controller, result), run.ys[1:]
 
     def evolve(
         self, state: State, ts: Float[Array, " T"], bar: Progress | None = None
@@ -146,6 +163,10 @@ class AbstractPropagator(eqx.Module):
                 bar.update(np.searchsorted(ts, float(state.t), "right") - bar.n)
         whole = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(ts)], *records)
         return jax.device_get(state), whole
+
+
+def _mark(t: Any, y: PyTree, propagator: AbstractPropagator) -> PyTree:
+    return propagator.mark(t, y)
 
 
 def _resumed(state: State, bar: Progress) -> State:
@@ -226,7 +247,7 @@ class _Controller(diffrax.AbstractStepSizeController[ControllerState, None]):
         least = jnp.minimum(tuning.CRAWL_SHARE * (end - begin), (now - begin) / 10)
         crawling = checking & (now - mark <= least)
         mark = jnp.where(keep & (t1 >= self._stop(t0)), jnp.nan, jnp.where(checking, now, mark))
-        vanished = ~keep & (step <= 8 * jnp.finfo(float).eps * jnp.abs(now) + 1e-30 * (end - begin))
+        vanished = ~keep & (step <= 8 * jnp.finfo(float).eps * jnp.abs(now) + 1e-60 * (end - begin))
 
         result = first_of(
             (crawling | vanished, Result.STALLED), (attempts >= self.budget, Result.OUT_OF_STEPS)

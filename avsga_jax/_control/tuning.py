@@ -117,6 +117,7 @@ MOST_SPARE = 0.28  # of a box, before it shrinks; it has to exceed what a growth
 NEAR_WALL = 0.08  # of a box: a nearer wall is taken in, and a nearer joint given room
 FIRST_REACH, FIRST_FITS = 5.0, 4  # standard deviations of a first box, and refittings of it
 SHRINKING = 0.7  # of a box in which the stationary density is not resolved at all
+IMAGES = (12, 3, 1, 1)  # periods on each side that a start is summed over, with 1 to 4 circles
 MOST_BOXES = 50  # in the search for a stationary density: enough to grow a millionfold
 
 # Frozen Gaussians: one step -----------------------------------------------------------------------
@@ -130,6 +131,7 @@ OCCUPIED, HEADROOM = 0.01, 1.5  # the drift is cut off this far above any on τ�
 FROZEN_CHUNK = 8  # as CHUNK, in one variable; in more a saved time is too dear to pad
 MOST_ROUGHNESS = 0.2  # past this a lattice is unstable, as van der Pol's was, and is given up
 PASSING_ROUGHNESS = 0.1  # the share that counts of a roughness between two saved times
+LEAST_IMPORTANCE = 0.03  # of an error in the survivors, however few, so that they stay about right
 MOST_HELD = 0.01  # the mass at an end that cannot be left; less shows as roughness
 
 # Frozen Gaussians: back to a mixture --------------------------------------------------------------
@@ -160,6 +162,28 @@ GMRES = 60, 10, 1e-10  # vectors, restarts and residual: slow modes need the fir
 STATIONARY_STEPS = 300  # that such a solve is taken to cost
 HOPPING_AGREEMENT = 0.25  # between two lattices' hopping times, which rounding or ripple would set
 MOST_HOPPING_DOUBT = 10.0  # roughness times hopping time over a well's own, on a fixed lattice
+
+# First passage ------------------------------------------------------------------------------------
+
+PASSAGE_CHUNK, PASSAGE_STEPS = 256, 1024  # at a time in a plain call; at least, in a traced one
+PASSAGE_SHARE = 50  # tol/τ at a fixed size: at 10, derivatives were off by a quarter of tol
+HAZARD_SHARE = 1.0  # of τ, between polynomials of degree 4 and 5 over a step; the second is kept
+MOST_DECAY = 2.0  # of the log survival in a step, which six nodes still integrate to 1e-12
+DRAINED = 1e-3  # of τ: fewer survivors than this are left to Pareto's law
+SETTLED = 0.02  # their change in L1 over a time as long again, below which linear solves take over
+SLOW_MODES = 8  # that those keep: one for each well, and some for what is left of the others
+TAIL_PIECES, TAIL_DECAY = 128, 40.0  # of a tail, and the fall of the log survival over them
+WIDEST_TRAP = 0.18  # of a well, in the logarithm of its distance from an end: five widths from it
+HORIZON = 1e30  # times the soonest passage, by which an endless one has to be over
+RARE_END = 0.01  # a probability below which an end's mean time has to meet tol only in proportion
+
+# Rates, correlations and spectra ------------------------------------------------------------------
+
+MOST_DIAGONALISED = 800  # sites, up to which all of A is; past that only a Krylov subspace
+FAST_POWERS, KRYLOV_SIZES = 12, (30, 60, 120, 240, 480)  # of A, and of exp(hA), for each vector
+MOST_ALIKE = 4  # equal rates that a subspace can tell apart, as four like variables have
+SPECTRUM_FLOOR = 1e-3  # of a Lorentzian with the same variance; tol of this is near the ripple
+ROUGHEST_MODE = 0.3  # past this a mode is the lattice's own, and not the model's
 
 # Stationary densities -----------------------------------------------------------------------------
 

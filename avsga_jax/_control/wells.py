@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._density.gaussians import Gaussians
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.triangular import invert_lower
+from .._model.coordinates import nearest_image
 from .._model.operator import Operator
 from . import tuning
 from .results import Code, Result, first_of
@@ -27,6 +28,7 @@ class Landscape(NamedTuple):
     wells: Int[Array, ""]
     slowest: Float[Array, ""]  # about the longest time of relaxation within a well
     escapes: Bool[Array, ""]  # whether the drift carries some probe off for ever
+    recedes: Bool[Array, ""]  # it carries some probe away from every end that absorbs
 
     @property
     def result(self) -> Code:
@@ -76,7 +78,8 @@ def survey(operator: Operator, guess: Gaussians) -> Landscape:
 
     def take(left: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         i = jnp.argmax(left)
-        apart = jnp.linalg.norm((ends.y - ends.y[i]) @ invert_lower(ends.factor[i]).T, axis=1)
+        offsets = nearest_image(ends.y - ends.y[i], 0, operator.geometry.circles.periods)
+        apart = jnp.linalg.norm(offsets @ invert_lower(ends.factor[i]).T, axis=1)
         return left & (apart > 0.5), (i, left[i])
 
     stable = jnp.isfinite(ends.factor).all(axis=(1, 2))
@@ -89,12 +92,15 @@ def survey(operator: Operator, guess: Gaussians) -> Landscape:
     vague = jnp.diag(jnp.fmax(jnp.where(gathered, spread, sd), _balance(operator, middle)))
     diffusion = operator.diffusion(jnp.zeros(()), middle + jnp.diagonal(vague))
     spreading = 1 / jnp.sum(jnp.diagonal(diffusion) / jnp.diagonal(vague) ** 2)
+    exiting, sides = np.reshape(operator.geometry.exits, (-1, 2)).astype(int).T
+    towards = ends.y[:, exiting] * (2 * sides - 1)
     return Landscape(
         jnp.where(real[:, None], ends.y[picks], middle),
         jnp.where(real[:, None, None], ends.factor[picks], vague),
         jnp.sum(real),
         jnp.where(real[0], jnp.max(jnp.where(real, ends.time[picks], 0)), spreading),
-        jnp.any(ends.escaped),
+        jnp.any(ends.escaped & ~(towards > tuning.PROBE_REACH).any(axis=1)),
+        jnp.any((towards < -3 * tuning.PROBE_REACH).all(axis=1)),
     )
 
 
@@ -120,6 +126,8 @@ class _Ends(NamedTuple):
 
 
 def _slide(operator: Operator, start: Float[Array, " N"]) -> _Ends:
+    wrap = operator.geometry.circles.wrap
+
     def force(y: Array) -> Array:
         return operator.effective_drift(jnp.zeros(()), y)
 
@@ -133,9 +141,9 @@ def _slide(operator: Operator, start: Float[Array, " N"]) -> _Ends:
         ratio = jnp.nan_to_num(jnp.linalg.norm(change) / (jnp.linalg.norm(move) + 1e-300), nan=9.0)
         keep = (ratio < 0.5) & (jnp.abs(y).max() < _FARTHEST)
         h = jnp.minimum(h * jnp.clip(0.3 / (ratio + 1e-9), 0.1, 10), 1e60)
-        return (jnp.where(keep, y + move, y), h), None
+        return (jnp.where(keep, wrap(y + move), y), h), None
 
-    (y, _), _ = jax.lax.scan(step, (start, jnp.array(1e-12)), length=tuning.SLIDES)
+    (y, _), _ = jax.lax.scan(step, (wrap(start), jnp.array(1e-12)), length=tuning.SLIDES)
     slope, f = with_jacobian(force, y)
     cov = lyapunov(slope, operator.diffusion(jnp.zeros(()), y))
     factor, inverse = jnp.linalg.cholesky(cov), jnp.linalg.inv(slope)

@@ -11,11 +11,15 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._ground.batches import map_leading
 from .._ground.checks import check_count, is_traced
-from .._model.coordinates import Coordinates
+from .._ground.errors import warn
+from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from . import pointwise
+from .entropy import NEAR_EQUILIBRIUM, Production, production
 from .lattice import AnyMixture
 from .stack import Numbers, Stack, as_points
+
+_UNSURE = 0.01
 
 
 class Density(Stack):
@@ -33,23 +37,58 @@ class Density(Stack):
         names: tuple[str, ...] | None,
         t: ArrayLike | None = None,
         model: SDE | None = None,
+        *,
+        frame: Frame | None = None,
     ) -> None:
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
+        self._frame = frame
         self.names = None if names is None else tuple(names)
         self.t = None if t is None else jnp.asarray(t, dtype=float)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
         """n independent draws."""
-        return _sample(self._gaussians, self._coordinates, key, check_count(n, "n", least=0))
+        return _sample(
+            self._gaussians, self._coordinates, self._frame, key, check_count(n, "n", least=0)
+        )
 
     def current(self, x: Numbers) -> Float[Array, "*points N"]:
         """The probability current `fP − ∇·(DP)`, at points given as for `pdf`."""
+        self._require_model("the current")
+        return _current(self, as_points(x, self._size))
+
+    @property
+    def entropy_production(self) -> Float[Array, "*batch"]:
+        """`∫ JᵀD⁻¹J / P dx`, for the current J. It is 0 in equilibrium, and needs D invertible.
+
+        It rests on the mixture's slope, and so is good to about ten times the density's own error.
+        """
+        total, _, scale, doubt = self._production()
+        if not is_traced(total) and jnp.any(
+            doubt > _UNSURE * (total + NEAR_EQUILIBRIUM**0.5 * scale)
+        ):
+            warn("the far tails decide too much of this entropy production; tighten `tol`")
+        return total
+
+    def _production(self) -> Production:
+        self._require_model("entropy production")
+        if self._model is not None and self._model._absorb:
+            raise ValueError(
+                "entropy production is infinite at an absorbing end, where P is 0 and J is not"
+            )
+        found = _production(self)
+        if not is_traced(found) and jnp.any(jnp.isnan(found.scale) & jnp.isfinite(self.mean).all()):
+            raise ValueError(
+                "entropy production needs noise in every direction, and here the diffusion matrix "
+                "is singular; give each variable noise of its own"
+            )
+        return found
+
+    def _require_model(self, wanted: str) -> None:
         if self._model is None:
             raise ValueError(
-                "the current needs the model, and a start or a marginal has none; "
+                f"{wanted} needs the model, and a start or a marginal has none; "
                 "take it from a density in all the variables that a solve or a filter returned"
             )
-        return _current(self, as_points(x, self._size))
 
     def _summary(self) -> dict[str, Any]:
         return {
@@ -61,53 +100,21 @@ class Density(Stack):
         }
 
 
-class Stationary(Density):
-    """A stationary density, with its estimated L1 `error` and the `method` that found it.
-
-    Its `t` is the time at which a driven model was frozen, and otherwise None.
-    """
-
-    error: Float[Array, ""]
-    method: str = eqx.field(static=True)
-    _ok: Bool[Array, ""]
-    _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-
-    def __init__(
-        self,
-        gaussians: AnyMixture,
-        coordinates: Coordinates,
-        names: tuple[str, ...] | None,
-        t: ArrayLike | None = None,
-        model: SDE | None = None,
-        *,
-        method: str,
-        error: ArrayLike,
-        ok: ArrayLike,
-        settings: tuple[tuple[str, Any], ...] = (),
-    ) -> None:
-        super().__init__(gaussians, coordinates, names, t, model)
-        self.method, self.error, self._ok = method, jnp.asarray(error, float), jnp.asarray(ok)
-        self._settings = settings
-
-    @property
-    def ok(self) -> bool | Bool[Array, "*batch"]:
-        """Whether the search converged, and met `tol` if it chose the size."""
-        return as_verdict(self._ok)
-
-    def _summary(self) -> dict[str, Any]:
-        return super()._summary() | {"method": self.method, "error": self.error, "ok": self.ok}
-
-
 def as_verdict(ok: Bool[Array, "*batch"]) -> bool | Bool[Array, "*batch"]:
     """A Python bool where there is one known value, and otherwise the array."""
     return ok if is_traced(ok) or ok.ndim else bool(ok)
 
 
 @partial(jax.jit, static_argnames=("coordinates", "n"))
-def _sample(gaussians: AnyMixture, coordinates: Coordinates, key: PRNGKeyArray, n: int) -> Array:
+def _sample(
+    gaussians: AnyMixture, coordinates: Coordinates, frame: Frame | None, key: PRNGKeyArray, n: int
+) -> Array:
     cost = n * len(coordinates.bounds) ** 2 + gaussians.count
-    draw = partial(pointwise.sample, coordinates=coordinates, key=key, n=n)
-    return map_leading(draw, gaussians, len(gaussians.batch), cost)
+
+    def draw(one: tuple[AnyMixture, Frame | None]) -> Array:
+        return pointwise.sample(one[0], coordinates, key, n, one[1])
+
+    return map_leading(draw, (gaussians, frame), len(gaussians.batch), cost)
 
 
 @eqx.filter_jit
@@ -116,5 +123,21 @@ def _current(density: Density, x: Float[Array, "*points N"]) -> Array:
         return eqx.filter_vmap(lambda member: _current(member, x))(density)
     assert density._model is not None
     t = jnp.zeros(()) if density.t is None else density.t
-    at = partial(pointwise.current, density._gaussians, density._coordinates, density._model, t)
+    at = partial(
+        pointwise.current,
+        density._gaussians,
+        density._coordinates,
+        density._model,
+        t,
+        density._frame,
+    )
     return map_leading(at, x, x.ndim - 1, density.components * density._size**2)
+
+
+@eqx.filter_jit
+def _production(density: Density) -> Production:
+    if density._shape:
+        return eqx.filter_vmap(_production)(density)
+    assert density._model is not None
+    t = jnp.zeros(()) if density.t is None else density.t
+    return production(density._gaussians, density._coordinates, density._frame, density._model, t)

@@ -45,6 +45,8 @@ def moments_table(solution: Any) -> Columns:
     rows = np.unique(np.linspace(0, len(ts) - 1, min(len(ts), _SHOWN)).round().astype(int))
     mean, cov, error = (np.asarray(a)[rows] for a in (solution.mean, solution.cov, solution.error))
     columns = {"t": ts[rows]}
+    if solution._survival is not None:
+        columns["survival"] = np.asarray(solution.survival)[rows]
     for i, name in enumerate(solution.names):
         columns |= {f"mean {name}": mean[:, i], f"sd {name}": np.sqrt(cov[:, i, i])}
     if np.isnan(error).all():

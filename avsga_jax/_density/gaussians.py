@@ -80,6 +80,12 @@ class Gaussians(NamedTuple):
         signs = jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))
         return self._replace(means=self.means[..., kept], factors=lower * signs[..., None, :])
 
+    def stretched(self, shift: Float[Array, " N"], scale: Float[Array, " N"]) -> "Gaussians":
+        """The mixture of `shift + scale·y`."""
+        return Gaussians(
+            self.log_weights, shift + scale * self.means, scale[:, None] * self.factors
+        )
+
     def expanded(self) -> "Gaussians":
         """As a lattice can be, and this already is: with each component written out."""
         return self

@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._ground.batches import map_leading
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Circles, Coordinates, nearest_image
 from .gaussians import Gaussians
 
 _BEYOND = 4  # sites past the last, over which a grid goes on
@@ -24,6 +25,7 @@ class Plan(NamedTuple):
     method: str
     sites: tuple[int, ...] = ()  # of the frozen engine's own lattice
     shape: tuple[int, ...] = ()  # of the mixture that it gives
+    steps: int = 0  # that a passage took
 
 
 class Size(int):
@@ -62,6 +64,7 @@ class Lattice(eqx.Module):
     # A reflecting wall is infinitely far in y, so between it and these the density is level in x.
     limits: Float[Array, "*batch N 2"]
     sites: tuple[int, ...] = eqx.field(static=True, default=())  # of the lattice that was solved on
+    circles: Circles = eqx.field(static=True, default=Circles())  # round which Gaussians wrap
 
     @classmethod
     def of(cls, single: Gaussians) -> Self:
@@ -101,7 +104,38 @@ class Lattice(eqx.Module):
         table = jnp.einsum(self.table, [..., *range(len(self.shape))], [..., *kept])
         centres, widths = (tuple(axes[i] for i in kept) for axes in (self.centres, self.widths))
         sites = self.sites and tuple(self.sites[i] for i in kept)
-        return type(self)(table, centres, widths, self.limits[..., kept, :], sites)
+        return type(self)(
+            table, centres, widths, self.limits[..., kept, :], sites, self.circles.select(kept)
+        )
+
+    def matched(self) -> Self:
+        """With each Gaussian that wraps replaced by a plain one of its mean and variance."""
+        centres, widths = list(self.centres), list(self.widths)
+        for i, ends in enumerate(self.circles.bounds):
+            if ends is not None:
+                middle, period = sum(ends) / 2, self.circles.period(i)
+                offset = nearest_image(centres[i], middle, period) - middle
+                # The share that lies past the nearer end comes back a period away.
+                z = (jnp.abs(offset) - period / 2) / widths[i]
+                past, overlap = norm.cdf(z), 2 * period * widths[i] * norm.pdf(z)
+                centres[i] = middle + offset - jnp.sign(offset) * period * past
+                widths[i] = jnp.sqrt(widths[i] ** 2 + period**2 * past * (1 - past) - overlap)
+        return type(self)(self.table, tuple(centres), tuple(widths), self.limits, self.sites)
+
+    def unrolled(self) -> Gaussians:
+        """A circle's one variable on the line, three times over: each period holds a third."""
+        period, (logs, means, factors) = self.circles.period(0), self.expanded()
+        means = self.circles.wrap(means) + period * np.arange(-1, 2)[:, None, None]
+        return Gaussians(
+            jnp.tile(logs, 3) - np.log(3), means.reshape(-1, 1), jnp.tile(factors, (3, 1, 1))
+        )
+
+    def stretched(self, shift: Float[Array, " N"], scale: Float[Array, " N"]) -> Self:
+        """The mixture of `shift + scale·y`."""
+        centres = tuple(shift[i] + scale[i] * each for i, each in enumerate(self.centres))
+        widths = tuple(scale[i] * each for i, each in enumerate(self.widths))
+        limits = jnp.clip(shift[:, None] + scale[:, None] * self.limits, -1e300, 1e300)
+        return type(self)(self.table, centres, widths, limits, self.sites)
 
     def rough(self) -> Gaussians:
         """One Gaussian with each variable's mean and variance."""
@@ -122,7 +156,7 @@ class Lattice(eqx.Module):
         def at(point: Float[Array, " N"]) -> Float[Array, ""]:
             total, scale = self.table, jnp.zeros(())
             for i in reversed(range(len(point))):
-                logs = _log_gaussians(jnp, point[i], self.centres[i], self.widths[i])
+                logs = self._log_gaussians(jnp, i, point[i])
                 top = jax.lax.stop_gradient(jnp.max(logs))
                 total, scale = total @ jnp.exp(logs - top), scale + top
             return jnp.log(total) + scale
@@ -134,29 +168,32 @@ class Lattice(eqx.Module):
         picks = jax.random.choice(pick_key, int(self.count), (n,), p=self.weights)
         z = jax.random.normal(normal_key, (len(self.shape), n), self.table.dtype)
         rows = zip(self.centres, self.widths, jnp.unravel_index(picks, self.shape), z, strict=True)
-        return jnp.stack([c[i] + w[i] * each for c, w, i, each in rows], axis=1)
+        return self.circles.wrap(jnp.stack([c[i] + w[i] * each for c, w, i, each in rows], axis=1))
 
     def on_grid(self, ys: Sequence[Any], xp: Any = jnp) -> Float[Any, "*grid"]:
         """The density on a product of points."""
-        rows = zip(ys, self.centres, self.widths, strict=True)
-        return along_each(
-            [xp.exp(_log_gaussians(xp, y[:, None], *row)) for y, *row in rows], self.table
-        )
+        logs = (self._log_gaussians(xp, i, y[:, None]) for i, y in enumerate(ys))
+        return along_each([xp.exp(each) for each in logs], self.table)
 
     def grid(self, finer: int, xp: Any = jnp) -> tuple[list[Any], Float[Any, "*grid"]]:
         """Points along each axis, `finer` to each site, and the volume of each cell."""
 
-        def axis(centres: Any) -> Any:
-            u = np.arange(-_BEYOND * finer, (len(centres) + _BEYOND) * finer) / finer
+        def axis(centres: Any, circle: tuple[float, float] | None) -> tuple[Any, Any]:
+            u = (np.arange(-_BEYOND * finer, (len(centres) + _BEYOND) * finer) + 0.5) / finer - 0.5
             left = np.clip(u.astype(int), 0, len(centres) - 2)
-            return centres[left] + (u - left) * (centres[left + 1] - centres[left])
+            y = centres[left] + (u - left) * (centres[left + 1] - centres[left])
+            if circle is None:
+                return y, xp.gradient(y)
+            period = circle[1] - circle[0]
+            once = xp.abs(y - (centres[0] + centres[-1]) / 2) < period / 2
+            return nearest_image(y, sum(circle) / 2, period, xp), xp.gradient(y) * once
 
-        ys = [axis(centres) for centres in self.centres]
-        return ys, outer([xp.gradient(y) for y in ys])
+        axes = [axis(centres, self.circles[i]) for i, centres in enumerate(self.centres)]
+        return [y for y, _ in axes], outer([lengths for _, lengths in axes])
 
-
-def _log_gaussians(xp: Any, y: Any, centres: Any, widths: Any) -> Any:
-    return -(((y - centres) / widths) ** 2) / 2 - xp.log(widths * math.tau**0.5)
+    def _log_gaussians(self, xp: Any, i: int, y: Any) -> Any:
+        offsets = nearest_image(y - self.centres[i], 0, self.circles.period(i), xp)
+        return -((offsets / self.widths[i]) ** 2) / 2 - xp.log(self.widths[i] * math.tau**0.5)
 
 
 def distances(a: Lattice, b: Lattice) -> Float[np.ndarray, "*batch"]:
@@ -194,3 +231,7 @@ def outer(vectors: Sequence[Float[Any, " _"]]) -> Any:
 
 
 AnyMixture = Gaussians | Lattice
+
+
+def circles_of(mixture: AnyMixture) -> Circles:
+    return mixture.circles if isinstance(mixture, Lattice) else Circles()

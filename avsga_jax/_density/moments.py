@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from .._ground.batches import map_leading
 from .._math.quadrature import normal_rule
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Coordinates, Frame, outwards
 from .gaussians import Gaussians
 from .lattice import AnyMixture, Lattice
 from .pointwise import to_interior
@@ -29,14 +29,15 @@ _GRID_POINTS, _FINEST = 2**22, 64  # for `expect` on a lattice: in all, and for 
 @partial(jax.jit, static_argnames="coordinates")
 def mean(gaussians: AnyMixture, coordinates: Coordinates) -> Float[Array, "*batch N"]:
     if isinstance(gaussians, Lattice):
-        return jnp.concatenate([mean(*single) for single in _singles(gaussians, coordinates)], -1)
+        singles = _singles(gaussians.matched(), coordinates)
+        return jnp.concatenate([mean(*single) for single in singles], -1)
     return gaussians._replace(means=_component_means(gaussians, coordinates)).mean
 
 
 @partial(jax.jit, static_argnames="coordinates")
 def cov(gaussians: AnyMixture, coordinates: Coordinates) -> Float[Array, "*batch N N"]:
     if isinstance(gaussians, Lattice):
-        return _lattice_cov(gaussians, coordinates)
+        return _lattice_cov(gaussians.matched(), coordinates)
     if coordinates.is_identity:
         return gaussians.cov
     centres = _component_means(gaussians, coordinates)
@@ -70,7 +71,9 @@ def _lattice_cov(lattice: Lattice, coordinates: Coordinates) -> Float[Array, "*b
     return jnp.stack([jnp.stack([entry(i, j) for j in variables], -1) for i in variables], -2)
 
 
-def expect(gaussians: AnyMixture, coordinates: Coordinates, fn: Callable[[Array], Any]) -> Any:
+def expect(
+    gaussians: AnyMixture, coordinates: Coordinates, frame: Frame | None, fn: Callable[[Array], Any]
+) -> Any:
     """The mean of `fn(x)`, which may be an array or a pytree of arrays.
 
     This is not jitted: a compiled `fn` would keep the old values of the globals that it reads.
@@ -80,7 +83,9 @@ def expect(gaussians: AnyMixture, coordinates: Coordinates, fn: Callable[[Array]
     if not outputs:
         raise TypeError("expect(fn) needs a function that returns a number or an array, not None")
     if isinstance(gaussians, Lattice):
-        return _lattice_expect(gaussians, coordinates, fn, sum(output.size for output in outputs))
+        return _lattice_expect(
+            gaussians, coordinates, frame, fn, sum(output.size for output in outputs)
+        )
     nodes, weights = normal_rule(size)
     axes = gaussians.log_weights.ndim
 
@@ -94,19 +99,24 @@ def expect(gaussians: AnyMixture, coordinates: Coordinates, fn: Callable[[Array]
 
 
 def _lattice_expect(
-    lattice: Lattice, coordinates: Coordinates, fn: Callable[[Array], Any], outputs: int
+    lattice: Lattice,
+    coordinates: Coordinates,
+    frame: Frame | None,
+    fn: Callable[[Array], Any],
+    outputs: int,
 ) -> Any:
-    """On the finest grid that can be afforded, a row at a time."""
+    """On the finest grid that can be afforded, a row at a time. Only a lattice has a frame."""
     size = len(lattice.shape)
     finer = int(np.clip((_GRID_POINTS / lattice.count) ** (1 / size), 1, _FINEST))
 
-    def at_one_time(one: Lattice) -> Any:
+    def at_one_time(member: tuple[Lattice, Frame | None]) -> Any:
+        one, own = member
         ys, volumes = one.grid(finer)
         masses = one.on_grid(ys) * volumes
 
         def row(part: tuple[Array, Array]) -> Any:
             y = jnp.stack(jnp.meshgrid(part[0][None], *ys[1:], indexing="ij"), axis=-1)
-            values = jax.vmap(fn)(to_interior(coordinates, y.reshape(-1, size)))
+            values = jax.vmap(fn)(outwards(own, to_interior(coordinates, y.reshape(-1, size))))
             return jax.tree.map(lambda leaf: jnp.tensordot(part[1].ravel(), leaf, 1), values)
 
         rows = map_leading(
@@ -115,7 +125,7 @@ def _lattice_expect(
         return jax.tree.map(lambda leaf: leaf.sum(axis=0), rows)
 
     cost = lattice.count * finer**size * (outputs + size)
-    return map_leading(at_one_time, lattice, len(lattice.batch), cost)
+    return map_leading(at_one_time, (lattice, frame), len(lattice.batch), cost)
 
 
 @partial(jax.jit, static_argnames="coordinates")

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._ground.batches import map_leading
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Coordinates, Frame, inwards, outwards
 from .._model.sde import SDE
 from .gaussians import Gaussians
 from .lattice import AnyMixture, Lattice, outer
@@ -19,8 +19,13 @@ _BISECTIONS = 64
 
 
 def logpdf(
-    gaussians: AnyMixture, coordinates: Coordinates, x: Float[Array, "*points N"]
+    gaussians: AnyMixture,
+    coordinates: Coordinates,
+    x: Float[Array, "*points N"],
+    frame: Frame | None = None,
 ) -> Float[Array, "*points"]:
+    if frame is not None:
+        return logpdf(gaussians, coordinates, frame.inwards(x)) - jnp.sum(jnp.log(frame.scale))
     x = gaussians.held(coordinates, x) if isinstance(gaussians, Lattice) else x
     inside, safe = _move_inside(coordinates, x)
     y = coordinates.from_user(safe)
@@ -30,9 +35,12 @@ def logpdf(
 
 
 def pdf(
-    gaussians: AnyMixture, coordinates: Coordinates, x: Float[Array, "*points N"]
+    gaussians: AnyMixture,
+    coordinates: Coordinates,
+    x: Float[Array, "*points N"],
+    frame: Frame | None = None,
 ) -> Float[Array, "*points"]:
-    return jnp.exp(logpdf(gaussians, coordinates, x))
+    return jnp.exp(logpdf(gaussians, coordinates, x, frame))
 
 
 def pdf_on_grid(
@@ -54,8 +62,15 @@ def pdf_on_grid(
 
 
 def cdf(
-    gaussians: AnyMixture, coordinates: Coordinates, x: Float[Array, "*points 1"]
+    gaussians: AnyMixture,
+    coordinates: Coordinates,
+    x: Float[Array, "*points 1"],
+    frame: Frame | None = None,
 ) -> Float[Array, "*points"]:
+    x = inwards(frame, x)
+    if isinstance(gaussians, Lattice) and (ends := gaussians.circles[0]):
+        below = partial(cdf, gaussians.unrolled(), coordinates)
+        return jnp.clip(3 * (below(jnp.clip(x, *ends)) - below(jnp.full(1, ends[0]))), 0, 1)
     (inside, safe), gaussians = _move_inside(coordinates, x), gaussians.expanded()
     z = (coordinates.from_user(safe) - gaussians.means[:, 0]) / gaussians.factors[:, 0, 0]
     value = ndtr(z) @ gaussians.weights
@@ -65,19 +80,30 @@ def cdf(
 
 
 def quantile(
-    gaussians: AnyMixture, coordinates: Coordinates, q: Float[Array, "*points"]
+    gaussians: AnyMixture,
+    coordinates: Coordinates,
+    q: Float[Array, "*points"],
+    frame: Frame | None = None,
 ) -> Float[Array, "*points"]:
     inside = (q > 0) & (q < 1)
-    y = _normal_mixture_quantile(gaussians.expanded(), jnp.where(inside, q, 0.5))
-    low, high = coordinates.bounds[0]
+    level, (low, high) = jnp.where(inside, q, 0.5), coordinates.bounds[0]
+    if isinstance(gaussians, Lattice) and (ends := gaussians.circles[0]):
+        gaussians, (low, high) = gaussians.unrolled(), ends
+        level = cdf(gaussians, coordinates, jnp.full(1, low)) + level / 3
+    y = _normal_mixture_quantile(gaussians.expanded(), level)
     end = jnp.select([jnp.isnan(y), q == 0, q == 1], [jnp.nan, low, high], jnp.nan)
-    return jnp.where(inside, coordinates.to_user(y[..., None])[..., 0], end)
+    x = jnp.where(inside[..., None], coordinates.to_user(y[..., None]), end[..., None])
+    return outwards(frame, x)[..., 0]
 
 
 def sample(
-    gaussians: AnyMixture, coordinates: Coordinates, key: PRNGKeyArray, n: int
+    gaussians: AnyMixture,
+    coordinates: Coordinates,
+    key: PRNGKeyArray,
+    n: int,
+    frame: Frame | None = None,
 ) -> Float[Array, "n N"]:
-    return to_interior(coordinates, gaussians.draw(key, n))
+    return outwards(frame, to_interior(coordinates, gaussians.draw(key, n)))
 
 
 def to_interior(
@@ -94,15 +120,24 @@ def to_interior(
 
 
 def current(
-    gaussians: AnyMixture, coordinates: Coordinates, model: SDE, t: Array, x: Float[Array, " N"]
+    gaussians: AnyMixture,
+    coordinates: Coordinates,
+    model: SDE,
+    t: Array,
+    frame: Frame | None,
+    x: Float[Array, " N"],
 ) -> Float[Array, " N"]:
     """`J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)`."""
-    safe = _move_inside(coordinates, x)[1]
-    score = jax.grad(logpdf, argnums=2)(gaussians, coordinates, safe)
-    divergence = jnp.einsum("ijj->i", jax.jacfwd(lambda x: model.diffusion(t, x))(safe))
-    velocity = model.drift(t, safe) - divergence - model.diffusion(t, safe) @ score
-    density = pdf(gaussians, coordinates, x)
+    safe = outwards(frame, _move_inside(coordinates, inwards(frame, x))[1])
+    score = jax.grad(logpdf, argnums=2)(gaussians, coordinates, safe, frame)
+    velocity = effective_drift(model, t, safe) - model.diffusion(t, safe) @ score
+    density = pdf(gaussians, coordinates, x, frame)
     return density * jnp.where(density == 0, 0.0, velocity)
+
+
+def effective_drift(model: SDE, t: Array, x: Float[Array, " N"]) -> Float[Array, " N"]:
+    """`f − ∇·D`."""
+    return model.drift(t, x) - jnp.einsum("ijj->i", jax.jacfwd(partial(model.diffusion, t))(x))
 
 
 def _move_inside(

@@ -11,12 +11,14 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._ground.checks import is_traced
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from .density import Density, as_verdict
 from .describe import Columns, moments_table
 from .lattice import AnyMixture
 from .stack import Stack
+
+_BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival")
 
 
 class Solution(Stack):
@@ -33,6 +35,7 @@ class Solution(Stack):
     defect: Float[Array, "*batch T"]
     error: Float[Array, "*batch T"]
     method: str = eqx.field(static=True)
+    _survival: Float[Array, "*batch T"] | None  # None unless an end absorbs
     _ok: Bool[Array, "*batch"]
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
@@ -48,7 +51,11 @@ class Solution(Stack):
         error: Float[Array, "*batch T"],
         ok: ArrayLike,
         settings: tuple[tuple[str, Any], ...] = (),
+        *,
+        frame: Frame | None = None,
+        survival: Float[Array, "*batch T"] | None = None,
     ) -> None:
+        self._frame, self._survival = jax.tree.map(jnp.asarray, (frame, survival))
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
         self.names, self.method, self._settings = tuple(names), method, settings
         self.ts, self.defect, self.error, self._ok = map(jnp.asarray, (ts, defect, error, ok))
@@ -57,6 +64,11 @@ class Solution(Stack):
     def ok(self) -> bool | Bool[Array, "*batch"]:
         """Whether every time was reached, and `tol` met if the solver chose the size."""
         return as_verdict(self._ok)
+
+    @property
+    def survival(self) -> Float[Array, "*batch T"]:
+        """The share that has not been absorbed. The densities are those of these survivors."""
+        return jnp.ones_like(self.ts) if self._survival is None else self._survival
 
     def __len__(self) -> int:
         return self._shape[0]
@@ -72,12 +84,11 @@ class Solution(Stack):
         picks = _positions(index, len(self))
         if len(self._shape) > 1:
             return _take(self, picks)
-        ts, gaussians, defect, error = _take(
-            (self.ts, self._gaussians, self.defect, self.error), picks
-        )
-        if picks.ndim == 0:
-            return Density(gaussians, self._coordinates, self.names, ts, self._model)
-        return self._replace(ts=ts, _gaussians=gaussians, defect=defect, error=error)
+        each = _take({name: getattr(self, name) for name in _BY_TIME}, picks)
+        if picks.ndim:
+            return self._replace(**each)
+        whole = each["_gaussians"], self._coordinates, self.names, each["ts"], self._model
+        return Density(*whole, frame=each["_frame"])
 
     def _table(self) -> Columns:
         return moments_table(self)
@@ -91,6 +102,7 @@ class Solution(Stack):
             "members": "×".join(map(str, members)) or None,
             "times": times,
             "ts": None if members else self.ts,
+            "survival": None if members else self._survival,
             "components": self.components,
             "method": self.method,
             "error": f"{np.nanmax(self.error):.2g}" if estimated else None,

@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 
 from .._ground.batches import map_leading
 from .._ground.checks import as_floats, is_traced, suggest
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Coordinates, Frame, outwards
 from .._model.sde import SDE
 from . import moments, pointwise
 from .describe import Described
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Plan, Size
+from .lattice import AnyMixture, Plan, Size, circles_of
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -28,6 +28,7 @@ class Stack(Described):
 
     _gaussians: AnyMixture
     _coordinates: Coordinates = eqx.field(static=True)
+    _frame: Frame | None
     _model: SDE | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -56,12 +57,13 @@ class Stack(Described):
     @property
     def mean(self) -> Float[Array, "*batch N"]:
         """The mean of each variable."""
-        return moments.mean(self._gaussians, self._coordinates)
+        return outwards(self._frame, moments.mean(self._gaussians, self._coordinates))
 
     @property
     def cov(self) -> Float[Array, "*batch N N"]:
         """The covariance matrix."""
-        return moments.cov(self._gaussians, self._coordinates)
+        cov, frame = moments.cov(self._gaussians, self._coordinates), self._frame
+        return cov if frame is None else cov * frame.scale[..., None] * frame.scale[..., None, :]
 
     def pdf(self, x: Numbers) -> Array:
         """The density at points `(..., N)`; in one variable also at a number or at `(P,)`."""
@@ -94,7 +96,7 @@ class Stack(Described):
         """
         if not callable(fn):
             raise TypeError(f"expect needs a function such as `lambda x: x[0]**2`, not {fn!r}")
-        return moments.expect(self._gaussians, self._coordinates, fn)
+        return moments.expect(self._gaussians, self._coordinates, self._frame, fn)
 
     def marginal(self, *names: str | int) -> Self:
         """The density of these variables alone, in this order, by name or by position."""
@@ -102,6 +104,7 @@ class Stack(Described):
         return self._replace(
             _gaussians=_select(self._gaussians, kept),
             _coordinates=self._coordinates.select(kept),
+            _frame=self._frame and self._frame.select(kept),
             _model=self._model if kept == tuple(range(self._size)) else None,
             names=self.names and tuple(self.names[i] for i in kept),
         )
@@ -122,10 +125,10 @@ class Stack(Described):
         return copy
 
     def _evaluate(self, fn: Callable[..., Array], points: Array) -> Array:
-        return _evaluate_each(fn, self._gaussians, self._coordinates, points)
+        return _evaluate_each(fn, (self._gaussians, self._frame), self._coordinates, points)
 
     def _unbounded_gaussians(self, wanted: str) -> Gaussians:
-        if not self._coordinates.is_identity:
+        if not self._coordinates.is_identity or circles_of(self._gaussians):
             raise AttributeError(
                 f"this density has no `{wanted}`: a variable is bounded, so its components are "
                 "not Gaussian; use `mean`, `cov`, `pdf` or `expect`"
@@ -143,10 +146,14 @@ class Stack(Described):
 
 @partial(jax.jit, static_argnames=("fn", "coordinates"))
 def _evaluate_each(
-    fn: Callable[..., Array], gaussians: AnyMixture, coordinates: Coordinates, points: Array
+    fn: Callable[..., Array],
+    stack: tuple[AnyMixture, Frame | None],
+    coordinates: Coordinates,
+    points: Array,
 ) -> Array:
+    gaussians = stack[0]
     cost, axes = points.size * gaussians.count * len(coordinates.bounds), len(gaussians.batch)
-    return map_leading(lambda one: fn(one, coordinates, points), gaussians, axes, cost)
+    return map_leading(lambda one: fn(one[0], coordinates, points, one[1]), stack, axes, cost)
 
 
 @partial(jax.jit, static_argnames="kept")

@@ -1,7 +1,7 @@
-"""What a solve may start from, whether that suits the model, and how a point begins to spread."""
+"""What a solve may start from, and how a point begins to spread."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -11,14 +11,13 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._ground.checks import check_count, check_finite, is_traced
+from .._ground.checks import check_count, check_finite
 from .._ground.tracing import nan_unless, stop_gradient
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .density import Density
 from .describe import describe
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Lattice
 from .stack import Numbers, Stack, positions
 
 _SUBSTEPS = 8
@@ -97,97 +96,6 @@ def start_time(start: Start, t0: ArrayLike | None) -> ArrayLike:
     if t0 is not None:
         return t0
     return 0.0 if start.t is None else start.t
-
-
-def check_start(start: Start, operator: Operator) -> Start:
-    """The start in the widest floating type. One that is unfit is refused, or NaN if traced."""
-    _check_variables(start, operator)
-    if isinstance(start, Point):
-        return _check_point(jnp.asarray(start.mean, dtype=float), operator)
-    return _check_density(start, operator)
-
-
-def _check_variables(start: Start, operator: Operator) -> None:
-    size, names = start_size(start), tuple(operator.names)
-    if size != operator.size:
-        raise ValueError(
-            f"the start has {size} variables but the model has {operator.size} "
-            f"({', '.join(names)}); give it one entry for each"
-        )
-    unnamed = None, tuple(f"x{i}" for i in range(size))
-    if start.names in (names, *unnamed) or names in unnamed:
-        return
-    assert start.names is not None
-    remedy = (
-        f"reorder them with start.marginal({', '.join(map(repr, names))})"
-        if set(start.names) == set(names)
-        else "give the variables the same names in both models"
-    )
-    raise ValueError(
-        f"the start's variables are ({', '.join(start.names)}) but the model's are "
-        f"({', '.join(names)}); {remedy}"
-    )
-
-
-def _check_point(x: Float[Array, " N"], operator: Operator) -> Point:
-    if is_traced(x):
-        return Point(nan_unless(x, operator.coordinates.contains(x)))
-    bounds = operator.coordinates.bounds
-    for name, value, (low, high) in zip(operator.names, np.asarray(x), bounds, strict=True):
-        if not low < value < high:
-            raise ValueError(
-                f"the start {name} = {value:g} is not inside the domain ({low:g}, {high:g}); "
-                "start strictly between the two ends"
-            )
-    return Point(x)
-
-
-def _check_density(start: Density, operator: Operator) -> Density:
-    gaussians, outside = _inspect(start._gaussians, start._coordinates, operator.coordinates)
-    if not is_traced(gaussians):
-        _report(np.asarray(outside), operator)
-    return start._replace(_gaussians=gaussians)
-
-
-def _report(outside: Float[np.ndarray, " N"], operator: Operator) -> None:
-    if np.isnan(outside).any():
-        raise ValueError("the start is not finite; if it came from a solve, check that one's `ok`")
-    if outside.sum() >= NEGLIGIBLE_MASS:
-        worst = int(outside.argmax())
-        low, high = operator.coordinates.bounds[worst]
-        raise ValueError(
-            f"{100 * outside[worst]:.3g}% of the start lies outside the domain ({low:g}, {high:g}) "
-            f"of {operator.names[worst]}, and at most {100 * NEGLIGIBLE_MASS:g}% may in all; "
-            "make it narrower, move it away from the boundary, or use av.point"
-        )
-
-
-@partial(jax.jit, static_argnames=("own", "wanted"))
-def _inspect(
-    mixture: AnyMixture, own: Coordinates, wanted: Coordinates
-) -> tuple[AnyMixture, Float[Array, " N"]]:
-    """The mixture, widened and NaN if unfit, and each variable's mass outside the wanted domain."""
-    mixture = jax.tree.map(lambda leaf: leaf.astype(float), mixture)
-    if isinstance(mixture, Lattice):
-        kept = [(i,) for i in range(len(own.bounds))]
-        parts = [(mixture.select(i).expanded(), own.select(i), wanted.select(i)) for i in kept]
-    else:
-        mixture = mixture._replace(log_weights=jax.nn.log_softmax(mixture.log_weights))
-        parts = [(mixture, own, wanted)]
-    outside = jnp.concatenate([_mass_outside(*part) for part in parts])
-    outside = nan_unless(outside, jnp.isfinite(parts[0][0].cov).all())
-    valid = outside.sum() < NEGLIGIBLE_MASS
-    return jax.tree.map(lambda leaf: nan_unless(leaf, valid), mixture), outside
-
-
-def _mass_outside(
-    gaussians: Gaussians, own: Coordinates, wanted: Coordinates
-) -> Float[Array, " N"]:
-    low, high = np.transpose(own.bounds)
-    ends = np.transpose(wanted.bounds)
-    y = jnp.select([ends <= low, ends >= high], [-jnp.inf, jnp.inf], own.from_user(jnp.array(ends)))
-    below, above = (y[:, None] - gaussians.means) / jnp.linalg.norm(gaussians.factors, axis=-1)
-    return gaussians.weights @ (jax.scipy.special.ndtr(below) + jax.scipy.special.ndtr(-above))
 
 
 def carry_over(mixture: Gaussians, own: Coordinates, wanted: Coordinates) -> Gaussians:

@@ -64,13 +64,19 @@ def damaged(path: str | PathLike[str], cause: object) -> ValueError:
 
 def write(path: str | PathLike[str], archive: Archive) -> None:
     header = json.dumps(
-        {_MARK: 2 if "lattice" in archive.header else 1, **archive.header}, ensure_ascii=False
+        {_MARK: _oldest_format(archive.header), **archive.header}, ensure_ascii=False
     )
     if len(header) > _MAX_HEADER:
         raise ValueError(f"the model's description is past the limit of {_MAX_HEADER:,} characters")
     arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
     with replacing(path) as file:
         np.savez(file, **arrays)
+
+
+def _oldest_format(header: dict[str, Any]) -> int:
+    """A reader of format 1 would miss these, or worse, pass over them."""
+    keys = {*header, *(header.get("model") or ())}
+    return 2 if keys & {"lattice", "ends", "absorb", "periodic"} else 1
 
 
 def read(path: str | PathLike[str]) -> Archive:

@@ -1,6 +1,7 @@
 """`save` and `load`: each class of result as a header and arrays, whose names are the format."""
 
 import dataclasses
+import math
 from os import PathLike
 from typing import Any
 
@@ -8,18 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._density.density import Density, Stationary
+from .._analysis.stationary import Stationary
+from .._density.density import Density
 from .._density.gaussians import Gaussians
-from .._density.lattice import Lattice
+from .._density.hazards import NODES, Hazards
+from .._density.lattice import Lattice, Plan, Size
 from .._density.mixture import Mixture
+from .._density.passage import Passage
 from .._density.solution import Solution
 from .._density.stack import Stack
 from .._density.start import Point
 from .._ground.checks import is_traced, require_x64
 from .._inference.result import Filtered, Fit
-from .._model.arguments import read_domain
-from .._model.coordinates import Coordinates
-from .._montecarlo.simulate import Simulation
+from .._model.coordinates import Circles, Coordinates, Frame
+from .._model.domain import read_domain
+from .._montecarlo.summary import Simulation
 from . import archive
 from .archive import Archive, entry
 from .stored_model import restore_model, restore_values, store_ends, store_model, store_values
@@ -28,7 +32,7 @@ from .version import version
 # What the readers of a header raise when it is not as `save` wrote it.
 _INCONSISTENT = (ValueError, TypeError, IndexError, OverflowError, RecursionError)
 # A field is stored under its name without the underscore. For arrays: the axes after a sweep's.
-_SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": ""}
+_SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": "", "_survival": "T"}
 _ARRAYS: dict[type, dict[str, str]] = {
     Point: {"mean": "N"},
     Mixture: {"t": ""},
@@ -38,16 +42,19 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Filtered: _SOLVED | {"loglik": ""},
     Simulation: {
         **{"ts": "T", "samples": "TPN", "mean": "TN", "cov": "TNN", "mean_stderr": "TN"},
-        **{"lost": "T", "ok": ""},
+        **{"lost": "T", "ok": "", "_passage_ends": "P", "_passage_times": "P"},
     },
+    Passage: {"_t0": "", "_tail": "", "_doubts": "A", "error": "", "_ok": ""},
 }
 _CLASSES = {cls.__name__: cls for cls in _ARRAYS}
-_KINDS = {"ok": "b", "lost": "i"}
+_KINDS = {"ok": "b", "lost": "i", "passage_ends": "i"}
+# These are stored only by the models that have them.
+_OPTIONAL = ("survival", "passage_ends", "passage_times", "frame", "ends")
 _PLAIN = {"ok": bool, "message": str, "components": int}
 
 
 def save(path: str | PathLike[str], result: Any) -> None:
-    """Write a solution, a density, a fit or a simulation to one file that `np.load` can open too.
+    """Write a solution, a density, a passage, a fit or a simulation to one NumPy archive.
 
     The file holds the numbers, the settings and the model: its text, or else the names of its
     Python functions. An earlier file at `path` stays whole until the new one is complete.
@@ -91,6 +98,8 @@ def store(result: Any) -> Archive:
     stored = Archive(header, {})
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     for field, value in fields.items():
+        if field.lstrip("_") in _OPTIONAL and (value is None or (field == "ends" and not value)):
+            continue
         if field not in _ARRAYS[type(result)] or value is None:
             _store_field(stored, field.lstrip("_"), value)
         else:
@@ -105,11 +114,15 @@ def _store_field(stored: Archive, name: str, value: Any) -> None:
     match name:
         case "gaussians" if isinstance(value, Lattice):
             header["lattice"] = list(value.sites)
+            if value.circles:
+                header["circles"] = [ends and list(ends) for ends in value.circles.bounds]
             arrays.update(weights=np.asarray(value.table), limits=np.asarray(value.limits))
             for i, pair in enumerate(zip(value.centres, value.widths, strict=True)):
                 arrays[f"centres_{i}"], arrays[f"widths_{i}"] = map(np.asarray, pair)
-        case "gaussians":
+        case "gaussians" | "frame" | "hazards":
             arrays.update({part: np.asarray(array) for part, array in value._asdict().items()})
+        case "components":
+            header.update(lattice=list(value.plan.sites), steps=value.plan.steps)
         case "coordinates":
             header["bounds"] = [store_ends(ends) for ends in value.bounds]
         case "model":
@@ -146,6 +159,8 @@ class _Reader:
     def array(self, name: str, axes: str) -> Any:
         if name == "t" and self.stored.header.get(name, True) is None:
             return None
+        if name in _OPTIONAL and name not in self.stored.arrays:
+            return None
         shape = self.stored.array(name, kinds=_KINDS.get(name, "f")).shape
         if self.batch is None:
             self.batch = shape[: max(len(shape) - len(axes), 0)]
@@ -163,7 +178,28 @@ class _Reader:
                 return self._lattice() if "lattice" in header else self._gaussians()
             case "coordinates":
                 bounds = dict(enumerate(self._for_each_variable("bounds")))
-                return Coordinates(tuple(ends for _, ends in read_domain(bounds)))
+                return Coordinates(_ranges(bounds))
+            case "frame":
+                framed = "shift" in self.stored.arrays
+                return (
+                    Frame(*(self.array(part, self._times + "N") for part in Frame._fields))
+                    if framed
+                    else None
+                )
+            case "hazards":
+                return self._hazards()
+            case "components":
+                sites = self._sites()
+                return Size(
+                    math.prod(sites), Plan("frozen", sites, (), entry(header, "steps", int))
+                )
+            case "ends":
+                ends = entry(header, name, list) if name in header else []
+                if not all(isinstance(end, str) for end in ends) or len(ends) + 1 != self.sizes.get(
+                    "A", len(ends) + 1
+                ):
+                    raise ValueError("the ends are not a name for each")
+                return tuple(ends)
             case "names":
                 return self._names()
             case "model":
@@ -177,8 +213,25 @@ class _Reader:
                 return settings
         return entry(header, name, str)
 
+    @property
+    def _times(self) -> str:
+        return "T" if "T" in self.sizes else ""
+
+    def _sites(self) -> tuple[int, ...]:
+        sites = entry(self.stored.header, "lattice", list)
+        if not 0 < len(sites) <= 4 or not all(type(n) is int and n > 0 for n in sites):
+            raise ValueError("the lattice's sites are not one to four whole numbers")
+        return tuple(sites)
+
+    def _hazards(self) -> Hazards:
+        edges = self.array("edges", "e")
+        self.sizes |= {"p": self.sizes["e"] - 1, "n": len(NODES), "E": self.sizes["A"] - 1}
+        if (np.diff(edges) < 0).any():
+            raise ValueError("the edges do not increase")
+        return Hazards(edges, self.array("rates", "pnE"))
+
     def _gaussians(self) -> Gaussians:
-        times = "T" if "T" in self.sizes else ""
+        times = self._times
         axes = {"log_weights": "K", "means": "KN", "factors": "KNN"}
         gaussians = Gaussians(*(self.array(name, times + axes[name]) for name in axes))
         log_weights, _, factors = map(np.asarray, gaussians)
@@ -190,9 +243,7 @@ class _Reader:
         return gaussians
 
     def _lattice(self) -> Lattice:
-        times, sites = "T" if "T" in self.sizes else "", entry(self.stored.header, "lattice", list)
-        if not 0 < len(sites) <= 4 or not all(type(n) is int and n > 0 for n in sites):
-            raise ValueError("the lattice's sites are not one to four whole numbers")
+        times, sites = self._times, self._sites()
         axes = "abcd"[: len(sites)]
         self.sizes |= {"N": len(sites), "2": 2}
         table, limits = self.array("weights", times + axes), self.array("limits", times + "N2")
@@ -200,7 +251,11 @@ class _Reader:
             tuple(self.array(f"{name}_{i}", times + axis) for i, axis in enumerate(axes))
             for name in ("centres", "widths")
         )
-        lattice = Lattice(table, centres, widths, limits, tuple(sites))
+        given = self._for_each_variable("circles") if "circles" in self.stored.header else []
+        circles = [ends and _ranges({0: ends})[0] for ends in given] or [None] * len(sites)
+        if not all(ends is None or np.isfinite(ends).sum() == 2 for ends in circles):
+            raise ValueError("a circle is not a pair of numbers")
+        lattice = Lattice(table, centres, widths, limits, sites, Circles(tuple(circles)))
         weights = np.asarray(lattice.weights)
         if (weights < 0).any() or (abs(weights.sum(axis=-1) - 1) > 1e-4).any():
             raise ValueError("the weights are negative, or do not sum to 1")
@@ -221,6 +276,10 @@ class _Reader:
         if len(values) != self.sizes["N"]:
             raise ValueError(f"the header has {len(values)} {key} for {self.sizes['N']} variables")
         return values
+
+
+def _ranges(bounds: dict[Any, Any]) -> tuple[Any, ...]:
+    return tuple(ends for _, ends in read_domain(bounds))
 
 
 def store_fit(fit: Fit) -> Archive:

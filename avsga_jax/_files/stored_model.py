@@ -1,7 +1,6 @@
 """A model in a saved result: its text, its numbers, and the names of its Python functions."""
 
 import dataclasses
-import math
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 
 from .._model import sde
+from .._model.domain import is_open, read_domain
 from .._model.leaves import Packed, Values
 from .._model.signals import Constant, Signal, recipe
 from ..signals import rossler, sampled, sine, steps
@@ -41,6 +41,7 @@ class Unsaved:
 
 def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     source = sde.source(model)
+    source = {k: value for k, value in source.items() if value or k not in ("absorb", "periodic")}
     functions = {key: _name(source[key]) for key in ("drift", "noise") if callable(source[key])}
     return source | {
         **dict.fromkeys(functions),
@@ -55,9 +56,9 @@ def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]
     }
 
 
-def store_ends(ends: tuple[float, float]) -> list[float | None]:
-    """JSON has no infinity."""
-    return [end if math.isfinite(end) else None for end in ends]
+def store_ends(ends: tuple[Any, Any]) -> list[Any]:
+    """A number, None for infinity, which JSON lacks, an expression, or a function's name."""
+    return [{"function": _name(e)} if callable(e) else None if is_open(e) else e for e in ends]
 
 
 def _name(function: Any) -> str:
@@ -81,6 +82,11 @@ def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ..
         > _MAX_CHAOTIC
     ):
         raise ValueError(f"a saved model can have at most {_MAX_CHAOTIC} Rössler inputs")
+    remedy = "build the model again, and set its numbers by `with_params(**loaded.params)`"
+    domain = {
+        name: [Unsaved(entry(e, "function", str), remedy) if type(e) is dict else e for e in ends]
+        for name, ends in entry(stored, "domain", dict).items()
+    }
     # The constructor checks the text. It would refuse a sweep's values, so those go in after it.
     model = sde.SDE(
         _stand_in if "drift" in functions else entry(stored, "drift", dict),
@@ -88,12 +94,14 @@ def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ..
         params=dict.fromkeys(params, 1.0),
         inputs=dict.fromkeys(inputs, 1.0),
         calculus=entry(stored, "calculus", str, None),
-        domain=entry(stored, "domain", dict),
+        domain={x: [_any_place if callable(e) else e for e in ends] for x, ends in domain.items()},
+        absorb=stored.get("absorb"),
+        periodic=stored.get("periodic", ()),
         names=entry(stored, "names", list, None),
     )
-    remedy = "build the model again, and set its numbers by `with_params(**loaded.params)`"
     return sde._replace(
         model,
+        _domain=read_domain(domain, (*params, *inputs), model.names or ()),
         _params=Values({name: Packed.of(value) for name, value in params.items()}),
         _inputs=Values({k: _restore_signal(k, v, archive, batch) for k, v in inputs.items()}),
         **{
@@ -106,6 +114,10 @@ def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ..
 
 def _stand_in(t: Any, x: Any, p: Any) -> Any:
     return np.ones(x.shape)
+
+
+def _any_place(t: Any, p: Any) -> float:
+    return 0.0
 
 
 def _restore_signal(name: str, stored: Any, archive: Archive, batch: tuple[int, ...]) -> Packed:

@@ -1,8 +1,10 @@
 """Each variable's coordinate z, its ends and its joints, and its axis within a given box.
 
 Against an end that the process can reach, z is the user's own variable and the lattice is cut
-there. If the ends are infinitely far, z is the working coordinate, such as the logarithm. Where the
-model jumps, two cut lattices are joined, by the interior penalty method.
+there. If the ends are infinitely far, z is the working coordinate, such as the logarithm. Between
+an end that absorbs and a side on which the process spreads exponentially, z is a logarithm too.
+Where the model jumps, two cut lattices are joined, by the interior penalty method. A periodic
+variable lies on the whole line while its box is shorter than a period, and then on the circle.
 """
 
 from typing import Any, NamedTuple, Self
@@ -18,9 +20,9 @@ from .._control import tuning
 from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
 from .._model import ends
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Coordinates, nearest_image
 from .._model.operator import Operator
-from .tables import Table, stacked, table
+from .tables import Ends, Table, circle, stacked, table
 
 Box = Float[Array, "N 2"]  # the low and the high end of each z
 
@@ -39,9 +41,16 @@ class Axis(NamedTuple):
     gradient: Float[Array, "n n"]
     laplacian: Float[Array, "n n"]
     rough: Float[Array, "n n"]
+    period: Float[Array, ""] | None
 
     @classmethod
-    def of(cls, knots: Float[Array, " _"], tables: tuple[Table, ...], softened: bool) -> Self:
+    def of(
+        cls,
+        knots: Float[Array, " _"],
+        tables: tuple[Table, ...],
+        softened: bool,
+        period: float | None,
+    ) -> Self:
         lengths = jnp.diff(knots)
 
         def blocks(name: str, power: int) -> Float[Array, "n n"]:
@@ -52,7 +61,10 @@ class Axis(NamedTuple):
         laplacian = blocks("laplacian", -2)
         for p in range(1, len(tables)):
             # Test functions and their slopes, on the left and on the right of the joint.
-            (a, da), (b, db) = (_edge(tables, q, side, lengths) for q, side in ((p - 1, 1), (p, 0)))
+            (a, da), (b, db) = (
+                _spread([t.edges[:, side] for t in tables], q, lengths, 0)
+                for q, side in ((p - 1, 1), (p, 0))
+            )
             left, right = lengths[p - 1], lengths[p]
             leap, penalty = a / left - b / right, a @ a / left + b @ b / right
             divergence += jnp.outer(b - a, (a / left + b / right) / 2)
@@ -64,9 +76,17 @@ class Axis(NamedTuple):
         nodes = jnp.concatenate([knots[p] + lengths[p] * t.nodes for p, t in enumerate(tables)])
         masses = jnp.concatenate([t.masses for t in tables])
         matrices = blocks("from_values", 1), divergence, gradient, laplacian, blocks("rough", 0)
-        return cls(knots, tables, nodes, masses, *matrices)
+        around = None if period is None else jnp.asarray(period)
+        return cls(knots, tables, nodes, masses, *matrices, around)
+
+    def outflow(self, side: int) -> Float[Array, "2 n"]:
+        """Through the low or the high end, as in a table."""
+        pairs = [each.outflow[side] for each in self.tables]
+        return _spread(pairs, side * (len(pairs) - 1), jnp.diff(self.knots), -1)
 
     def values(self, z: Float[Array, " P"]) -> Float[Array, "P n"]:
+        if self.period is not None:
+            z = nearest_image(z, stop_gradient(self.knots[0] + self.knots[-1]) / 2, self.period)
         piece, parts = jnp.sum(z[:, None] >= self.knots[1:-1], axis=1), []
         for p, each in enumerate(self.tables):
             length = self.knots[p + 1] - self.knots[p]
@@ -75,24 +95,31 @@ class Axis(NamedTuple):
         return jnp.concatenate(parts, axis=1)
 
 
-def _edge(tables: tuple[Table, ...], p: int, side: int, lengths: Array) -> Float[Array, "2 n"]:
-    """φ and dφ/dz at one end of piece p, among the functions of all the pieces."""
-    size = len(tables[0].nodes)
-    own = tables[p].edges[:, side] * lengths[p] ** np.array([[0], [-1]])
-    return jnp.pad(own, [(0, 0), (p * size, (len(tables) - 1 - p) * size)])
+def _spread(
+    pairs: list[Float[Array, "2 m"]], p: int, lengths: Array, power: int
+) -> Float[Array, "2 n"]:
+    """Piece p's pair among the functions of all the pieces. Its second row holds a slope more."""
+    own = pairs[p] * lengths[p] ** np.array([[power], [power - 1]])
+    return jnp.pad(own, [(0, 0), (p * own.shape[1], (len(pairs) - 1 - p) * own.shape[1])])
 
 
 class Variable(eqx.Module):
     """All of an axis that does not depend on the box."""
 
     coordinate: Coordinates = eqx.field(static=True)
+    circle: tuple[float, float] | None = eqx.field(static=True)  # the domain, if it is periodic
     mapped: Bool[Any, ""]  # z is the working coordinate y, and not the user's x
+    # A point and a length, if z is `length · log(x − point)` and a constant; else two zeros.
+    anchor: Float[Any, " 2"] | None
     walls: Float[Any, " 2"]  # in z; very far where there is none
     holds: Bool[Any, " 2"]  # the process cannot leave this wall
+    absorbs: Bool[Any, " 2"]  # it is declared to, and is reached
+    vanishes: Bool[Any, " 2"]  # the density does, at this wall
     jumps: Float[Any, " J"]  # in x
     tables: tuple[Table, ...]  # for each piece, by whether the box touches each wall
     count: Float[Any, ""]  # of the sites in use
-    closed: bool = eqx.field(static=True)  # nothing leaves the box, even away from the walls
+    closed: bool = eqx.field(static=True)  # the box stays, and takes in every end that absorbs
+    cut: bool = eqx.field(static=True)  # nothing leaves the box, even away from the walls
     softened: bool = eqx.field(static=True)  # for steps that are explicit
 
     @property
@@ -100,11 +127,20 @@ class Variable(eqx.Module):
         """Whether it is unbounded and has no joints."""
         return self.coordinate.is_identity and not len(self.jumps)
 
+    @property
+    def period(self) -> float | None:
+        return self.circle and self.circle[1] - self.circle[0]
+
     def to_user(self, z: Array) -> tuple[Array, ...]:
         """x, `dx/dz`, and the derivative of that slope's logarithm."""
         if self.coordinate.is_identity:
             return z, jnp.ones_like(z), jnp.zeros_like(z)
         plains: tuple[Any, ...] = z, 1, 0
+        if self.anchor is not None:
+            point, length = self.anchor
+            bend = (length != 0) / jnp.where(length != 0, length, 1)
+            slope = jnp.exp(bend * (z - point - length))
+            plains = jnp.where(length != 0, point + length * slope, z), slope, bend
         y, own = jnp.where(self.mapped, z, 0)[..., None], self.coordinate
         values = own.to_user(y), jnp.exp(own.log_slope(y)), own.bend(y)
         return tuple(
@@ -113,14 +149,26 @@ class Variable(eqx.Module):
         )
 
     def from_working(self, y: Array) -> Array:
-        return jnp.where(self.mapped, y, self.coordinate.to_user(y[..., None])[..., 0])
+        return jnp.where(
+            self.mapped, y, self._from_user(self.coordinate.to_user(y[..., None])[..., 0])
+        )
+
+    def _from_user(self, x: Array) -> Array:
+        """Unless it is `mapped`."""
+        if self.anchor is None:
+            return x
+        point, length = self.anchor
+        ratio = jnp.where(length != 0, (x - point) / jnp.where(length != 0, length, 1), 1)
+        return jnp.where(length != 0, point + length + length * jnp.log(ratio), x)
 
     def to_working(self, z: Array) -> Array:
         inside = self.coordinate.to_user(jnp.zeros(1))
-        y = self.coordinate.from_user(jnp.where(self.mapped, inside, z[..., None]))
+        y = self.coordinate.from_user(jnp.where(self.mapped, inside, self.to_user(z)[0][..., None]))
         return jnp.where(self.mapped, z, y[..., 0])
 
     def touches(self, ends: Float[Array, " 2"]) -> Bool[Array, " 2"]:
+        if self.period:
+            return jnp.full(2, ends[1] - ends[0] > (1 - 1e-9) * self.period)
         return jnp.array([ends[0] <= self.walls[0], ends[1] >= self.walls[1]])
 
     def joints(self) -> Float[Array, " J"]:
@@ -128,7 +176,9 @@ class Variable(eqx.Module):
         within = self.coordinate.contains(self.jumps[:, None])
         x = jnp.where(within[:, None], self.jumps[:, None], self.coordinate.to_user(jnp.zeros(1)))
         return jnp.where(
-            within, jnp.where(self.mapped, self.coordinate.from_user(x), x)[:, 0], _FAR
+            within,
+            jnp.where(self.mapped, self.coordinate.from_user(x), self._from_user(x))[:, 0],
+            _FAR,
         )
 
     def axis(self, ends: Float[Array, " 2"]) -> Axis:
@@ -151,12 +201,13 @@ class Variable(eqx.Module):
             low, high = (t if n > 1 else 0 for t, n in zip(touches, leaf.shape, strict=False))
             return jnp.asarray(leaf)[low, high]
 
-        return Axis.of(knots, jax.tree.map(kind, self.tables), self.softened)
+        return Axis.of(knots, jax.tree.map(kind, self.tables), self.softened, self.period)
 
 
 def count_joints(operator: Operator) -> tuple[int, ...]:
     """Too many jumps along a variable get no joints at all, and so converge slowly."""
-    return tuple(n if n <= tuning.MOST_JOINTS else 0 for n in ends.count_jumps(operator))
+    counts, periodic = enumerate(ends.count_jumps(operator)), operator.geometry.periodic
+    return tuple(n if n <= tuning.MOST_JOINTS and i not in periodic else 0 for i, n in counts)
 
 
 def variables(
@@ -169,12 +220,15 @@ def variables(
 ) -> tuple[Variable, ...]:
     """With these numbers of sites. A `closed` box lets nothing out, even away from the walls."""
     xp: Any = jnp if is_traced(behaviour) else np
-    order, nu = behaviour = ends.Behaviour(*map(xp.asarray, behaviour))
+    order, nu, anchors = behaviour = ends.Behaviour(*map(xp.asarray, behaviour))
     # P/w is smooth for any whole number of powers less, and smaller powers are better conditioned.
     powers = xp.clip(nu - xp.maximum(xp.ceil(nu) - 2, 0), tuning.LEAST_NU, 2) - 1
     noisy = (order == 0) & (xp.abs(nu - 1) < 1e-3)
-    powers = xp.where(behaviour.algebraic & ~noisy & ~behaviour.holds, powers, 0)
-    mapped = ~(behaviour.reached | (order == 1)).any(axis=1)
+    geometry = operator.geometry
+    absorbs = behaviour.crossed & geometry.absorbing
+    # Against an end that absorbs, P is smooth whatever the drift.
+    powers = xp.where(behaviour.algebraic & ~noisy & ~behaviour.holds & ~absorbs, powers, 0)
+    mapped = ~(behaviour.reached | absorbs | (order == 1)).any(axis=1)
     joints = count_joints(operator)
     jumps = _jumps(operator) if any(joints) else [np.empty(0)] * operator.size
 
@@ -183,27 +237,48 @@ def variables(
         cut = closed and bool(operator.shaken[i])  # without noise, mass would pile up at a cut
         sizes = counts[i] // pieces, capacities[i] // pieces
 
-        def kinds(piece: int, side: int) -> list[tuple[bool, Any, Any]]:
-            """Whether that end is cut, its power and if it is noisy: off the wall, and on it."""
+        def kinds(piece: int, side: int) -> list[tuple[bool, Any, Any, Any]]:
+            """Whether that end is cut, and its part of `Ends`: off the wall, and on it."""
             if piece != (0, pieces - 1)[side]:
-                return [(True, 0.0, True)]
-            on_wall = True, powers[i, side] * (pieces == 1), noisy[i, side]
-            return [(cut, 0.0, cut), *[on_wall] * bool(abs(bounds[side]) < _FAR)]
+                return [(True, 0.0, True, False)]
+            on_wall = True, powers[i, side] * (pieces == 1), noisy[i, side], absorbs[i, side]
+            return [(cut, 0.0, True, False), *[on_wall] * bool(abs(bounds[side]) < _FAR)]
 
-        tables = tuple(
-            stacked(
-                [
-                    [table(*sizes, *zip(low, high, strict=True)) for high in kinds(piece, 1)]
-                    for low in kinds(piece, 0)
-                ]
-            )
-            for piece in range(pieces)
+        def between(low: tuple[Any, ...], high: tuple[Any, ...]) -> Table:
+            cuts, *rest = zip(low, high, strict=True)
+            return table(*sizes, cuts, Ends(*rest))
+
+        if around := i in geometry.periodic:
+            rows = [[[table(*sizes, (False, False)), circle(*sizes)]]]
+        else:
+            rows = [
+                [[between(a, b) for b in kinds(p, 1)] for a in kinds(p, 0)] for p in range(pieces)
+            ]
+        own, anchor = operator.coordinates.select([i]), None
+        if geometry.absorbing[i].any():
+            wall = bounds[1] if geometry.absorbing[i].tolist() == [False, True] else bounds[0]
+            wall = xp.where(anchors[i] == bounds[0], bounds[1], wall)
+            logarithmic = xp.isfinite(anchors[i]) & ~mapped[i]
+            anchor = xp.where(logarithmic, xp.stack([anchors[i], wall - anchors[i]]), 0)
+            bounds = xp.where(bounds == anchors[i], np.array([-_FAR, _FAR]), bounds)
+        return Variable(
+            coordinate=own,
+            circle=geometry.circles[i],
+            mapped=mapped[i],
+            anchor=anchor,
+            walls=xp.where(mapped[i], np.array([-_FAR, _FAR]), bounds),
+            holds=behaviour.holds[i] & ~absorbs[i],
+            absorbs=absorbs[i],
+            vanishes=absorbs[i] & noisy[i],
+            jumps=jumps[i][: joints[i]],
+            tables=tuple(map(stacked, rows)),
+            count=np.float64(counts[i]),
+            closed=closed,
+            cut=cut,
+            softened=operator.size > 1
+            and not around
+            and (cut or pieces > 1 or not own.is_identity),
         )
-        walls = xp.where(mapped[i], np.array([-_FAR, _FAR]), bounds)
-        fields = mapped[i], walls, behaviour.holds[i], jumps[i][: joints[i]], tables
-        own = operator.coordinates.select([i])
-        softened = operator.size > 1 and (cut or pieces > 1 or not own.is_identity)
-        return Variable(own, *fields, np.float64(counts[i]), cut, softened)
 
     return tuple(map(variable, range(operator.size)))
 

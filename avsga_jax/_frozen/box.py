@@ -111,11 +111,15 @@ def within_walls(variables: Sequence[Variable], box: Box) -> Box:
 
     def one(variable: Variable, ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
         near = tuning.NEAR_WALL * (ends[1] - ends[0])
+        if variable.period:
+            whole = variable.closed | (ends[1] - ends[0] + 2 * near > variable.period)
+            return jnp.where(whole, np.array(variable.circle), ends)
         if len(variable.jumps):
             joints = stop_gradient(variable.joints())
             inside = _range(jnp.where((joints > ends[0]) & (joints < ends[1]), joints, jnp.nan))
             ends = jnp.where(_OUTWARDS * (ends - inside) < near, inside + _OUTWARDS * near, ends)
-        return jnp.where(_OUTWARDS * (variable.walls - ends) < near, variable.walls, ends)
+        onto = (_OUTWARDS * (variable.walls - ends) < near) | (variable.closed & variable.absorbs)
+        return jnp.where(onto, variable.walls, ends)
 
     return jnp.stack([one(*pair) for pair in zip(variables, box, strict=True)])
 
@@ -137,8 +141,16 @@ def follow(
     """The density in a box that suits it, by interpolation if that is another."""
     new = refitted(variables, box, outline)
 
-    def carried() -> Weights:
-        pairs = zip(axes_in(variables, box), axes_in(variables, new), strict=True)
-        return along_each([to.from_values @ old.values(to.nodes) for old, to in pairs], c)
+    def moved() -> Weights:
+        return carried(axes_in(variables, box), axes_in(variables, new), c)
 
-    return new, jax.lax.cond(jnp.any(new != box), carried, lambda: c)
+    return new, jax.lax.cond(jnp.any(new != box), moved, lambda: c)
+
+
+def carried(old: Sequence[Axis], new: Sequence[Axis], c: Weights) -> Float[Array, "..."]:
+    return along_each([b.from_values @ a.values(b.nodes) for a, b in zip(old, new, strict=True)], c)
+
+
+def union(a: Box, b: Box) -> Box:
+    """A box of NaN adds nothing."""
+    return jnp.where(_OUTWARDS < 0, jnp.fmin(a, b), jnp.fmax(a, b))

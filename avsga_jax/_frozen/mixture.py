@@ -18,11 +18,12 @@ from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._density.lattice import Lattice, along_each
-from .._ground.tracing import stop_gradient
+from .._ground.tracing import select, stop_gradient
+from .._model.coordinates import Circles, nearest_image
 from .._model.operator import Operator
 from .axes import Axis, Variable, count_joints
 from .box import marginal_weights, marginals
-from .tables import table
+from .tables import circle, table
 from .weak_form import Weights
 
 _SAMPLES = 3  # points of the fit for each Gaussian
@@ -38,30 +39,32 @@ class Fit(NamedTuple):
 
 class Conversion(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
-    is_bounded: bool = eqx.field(static=True)
     tau: Float[Any, ""]
-    fits: tuple[Fit | None, ...]  # of the axes for which the box makes no difference
+    # For each axis where the box makes no difference: on a line, and for an angle on the circle.
+    fits: tuple[tuple[Fit, ...], ...]
 
     @classmethod
     def of(cls, variables: Sequence[Variable], shape: tuple[int, ...], tau: float) -> Self:
-        fits = tuple(
-            _plain_fit(int(v.count), v.tables[0].nodes.shape[-1], count, _width(tau), v.closed)
-            if v.is_plain
-            else None
-            for v, count in zip(variables, shape, strict=True)
-        )
-        bounded = not all(v.coordinate.is_identity for v in variables)
-        return cls(shape, bounded, np.float64(tau), fits)
+        def fits(variable: Variable, count: int) -> tuple[Fit, ...]:
+            sizes = int(variable.count), variable.tables[0].nodes.shape[-1], count, _width(tau)
+            kinds = [(False, False), (False, True)] if variable.circle else [(variable.cut, False)]
+            return tuple(_plain_fit(*sizes, *kind) for kind in kinds if variable.is_plain)
+
+        return cls(shape, np.float64(tau), tuple(map(fits, variables, shape)))
 
     def __call__(
         self, variables: Sequence[Variable], axes: Sequence[Axis], c: Weights
     ) -> tuple[Lattice, Float[Array, ""]]:
         """The mixture, and about its L1 distance from the density, whose mass is 1."""
         parts: list[tuple[Any, ...]] = []
-        for variable, axis, count, fit in zip(variables, axes, self.shape, self.fits, strict=True):
-            if fit is None:
+        for variable, axis, count, known in zip(
+            variables, axes, self.shape, self.fits, strict=True
+        ):
+            if not known:
                 parts.append(_graded(variable, axis, count, self.tau))
             else:
+                whole = variable.touches(axis.knots)[0]
+                fit = select(whole, *known[::-1]) if variable.circle else known[0]
                 spacing = (axis.knots[1] - axis.knots[0]) / count
                 centres = axis.knots[0] + spacing * (np.arange(count) + 0.5)
                 widths = jnp.full(count, _width(self.tau, jnp) * spacing)
@@ -75,7 +78,8 @@ class Conversion(eqx.Module):
             jnp.abs(fit.misfit @ single).sum() for fit, single in zip(fits, singles, strict=True)
         ]
         error = sum(misfits) + jnp.abs(weights - signed).sum() + jnp.abs(1 - jnp.sum(signed))
-        return Lattice(weights / jnp.sum(weights), sites[0], sites[1], jnp.stack(limits)), error
+        weights, circles = weights / jnp.sum(weights), Circles(tuple(v.circle for v in variables))
+        return Lattice(weights, sites[0], sites[1], jnp.stack(limits), (), circles), error
 
 
 def _cancelled(weights: Weights) -> Weights:
@@ -107,16 +111,17 @@ def _crowd(tau: Any, xp: Any) -> Any:
 
 
 @cache
-def _plain_fit(sites: int, capacity: int, count: int, width: float, closed: bool) -> Fit:
+def _plain_fit(sites: int, capacity: int, count: int, width: float, cut: bool, around: bool) -> Fit:
     xi = (np.arange(_SAMPLES * count) + 0.5) / (_SAMPLES * count)
     centres, widths = (np.arange(count) + 0.5) / count, np.full(count, width / count)
-    values = table(sites, capacity, (closed, closed)).values(xi, 1 - xi)
-    return _fit(np, xi, np.full_like(xi, 1 / len(xi)), values, centres, widths)
+    own = circle(sites, capacity) if around else table(sites, capacity, (cut, cut))
+    offsets = nearest_image(xi[:, None] - centres, 0, float(around), np)
+    return _fit(np, offsets, np.full_like(xi, 1 / len(xi)), own.values(xi, 1 - xi), widths)
 
 
-def _fit(xp: Any, y: Any, volumes: Any, values: Any, centres: Any, widths: Any) -> Fit:
-    """By least squares, on the masses in the cells about y."""
-    gaussians = xp.exp(-(((y[:, None] - centres) / widths) ** 2) / 2) / (widths * math.tau**0.5)
+def _fit(xp: Any, offsets: Any, volumes: Any, values: Any, widths: Any) -> Fit:
+    """By least squares, on the masses in cells at these offsets from each Gaussian."""
+    gaussians = xp.exp(-((offsets / widths) ** 2) / 2) / (widths * math.tau**0.5)
     design, masses = volumes[:, None] * gaussians, volumes[:, None] * values
     weights = xp.linalg.solve(design.T @ design, design.T @ masses)
     return Fit(weights, design @ weights - masses)
@@ -159,7 +164,7 @@ def _graded(variable: Variable, axis: Axis, count: int, tau: Array) -> tuple[Any
     centres = marks[_SAMPLES :: 2 * _SAMPLES]
     widths = _width(tau, jnp) * jnp.diff(marks[:: 2 * _SAMPLES])
     z, stretch = jax.jvp(own.from_working, (y,), (jnp.ones_like(y),))
-    fit = _fit(jnp, y, volumes, stretch[:, None] * axis.values(z), centres, widths)
-    level = touches & (jnp.abs(powers) < 1e-3)
+    fit = _fit(jnp, y[:, None] - centres, volumes, stretch[:, None] * axis.values(z), widths)
+    level = touches & (jnp.abs(powers) < 1e-3) & ~own.vanishes
     limits = jnp.where(level, centres[np.array([2, -3])], np.array([-1e300, 1e300]))
     return fit, centres, widths, limits

@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.engine import Problem
@@ -15,23 +16,34 @@ from .._density import pointwise
 from .._density.lattice import AnyMixture, along_each, outer
 from .._density.start import NEGLIGIBLE_MASS, carry_over
 from .._ground.tracing import nan_unless, stop_gradient
-from .._model.coordinates import Coordinates
+from .._model.coordinates import Coordinates, nearest_image
 from .._model.operator import Stops
 from . import box as boxes
 from .axes import Axis, Box, Variable
-from .propagator import Density, Diagnostics
+from .propagator import Density, Diagnostics, Drain
 from .weak_form import Weights, site_masses
 
 
 def weights_of(
     mixture: AnyMixture, own: Coordinates, variables: Sequence[Variable], axes: Sequence[Axis]
 ) -> Weights:
-    """By interpolation, of a mixture in its `own` coordinates."""
+    """By interpolation, of a mixture in its `own` coordinates. It is wrapped round each circle."""
     xs, slopes, _ = zip(
         *(v.to_user(a.nodes) for v, a in zip(variables, axes, strict=True)), strict=True
     )
-    values = pointwise.pdf_on_grid(mixture, own, xs) * outer(slopes)
-    return along_each([axis.from_values for axis in axes], values)
+    circles = sum(bool(v.period) for v in variables)
+    middle = own.to_user(stop_gradient(mixture).rough().mean) if circles else [None] * len(xs)
+
+    def images(variable: Variable, x: Array, centre: Any) -> Float[Array, "images n"]:
+        if not variable.period:
+            return x[None]
+        turns = np.arange(-(most := tuning.IMAGES[circles - 1]), most + 1)[:, None]
+        return nearest_image(x, centre, variable.period) + variable.period * turns
+
+    places = list(map(images, variables, xs, middle))
+    values = pointwise.pdf_on_grid(mixture, own, [x.ravel() for x in places])
+    values = values.reshape(sum((x.shape for x in places), ())).sum(range(0, 2 * len(xs), 2))
+    return along_each([axis.from_values for axis in axes], values * outer(slopes))
 
 
 @eqx.filter_jit
@@ -56,5 +68,7 @@ def first_state(
     mass = jnp.sum(site_masses(boxes.axes_in(variables, box), c))
     c /= jnp.clip(mass, 1 - NEGLIGIBLE_MASS * (own != operator.coordinates), 1)
     step = nan_unless(step, jnp.isfinite(sum(map(jnp.sum, rough))))
-    state = State.at(t, Density(box, c), Diagnostics.fresh(operator.size), step)
+    exits = operator.geometry.exits
+    drain = Drain(jnp.zeros(()), jnp.zeros(len(exits)), jnp.zeros(())) if exits else None
+    state = State.at(t, Density(box, c, drain), Diagnostics.fresh(operator.size), step)
     return state, stops_of(operator, rough, problem.t0, problem.ts[-1])

@@ -1,31 +1,37 @@
-"""The stationary density as the null vector of A, in a closed box that holds every well."""
+"""The stationary density as the null vector of A, in a closed box that holds every well.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+With ends that absorb, the same solve gives the time spent at each place by paths from the wells.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
+from .._control.results import Code, Result, first_of
+from .._control.wells import Landscape
 from .._density.gaussians import Gaussians
-from .._density.lattice import outer
+from .._density.lattice import Plan, outer
 from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
+from .._model.ends import behaviour
 from .._model.operator import Operator
 from . import box as boxes
-from .axes import Box, Variable
+from .axes import Box, Variable, variables
+from .linear import solver
 from .mixture import Conversion
-from .propagator import Record, exponential, spectrum
+from .propagator import Record
 from .start import weights_of
 from .weak_form import WeakForm, Weights, l1_norm
 
 
 class Settled(NamedTuple):
     record: Record  # its `lost` is the mass at the faces, and what the linear solve left undone
+    c: Weights
+    solved: Box  # in which c lies
     hopping: Float[Array, ""]  # about the time that the wells take to reach their weights
     box: Box  # that would suit it
     fits: Bool[Array, ""]  # that is the box that it was solved in
@@ -36,6 +42,23 @@ class Search(eqx.Module):
     variables: tuple[Variable, ...]
     conversion: Conversion
     wells: Gaussians  # with equal weights
+
+    @classmethod
+    def of(cls, operator: Operator, landscape: Landscape, plan: Plan, tau: float) -> Self:
+        wells = landscape.mixture()
+        ends = behaviour(operator, jnp.zeros(()), operator.coordinates.to_user(wells.means[0]))
+        lattice = variables(operator, ends, plan.sites, plan.sites, closed=True)
+        return cls(operator, lattice, Conversion.of(lattice, plan.shape, tau), wells)
+
+    def verdict(self, landscape: Landscape, settled: Settled) -> Code:
+        record = settled.record
+        return first_of(
+            (landscape.result != Result.OK, landscape.result),
+            (sum(v.holds.sum() for v in self.variables) > 0, Result.HELD),
+            (~jnp.isfinite(record.misfit), Result.NOT_FOUND),
+            (record.roughness.max() > tuning.MOST_ROUGHNESS, Result.TOO_COARSE),
+            (~settled.fits & (record.lost > tuning.MOST_UNDETECTED), Result.SPREADS),
+        )
 
     def settle(self, box: Box | None = None) -> Settled:
         """Solve, refit the box, and so on until it stays."""
@@ -64,8 +87,7 @@ class Search(eqx.Module):
         masses = outer([axis.masses for axis in axes])
         seed = stop_gradient(weights_of(self.wells, self.operator.coordinates, variables, axes))
         seed /= jnp.sum(masses * seed)
-        solver = _direct if seed.size <= tuning.MOST_DENSE else _iterative
-        solve, rate = solver(form, masses, seed)
+        solve, rate = solver(form, seed)
         c, undone = solve(seed)
         several = jnp.sum(self.wells.weights > 0) > 1
         hopping = l1_norm(axes, solve(stop_gradient(several * (seed - c)))[0]) / rate
@@ -77,59 +99,16 @@ class Search(eqx.Module):
         record = Record(mixture, *stop_gradient((roughness, lost, misfit)))
         outline = boxes.Outline.of(axes, c, tuning.FAINTEST * self.conversion.tau)
         new = self._refitted(box, outline, roughness.max() < tuning.MOST_ROUGHNESS, several)
-        return Settled(record, hopping, new, jnp.all(new == box))
+        return Settled(record, c, box, hopping, new, jnp.all(new == box))
 
     def _refitted(self, box: Box, outline: boxes.Outline, resolved: Array, several: Array) -> Box:
         """A density that is all ripple says only that the box is too wide, not where it lies."""
         variables, middle = self.variables, box.mean(axis=1, keepdims=True)
         core = jnp.where(several, boxes.around(variables, self.wells, 1.0), jnp.nan)
-        outline = outline._replace(wide=_union(outline.wide, core))
+        outline = outline._replace(wide=boxes.union(outline.wide, core))
         fitted = boxes.refitted(variables, box, outline, tuning.STATIONARY_GROWTH)
-        smaller = _union(middle + tuning.SHRINKING * (box - middle), core)
+        smaller = boxes.union(middle + tuning.SHRINKING * (box - middle), core)
         return jnp.where(resolved, fitted, boxes.within_walls(variables, smaller))
 
 
 _around = eqx.filter_jit(boxes.around)
-_Solver = Callable[[Weights], tuple[Weights, Float[Array, ""]]]
-
-
-def _union(a: Box, b: Box) -> Box:
-    return jnp.where(np.array([True, False]), jnp.fmin(a, b), jnp.fmax(a, b))
-
-
-def _direct(form: WeakForm, masses: Weights, seed: Weights) -> tuple[_Solver, Float[Array, ""]]:
-    """A solver of `(seed massesᵀ − A/rate) c = b`, and that rate. For b = seed, c is stationary."""
-    rate = spectrum(form)[0]
-    matrix = jnp.outer(seed, masses) - form.matrix() / rate
-    factors = lu_factor(stop_gradient(matrix))
-
-    def solve(b: Weights) -> tuple[Weights, Float[Array, ""]]:
-        c = jax.lax.custom_linear_solve(
-            lambda c: matrix @ c,
-            b.ravel(),
-            lambda _, b: lu_solve(factors, b),
-            lambda _, b: lu_solve(factors, b, trans=1),
-        )
-        return c.reshape(b.shape), jnp.zeros(())
-
-    return solve, rate
-
-
-def _iterative(form: WeakForm, masses: Weights, seed: Weights) -> tuple[_Solver, Float[Array, ""]]:
-    """The same by GMRES, with `exp(A/rate) − 1` for `A/rate`, which leaves only the slow modes."""
-    alpha, beta = spectrum(form)
-    h = tuning.FABER_TERMS / (alpha + 3 * beta)
-
-    def apply(c: Weights) -> Weights:
-        later = jax.lax.scan(lambda c, _: (exponential(form, h, c)[0], None), c, length=4)[0]
-        return seed * jnp.sum(masses * c) + c - later
-
-    def solve(b: Weights) -> tuple[Weights, Float[Array, ""]]:
-        restart, restarts, tolerance = tuning.GMRES
-        c, _ = jax.scipy.sparse.linalg.gmres(
-            apply, b, tol=tolerance, restart=restart, maxiter=restarts, solve_method="incremental"
-        )
-        left = jnp.linalg.norm(stop_gradient(apply(c) - b)) / (jnp.linalg.norm(b) + 1e-300)
-        return c, jnp.where(left < 100 * tolerance, 0, 1.0)
-
-    return solve, 1 / (4 * h)

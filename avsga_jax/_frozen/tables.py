@@ -5,9 +5,13 @@ is integrated. A density is `P = w Σ cⱼφⱼ`, where the weight `w = ξᵃ(1 
 the cut ends, and the φ are orthonormal under w. So `cⱼ = ∫φⱼP`, and a function times P is that
 function's value at the nodes times c.
 
+An end absorbs by Nitsche's method: the basis stays, and the current through the end is kept in the
+weak form, with a penalty on D·P there. What leaves is then exactly what the mass loses.
+
 The tables hold no box, so that can be traced. They are made on the host unless a power is traced.
 """
 
+import math
 from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -42,32 +46,38 @@ class Table(NamedTuple):
     rough: Float[Any, "n n"]  # the part of c that a slightly coarser lattice would miss
     softening: Float[Any, "n n"]  # slows the few stiff modes that lie against a cut end
     edges: Float[Any, "2 2 n"]  # φ and φ′, at 0 and at 1
+    outflow: Float[Any, "2 2 n"]  # through each end: from the rest of the current, and from D·P
+    period: Float[Any, ""]  # 1 on a circle, and else 0
 
     def values(self, xi: Float[Any, " P"], rest: Float[Any, " P"]) -> Float[Any, "P n"]:
         """`wφ`. `rest` is 1 − ξ, which near that end has digits that ξ has lost."""
         xp = jnp if is_traced(self, xi) else np
-        gaussians = xp.exp(-(((xi[:, None] - self.centres) / self.width) ** 2) / 2)
+        offsets = xi[:, None] - self.centres
+        gaussians = xp.exp(-(((offsets - self.period * xp.round(offsets)) / self.width) ** 2) / 2)
         return _weight(xp, self.powers, xi, rest)[:, None] * (gaussians @ self.mix)
 
 
-def table(
-    count: int, capacity: int, cuts: tuple[bool, bool], powers: Any = (0.0, 0.0), walls: Any = None
-) -> Table:
-    """`walls` marks the cut ends at which there is noise; by default all of them."""
-    walls = cuts if walls is None else walls
-    if is_traced(powers, walls):
-        return _table(jnp, count, capacity, cuts, jnp.asarray(powers), jnp.asarray(walls))
-    return _known(count, capacity, cuts, tuple(map(float, powers)), tuple(map(bool, walls)))
+class Ends(NamedTuple):
+    """The low and the high end of an interval."""
+
+    powers: Any = (0.0, 0.0)
+    noisy: Any = (True, True)  # there is noise at the end itself
+    absorbs: Any = (False, False)
+
+
+def table(count: int, capacity: int, cuts: tuple[bool, bool], ends: Ends | None = None) -> Table:
+    if is_traced(ends := ends or Ends()):
+        return _table(jnp, count, capacity, cuts, Ends(*map(jnp.asarray, ends)))
+    return _known(count, capacity, cuts, Ends(*(tuple(np.array(each).tolist()) for each in ends)))
 
 
 @cache
-def _known(count: int, capacity: int, cuts: tuple[bool, bool], powers: Any, walls: Any) -> Table:
-    return _table(np, count, capacity, cuts, np.array(powers), np.array(walls))
+def _known(count: int, capacity: int, cuts: tuple[bool, bool], ends: Ends) -> Table:
+    return _table(np, count, capacity, cuts, Ends(*map(np.array, ends)))
 
 
-def _table(
-    xp: Any, count: int, capacity: int, cuts: tuple[bool, bool], powers: Any, walls: Any
-) -> Table:
+def _table(xp: Any, count: int, capacity: int, cuts: tuple[bool, bool], ends: Ends) -> Table:
+    powers, walls, absorbs = ends.powers, ends.noisy & np.array(cuts), ends.absorbs
     centres, width, plain, xi, volumes, rough = _orthonormal(count, cuts)
     weights = volumes * _weight_factors(xp, xi, cuts, powers)
     values, slopes, bends = (each @ plain for each in _gaussians(xi, centres, width))
@@ -83,32 +93,64 @@ def _table(
     edges = xp.stack([each @ mix for each in _gaussians(np.array([0.0, 1.0]), centres, width)[:2]])
 
     # By parts. Where the noise vanishes so does D·P, and no term is left at that end.
-    outwards = walls * np.array([-1.0, 1.0])
+    outwards, (at, slope) = np.array([-1.0, 1.0]), edges
     divergence = (slopes.T * weights) @ values
-    gradient = (edges[0].T * outwards) @ edges[0] - divergence
-    laplacian = (bends.T * weights) @ values - (edges[1].T * outwards) @ edges[0]
+    # With P = 0 any share of f·P may leave, and half of it neither damps nor amplifies.
+    gradient = (at.T * outwards * walls * (1 - absorbs / 2)) @ at - divergence
+    laplacian = (bends.T * weights) @ values - (slope.T * outwards * (walls & ~absorbs)) @ at
+    penalty, tests = 2 * xp.sum(at**2, axis=1), at.T
     if all(cuts):  # slow rates need the mass kept to rounding
-        keeping = np.eye(count) - xp.outer(masses, masses) / (masses @ masses)
-        divergence, laplacian = keeping @ divergence, keeping @ laplacian
+        divergence, laplacian = (_conserving(xp, masses, m) for m in (divergence, laplacian))
+        tests = tests / (masses @ tests)
+    outflow = xp.stack([at.T * outwards * (1 - walls / 2), at.T * penalty - slope.T * outwards])
+    outflow = (outflow * absorbs).transpose(2, 0, 1)
+    divergence, laplacian = divergence - tests @ outflow[:, 0], laplacian - tests @ outflow[:, 1]
 
     # Those modes just follow the rest, and still do if they are slowed to the fastest of the rest.
     noise = xp.prod(xp.where((np.array(cuts) & ~walls)[:, None], np.stack([xi, 1 - xi]), 1), axis=0)
-    stiffness = (slopes.T * weights * noise) @ slopes * ((centres[1] - centres[0]) / np.pi) ** 2
+    unit = ((centres[1] - centres[0]) / np.pi) ** 2 / tuning.STIFFEST
+    stiffness = (slopes.T * weights * noise) @ slopes * unit
     rates, modes = xp.linalg.eigh(stop_gradient(stiffness) if xp is jnp else stiffness)
-    softening = modes / xp.maximum(rates / tuning.STIFFEST, 1) @ modes.T
+    # The penalty's mode is slowed by an inertia of P at the end, which changes nothing as P is 0.
+    inertia = (at.T * (absorbs & walls) * penalty * unit) @ at
+    softening = xp.linalg.inv(modes * xp.maximum(rates, 1) @ modes.T + inertia)
 
     unpadded = Table(
         *(centres, np.float64(width), mix, powers, nodes, masses, mix),
-        *(divergence, gradient, laplacian, turn.T @ lower.T @ rough @ change, softening, edges),
+        *(divergence, gradient, laplacian, turn.T @ lower.T @ rough @ change, softening),
+        *(edges, outflow, np.float64(0)),
     )
-    return _padded(
-        xp,
-        unpadded._replace(from_values=xp.linalg.inv(unpadded.values(nodes, 1 - nodes))),
-        capacity,
-    )
+    return _completed(xp, unpadded, capacity)
 
 
-def _padded(xp: Any, whole: Table, capacity: int) -> Table:
+@cache
+def circle(count: int, capacity: int) -> Table:
+    """Wrapped Gaussians. Each matrix is a circulant, which Fourier's modes make diagonal."""
+    nodes, width = (np.arange(count) + 0.5) / count, tuning.OPEN_WIDTH / count
+    waves = math.tau * (np.fft.fftfreq(count, 1 / count) + count * np.arange(-2, 3)[:, None])
+    shares = math.tau * count * width**2 * np.exp(-((waves * width) ** 2))  # of each alias
+    norms = shares.sum(axis=0)
+
+    def circulant(symbol: np.ndarray) -> Float[np.ndarray, "n n"]:
+        return np.fft.ifft(symbol).real[np.subtract.outer(*[np.arange(count)] * 2)]
+
+    gradient, laplacian = (circulant(((1j * waves) ** p * shares).sum(0) / norms) for p in (1, 2))
+    rough = circulant(np.abs(waves[2]) >= np.pi * _coarser(count))
+    mix, nothing = circulant(norms**-0.5), np.zeros((2, 2, count))
+    whole = Table(
+        *(nodes, np.float64(width), mix, np.zeros(2), nodes, np.full(count, count**-0.5), mix),
+        *(-gradient, gradient, laplacian, rough, np.eye(count), nothing, nothing, np.float64(1)),
+    )
+    return _completed(np, whole, capacity)
+
+
+def _conserving(xp: Any, masses: Float[Any, " n"], matrix: Float[Any, "n n"]) -> Float[Any, "n n"]:
+    return matrix - xp.outer(masses, masses @ matrix) / (masses @ masses)
+
+
+def _completed(xp: Any, whole: Table, capacity: int) -> Table:
+    """With `from_values`, and padded."""
+    whole = whole._replace(from_values=xp.linalg.inv(whole.values(whole.nodes, 1 - whole.nodes)))
     extra = (0, capacity - len(whole.nodes))
     squares = ("mix", "from_values", "divergence", "gradient", "laplacian", "rough", "softening")
     return whole._replace(
@@ -116,6 +158,7 @@ def _padded(xp: Any, whole: Table, capacity: int) -> Table:
         nodes=xp.pad(whole.nodes, extra, mode="edge"),
         masses=xp.pad(whole.masses, extra),
         edges=xp.pad(whole.edges, [(0, 0), (0, 0), extra]),
+        outflow=xp.pad(whole.outflow, [(0, 0), (0, 0), extra]),
         **{name: xp.pad(getattr(whole, name), extra) for name in squares},
     )
 
@@ -126,6 +169,10 @@ def _lattice(count: int, cuts: tuple[bool, bool]) -> tuple[Float[np.ndarray, " n
     spacing = 1 / (count - 1 - overhang.sum())
     width = spacing * (tuning.CUT_WIDTH if any(cuts) else tuning.OPEN_WIDTH)
     return spacing * (np.arange(count) - overhang[0]), width
+
+
+def _coarser(count: int) -> int:
+    return count - 2 - count // 16
 
 
 @cache
@@ -148,7 +195,7 @@ def _orthonormal(count: int, cuts: tuple[bool, bool]) -> tuple[Any, ...]:
         return np.linalg.svd(values, full_matrices=False)
 
     left, singular, right = span(centres, width)
-    shared = left.T @ span(*_lattice(count - 2 - count // 16, cuts))[0]
+    shared = left.T @ span(*_lattice(_coarser(count), cuts))[0]
     return centres, width, right.T / singular, xi, volumes, np.eye(count) - shared @ shared.T
 
 

@@ -3,7 +3,7 @@
     ċⱼ = ∫ ∂ᵢφⱼ (fᵢP − ∂ₖ(DᵢₖP)) dz
 
 is a few small matrix products along each axis. No current through a cut end is its natural
-condition, so such an end reflects.
+condition, so such an end reflects unless its table says otherwise.
 """
 
 from collections.abc import Sequence
@@ -57,10 +57,7 @@ class WeakForm(NamedTuple):
         """`A c`."""
         terms = []
         for i, axis in enumerate(self.axes):
-            current = self.drift[i] * c
-            for pair, d in self.diffusion.items():
-                if i in pair and (k := sum(pair) - i) != i:
-                    current -= along(k, self.axes[k].gradient, d * c)
+            current = self._current(i, c)
             # Passes over memory cost more than the products, so there are as few as can be.
             if (own := self.diffusion.get((i, i))) is None:
                 terms.append(along(i, axis.divergence, current))
@@ -70,6 +67,32 @@ class WeakForm(NamedTuple):
                 both = jnp.hstack([axis.divergence, axis.laplacian])
                 terms.append(along(i, both, jnp.concatenate([current, own * c], i)))
         return reduce(jnp.add, terms)
+
+    def _current(self, i: int, c: Weights) -> Weights:
+        """Along axis i, but for `−∂ᵢ(DᵢᵢP)`."""
+        current = self.drift[i] * c
+        for pair, d in self.diffusion.items():
+            if i in pair and (k := sum(pair) - i) != i:
+                current -= along(k, self.axes[k].gradient, d * c)
+        return current
+
+    def currents(self, c: Weights) -> list[Weights]:
+        """`fP − ∇·(DP)`, along each axis."""
+        own = (
+            along(i, a.gradient, self.diffusion.get((i, i), 0) * c) for i, a in enumerate(self.axes)
+        )
+        return [self._current(i, c) - each for i, each in enumerate(own)]
+
+    def outflows(self, exits: Sequence[tuple[int, int]], c: Weights) -> Float[Array, " E"]:
+        """The mass that leaves in unit time through each of these ends."""
+
+        def through(i: int, side: int) -> Float[Array, ""]:
+            rows, masses = self.axes[i].outflow(side), [axis.masses for axis in self.axes]
+            fields = self._current(i, c), self.diffusion[i, i] * c
+            weights = (outer([*masses[:i], row, *masses[i + 1 :]]) for row in rows)
+            return jnp.sum(reduce(jnp.add, map(jnp.multiply, weights, fields)))
+
+        return jnp.stack([through(*end) for end in exits])
 
     def matrix(self) -> Float[Array, "n n"]:
         """A itself, for a small lattice."""

@@ -18,7 +18,8 @@ from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
 from .._model.rational import is_linear
 from .._model.sde import SDE
-from .data import Series, check_columns, first_outside
+from .angles import MOST_ANGLES, Wrapped, wrapped
+from .data import Series, check_columns, check_domain, first_outside
 from .likelihood import Likelihood, Resolution, Terms
 from .tails import mend_tails
 from .transition import Score, Transition, transitions
@@ -37,6 +38,7 @@ class Chain(Likelihood):
     def of(cls, model: SDE, series: Series) -> Self:
         size = len(model.names) if isinstance(model, SDE) and model.names else series.xs.shape[1]
         operator = Operator.of(model, size)
+        check_domain(operator, MOST_ANGLES)
         check_columns(series.xs.shape[1], operator.names)
         if outside := first_outside(series.xs, operator, range(size)):
             raise ValueError(f"{series.place(outside[0])} {outside[1]}")
@@ -70,17 +72,20 @@ class Chain(Likelihood):
 
     def terms(self, model: SDE, resolution: Resolution) -> Terms:
         operator, (ts, xs, _) = Operator.of(model, self.size), self.series
+        xs = operator.geometry.circles.wrap(xs)
         starts, ends = (operator.coordinates.from_user(xs[i]) for i in (self.before, self.after))
         t0s, gaps = ts[self.before], ts[self.after] - ts[self.before]
         many = resolution.components > 1 and len(gaps) > 2 * _count_starts(resolution)
         if many and self.size == 1 and not operator.driven:
-            scores = _from_table(operator, starts, gaps, ends, self.table_gaps, resolution)
+            scores, ends, others = _from_table(
+                operator, starts, gaps, ends, self.table_gaps, resolution
+            )
         else:
-            scores = _one_by_one(operator, t0s, starts, gaps, ends, resolution)
+            scores, ends, others = _one_by_one(operator, t0s, starts, gaps, ends, resolution)
         logs = scores.log
         if resolution.components > 1:
             logs = mend_tails(operator, t0s, starts, gaps, ends, scores, resolution)
-        logs -= jnp.sum(operator.coordinates.log_slope(ends), axis=1)
+        logs += others - jnp.sum(operator.coordinates.log_slope(ends), axis=1)
         symptoms = jax.tree.map(lambda each: jnp.where(self.counts, each, 0), scores.symptoms)
         return Terms(jnp.where(self.counts, logs, 0), scores.cdfs, symptoms)
 
@@ -98,14 +103,15 @@ def _pairs(series: Series) -> tuple[Any, Any, Any]:
 
 def _one_by_one(
     operator: Operator, t0s: Array, starts: Array, gaps: Array, ends: Array, resolution: Resolution
-) -> Score:
+) -> Wrapped:
     spread = jnp.diag(jnp.std(jnp.concatenate([starts, ends]), axis=0) + 1e-100)
     usual = Gaussians(jnp.zeros(1), jnp.mean(starts, axis=0)[None], spread[None])
     stops = stops_of(operator, usual, t0s.min(), jnp.max(t0s + gaps))
 
-    def score(t0: Array, start: Array, gap: Array, end: Float[Array, " N"]) -> Score:
+    def score(t0: Array, start: Array, gap: Array, end: Float[Array, " N"]) -> Wrapped:
         reached = transitions(operator, t0, start, gap[None], stops, resolution)
-        return jax.tree.map(lambda leaf: leaf[0], reached).score(end)
+        reached = jax.tree.map(lambda leaf: leaf[0], reached)
+        return wrapped(operator, reached.score, end, *_outline(reached))
 
     rows, n = (t0s, starts, gaps, ends), len(gaps)
     if resolution.components > 1 and jax.default_backend() == "cpu":
@@ -127,7 +133,7 @@ def _from_table(
     ends: Float[Array, "n 1"],
     count_gaps: int,
     resolution: Resolution,
-) -> Score:
+) -> Wrapped:
     """Many transitions from a few solves, for an undriven model in one variable.
 
     The log density is smooth in the start and in the gap, so it is interpolated between a table's
@@ -141,35 +147,36 @@ def _from_table(
         return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), (), resolution)
 
     table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(solve)(ys))
-    centres, log_widths = jax.vmap(_outline)(table)
+    centres, log_widths = (each[:, 0] for each in jax.vmap(_outline)(table))
 
-    def score(across: _Near, along: _Near, y: Float[Array, " 1"]) -> Score:
+    def score(across: _Near, along: _Near, end: Float[Array, " 1"]) -> Wrapped:
         near = (across.nodes[:, None] * len(logs) + along.nodes).ravel()
         weights = jnp.outer(across.weights, along.weights).ravel()
         centre, log_width = weights @ centres[near], weights @ log_widths[near]
         sway = jnp.var(centres[near]) + jnp.var(log_widths[near]) * jnp.exp(2 * log_width)
         share = stop_gradient(sway / (sway + jnp.exp(2 * log_width) / 16))
         stretches = share * (log_widths[near] - log_width)
-        places = centre + share * (centres[near] - centre) + jnp.exp(stretches) * (y - centre)
         nodes = jax.tree.map(lambda leaf: leaf[near], table)
-        scores = jax.vmap(Transition.score)(nodes, places[:, None])
-        scores = scores._replace(log=scores.log + stretches)
-        blend = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), scores)
-        return blend._replace(
-            cdfs=jnp.clip(blend.cdfs, 0, 1), symptoms=jax.tree.map(jnp.abs, blend.symptoms)
-        )
+
+        def at(y: Float[Array, " 1"]) -> Score:
+            places = centre + share * (centres[near] - centre) + jnp.exp(stretches) * (y - centre)
+            scores = jax.vmap(Transition.score)(nodes, places[:, None])
+            scores = scores._replace(log=scores.log + stretches)
+            blend = jax.tree.map(lambda leaf: jnp.tensordot(weights, leaf, 1), scores)
+            return blend._replace(
+                cdfs=jnp.clip(blend.cdfs, 0, 1), symptoms=jax.tree.map(jnp.abs, blend.symptoms)
+            )
+
+        return wrapped(operator, at, end, centre[None], log_width[None])
 
     return jax.vmap(score)(across, along, ends)
 
 
-def _outline(transition: Transition) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """About the centre and the log width, in the working coordinate."""
-    lamperti, mean, variance = (
-        transition.lamperti,
-        transition.mixture.mean,
-        transition.mixture.cov[0],
-    )
-    return lamperti.outwards(mean)[0], jnp.log(jnp.sqrt(variance) / lamperti.slopes(mean)[0])[0]
+def _outline(transition: Transition) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    """About the centre and the log width, in the working coordinates."""
+    lamperti, mixture = transition.lamperti, transition.mixture
+    widths = jnp.sqrt(jnp.diagonal(mixture.cov)) / lamperti.slopes(mixture.mean)[0]
+    return lamperti.outwards(mixture.mean), jnp.log(widths)
 
 
 class _Near(NamedTuple):

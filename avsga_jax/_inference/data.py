@@ -82,6 +82,21 @@ def as_table(values: Any, what: str) -> Float[Array, "rows columns"]:
     return table
 
 
+def check_domain(operator: Operator, most_angles: int = 0) -> None:
+    """Moving Gaussians, on which these likelihoods rest, follow no wall."""
+    geometry = operator.geometry
+    if geometry.exits or geometry.floats:
+        raise ValueError(
+            f"this likelihood cannot follow {operator.special}; fit a model without it, if the "
+            "data keep clear of that end"
+        )
+    if len(geometry.periodic) > most_angles:
+        raise ValueError(
+            "periodic variables, up to three, are only for a series that is seen whole and without "
+            "error; unwrap the data, as by np.unwrap, and take them out of `periodic` and `domain`"
+        )
+
+
 def check_columns(columns: int, names: Sequence[str]) -> None:
     if columns != len(names):
         raise ValueError(

@@ -19,7 +19,7 @@ from .._ground.checks import is_traced
 from .._ground.tracing import nan_unless, select, stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .data import Observation, Series, check_columns, first_outside
+from .data import Observation, Series, check_columns, check_domain, first_outside
 from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
 
 
@@ -38,6 +38,7 @@ class Filtering(Likelihood):
                 "with `observe` the state is never known, so give `start`, its density at ts[0]"
             )
         operator = Operator.of(model, start_size(start_of(start, model)))
+        check_domain(operator)
         observation = Observation.of(observe, operator)
         check_columns(series.xs.shape[1], [operator.names[i] for i in observation.variables])
         if outside := first_outside(series.xs, operator, observation.exact):

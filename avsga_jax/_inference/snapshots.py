@@ -15,7 +15,7 @@ from .._density.start import start_size, start_time
 from .._ground.checks import check_times, is_traced
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .data import Observation, as_table, check_columns, first_outside
+from .data import Observation, as_table, check_columns, check_domain, first_outside
 from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
 
 
@@ -41,6 +41,7 @@ class Snapshots(Likelihood):
         start = start_of(origin, model)
         operator = Operator.of(model, start_size(start))
         ts, t0 = check_times(ts, start_time(start, t0))
+        check_domain(operator)
         observation = Observation.of(observe, operator)
         if not hasattr(samples, "__len__") or len(samples) != len(ts):
             raise ValueError(f"there are {len(ts)} times, so samples must be {len(ts)} arrays")

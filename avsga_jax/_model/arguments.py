@@ -1,6 +1,5 @@
 """The arguments of `SDE`: checked, and in the form in which the model keeps them."""
 
-import math
 import numbers
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._ground.checks import as_floats, check_number, is_traced, suggest
-from .coordinates import Coordinates
 from .expressions import Expression, is_name
 from .leaves import Packed
 from .signals import Constant
@@ -192,36 +190,6 @@ def read_calculus(calculus: Any) -> str | None:
             f'calculus must be "ito" or "stratonovich", not {calculus!r}{suggest(spelt, _CALCULI)}'
         )
     return spelt
-
-
-def read_domain(domain: Any) -> tuple[tuple[str, tuple[float, float]], ...]:
-    return tuple(
-        (name, _read_range(name, ends)) for name, ends in read_mapping(domain, "domain").items()
-    )
-
-
-def _read_range(name: str, ends: Any) -> tuple[float, float]:
-    what = f"the domain of {name}"
-    if is_traced(ends):
-        raise TypeError(f"{what} cannot be traced; rescale the variable so that its ends are fixed")
-    try:
-        low, high = ends
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"{what} must be a pair (low, high), with None for an open end, not {ends!r}"
-        ) from None
-    low = -math.inf if low is None else float(as_floats(low, what))
-    high = math.inf if high is None else float(as_floats(high, what))
-    if not low < high:
-        raise ValueError(f"{what} must have low < high, but is ({low:g}, {high:g})")
-    return low, high
-
-
-def chart(domain: Mapping[str, tuple[float, float]], variables: tuple[str, ...]) -> Coordinates:
-    for name in domain:
-        if name not in variables:
-            raise ValueError(f"domain names unknown variable {name!r}{suggest(name, variables)}")
-    return Coordinates(tuple(domain.get(name, (-math.inf, math.inf)) for name in variables))
 
 
 def read_param(name: str, value: Any) -> Packed:

@@ -6,16 +6,21 @@
 | (low, ∞)    | low + exp(y)              |
 | (−∞, high)  | high − exp(−y)            |
 | (low, high) | low + (high − low) σ(y)   |
+
+Where an end depends on the parameters or the time, x here is the variable of a `Frame`.
 """
 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from .._ground.checks import is_traced
 
 
 @dataclass(frozen=True)
@@ -57,6 +62,70 @@ class Coordinates:
     def _each(self, rule: Callable[[Array, float, float], Array], points: Array) -> Array:
         points = jnp.asarray(points)
         return jnp.stack([rule(points[..., i], *ends) for i, ends in enumerate(self.bounds)], -1)
+
+
+@dataclass(frozen=True)
+class Circles:
+    """The domain of each variable that is periodic, and None for the others."""
+
+    bounds: tuple[tuple[float, float] | None, ...] = ()
+
+    def __bool__(self) -> bool:
+        return any(self.bounds)
+
+    def __getitem__(self, i: int) -> tuple[float, float] | None:
+        return self.bounds[i] if self else None
+
+    def period(self, i: int) -> float:
+        """Zero for a variable that has none."""
+        low, high = self[i] or (0.0, 0.0)
+        return high - low
+
+    @property
+    def periods(self) -> Float[np.ndarray, " N"]:
+        return np.array([self.period(i) for i in range(len(self.bounds))])
+
+    def select(self, indices: Iterable[int]) -> "Circles":
+        return Circles(tuple(self[i] for i in indices))
+
+    def wrap(self, x: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+        """Each periodic variable brought within its domain."""
+        if not self:
+            return x
+        middles = np.mean([ends or (0, 0) for ends in self.bounds], axis=1)
+        return nearest_image(x, middles.astype(x.dtype), self.periods.astype(x.dtype))
+
+
+class Frame(NamedTuple):
+    """`x = shift + scale·u`, where the ends of u stand still whatever those of x do."""
+
+    shift: Float[Array, "*batch N"]
+    scale: Float[Array, "*batch N"]
+
+    def outwards(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.shift + self.scale * u
+
+    def inwards(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+        return (x - self.shift) / self.scale
+
+    def select(self, kept: tuple[int, ...]) -> "Frame":
+        return Frame(self.shift[..., kept], self.scale[..., kept])
+
+
+def outwards(frame: Frame | None, u: Float[Array, "..."]) -> Float[Array, "..."]:
+    return u if frame is None else frame.outwards(u)
+
+
+def inwards(frame: Frame | None, x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return x if frame is None else frame.inwards(x)
+
+
+def nearest_image(x: Any, middle: Any, period: Any, xp: Any = jnp) -> Any:
+    """x, moved by whole periods to within half of one of `middle`. A period of 0 leaves it."""
+    if not is_traced(period) and not np.any(period):
+        return x
+    turns = xp.floor((x - middle) / xp.where(period > 0, period, xp.inf) + 0.5)
+    return x - period * xp.nan_to_num(turns)
 
 
 def _to_user(y: Array, low: float, high: float) -> Array:

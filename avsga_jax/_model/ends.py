@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._ground.checks import is_traced
+from .._ground.tracing import stop_gradient
 from .._math.graph import Graph, Node, ancestors, evaluate
 from .operator import Operator
 from .structure import depends_on
@@ -25,11 +26,13 @@ _AFFINE = {
 class Behaviour(NamedTuple):
     """At a distance d from an end, `D ∝ d^order`, and a density without current is `∝ d^(ν − 1)`.
 
-    An end that is not there has the order infinity, as has one without noise.
+    An end that is not there has the order infinity, as has one without noise. Away from an end that
+    absorbs, the process may spread as the logarithm of its distance from an `anchor` does.
     """
 
     order: Float[Array, "N 2"]
     nu: Float[Array, "N 2"]
+    anchor: Float[Array, " N"]  # NaN if it does not
 
     @property
     def algebraic(self) -> Bool[Array, "N 2"]:
@@ -42,6 +45,11 @@ class Behaviour(NamedTuple):
         return self.algebraic & (self.nu + self.order < 2 - 1e-3)
 
     @property
+    def crossed(self) -> Bool[Array, "N 2"]:
+        """Whether it is reached, by the noise or else by the drift, so that it can absorb."""
+        return (self.nu + self.order < 2 - 1e-3) & ((self.order < 1.95) | (self.nu < -1e3))
+
+    @property
     def holds(self) -> Bool[Array, "N 2"]:
         """Whether the process can never leave it again."""
         return self.algebraic & (self.nu < 1e-3)
@@ -50,7 +58,8 @@ class Behaviour(NamedTuple):
 def behaviour(operator: Operator, t: Float[Array, ""], x: Any) -> Behaviour:
     """Along the lines through a usual state x."""
     if not operator.ends:
-        return Behaviour(np.full((operator.size, 2), np.inf), np.ones((operator.size, 2)))  # type: ignore[arg-type]
+        ones: Any = np.ones((operator.size, 2))
+        return Behaviour(np.inf * ones, ones, np.nan * ones[:, 0])
     found = _behaviour(operator, t, x)
     return found if is_traced(found) else jax.device_get(found)
 
@@ -75,9 +84,31 @@ def _behaviour(operator: Operator, t: Float[Array, ""], x: Float[Array, " N"]) -
 
     order, nu = jax.vmap(at)(lines, positions)
     places, shape = (variables.astype(int), (sides > 0).astype(int)), (operator.size, 2)
-    return Behaviour(
-        jnp.full(shape, jnp.inf).at[places].set(order), jnp.ones(shape).at[places].set(nu)
-    )
+    order, nu = jnp.full(shape, jnp.inf).at[places].set(order), jnp.ones(shape).at[places].set(nu)
+    anchors = jnp.full(operator.size, jnp.nan)
+    for i, side in operator.geometry.exits:
+        wall, other = operator.coordinates.bounds[i][side], operator.coordinates.bounds[i][1 - side]
+        if np.isfinite(other):
+            anchors = anchors.at[i].set(
+                jnp.where(abs(order[i, 1 - side] - 2) < 0.05, other, anchors[i])
+            )
+        else:
+            anchors = anchors.at[i].set(_anchor(*stop_gradient((plain, t, x)), i, wall))
+    return Behaviour(order, nu, anchors)
+
+
+def _anchor(plain: Operator, t: Array, x: Array, i: int, wall: float) -> Float[Array, ""]:
+    """Behind the wall, if far out the drift or the noise grows in proportion to the distance."""
+
+    def fields(distance: Array) -> tuple[Array, Array]:
+        point = x.at[i].set(wall + distance)
+        return plain.drift(t, point)[i] / distance, plain.diffusion(t, point)[i, i] / distance**2
+
+    near = x[i] - wall
+    pushes, spreads = jax.vmap(fields)(near * jnp.array([1, 1 / _NEAR, 1 / _NEARER], x.dtype))
+    growths = jnp.maximum(pushes, 0) + spreads
+    length = near * jnp.maximum(2, jnp.sqrt(spreads[0] / growths[2]))
+    return jnp.where(growths[2] > growths[1] / 2, wall - length, jnp.nan)
 
 
 def count_jumps(operator: Operator) -> tuple[int, ...]:

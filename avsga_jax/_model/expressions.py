@@ -88,6 +88,9 @@ class Expression:
     def __call__(self, values: Mapping[str, Any]) -> Any:
         return _value(_read(self.text, self.names), values)
 
+    def uses(self, name: str) -> bool:
+        return name in _disguise(self.text)[1]
+
 
 def is_name(word: str) -> bool:
     """Whether an expression can spell it."""

@@ -4,7 +4,9 @@
 
     vᵢ = −fᵢ + 2 ∂ⱼDᵢⱼ,    c = −∂ᵢfᵢ + ∂ᵢ∂ⱼDᵢⱼ
 
-Every engine reads the model through this, in Itô's form and in the working coordinates y.
+Every engine reads the model through this, in Itô's form and in the working coordinates y. In those
+a periodic variable is not wrapped. Where an end depends on the params or the time, "the user's
+variables" are those of a `Frame`, in which it stands still.
 """
 
 import dataclasses
@@ -21,9 +23,11 @@ from .._ground.tracing import with_jacobian
 from .._math.graph import Graph
 from .._math.polynomials import contract
 from . import sde
-from .coordinates import Coordinates
+from .coordinates import Coordinates, Frame, outwards
+from .domain import SIDES, Geometry
 from .signals import Signal
 from .structure import nonzero
+from .walls import check_walls
 
 # Tables of times on which steps must land. Each is sorted, and ends in infinity.
 Stops = tuple[Float[Array, " _"], ...]
@@ -44,13 +48,14 @@ class Operator(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     coordinates: Coordinates = eqx.field(static=True)
     additive: bool = eqx.field(static=True)  # the diffusion is known not to depend on y
-    driven: bool = eqx.field(static=True)  # the drift or the noise depends on t
+    driven: bool = eqx.field(static=True)  # the drift, the noise or an end depends on t
 
     @classmethod
     def of(cls, model: sde.SDE, size: int) -> "Operator":
         if not isinstance(model, sde.SDE):
             raise TypeError(f"model must be an SDE, not {type(model).__name__}")
-        names, coordinates, additive, driven, _ = sde.examine(model, size)
+        names, geometry, additive, driven, _ = sde.examine(model, size)
+        coordinates = geometry.coordinates
         return cls(model, names, coordinates, additive and coordinates.is_identity, driven)
 
     @property
@@ -64,6 +69,30 @@ class Operator(eqx.Module):
         return [End(i, 2 * side - 1, bounds[i][side]) for i, side in finite]
 
     @property
+    def geometry(self) -> Geometry:
+        return Geometry.of(self.model._domain, self.model._absorb, self.model._periodic, self.names)
+
+    @property
+    def exit_names(self) -> tuple[str, ...]:
+        """Of the absorbing ends."""
+        return tuple(f"{self.names[i]}.{SIDES[side]}" for i, side in self.geometry.exits)
+
+    @property
+    def special(self) -> str:
+        """What its domain has besides fixed ends that reflect, in words, or else nothing."""
+        geometry = self.geometry
+        kinds = {
+            "an absorbing end": geometry.exits,
+            "an end that depends on the params or t": geometry.floats,
+            "a periodic variable": geometry.periodic,
+        }
+        return next((kind for kind, has in kinds.items() if has), "")
+
+    def frame(self, t: Float[Any, "*T"]) -> Frame | None:
+        """At these times, if any end needs one."""
+        return _frames(self.model, self.geometry, t) if self.geometry.floats else None
+
+    @property
     def graph(self) -> Graph:
         return sde.examine(self.model, self.size).graph
 
@@ -73,7 +102,7 @@ class Operator(eqx.Module):
         return nonzero(self.graph.outputs[1], self.graph).any(axis=1)
 
     def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
-        f = sde.ito_drift(self.model, t, self.coordinates.to_user(y))
+        f = sde.pinned_drift(self.model, self.geometry, t, self.coordinates.to_user(y), self.driven)
         if self.coordinates.is_identity:
             return f
         # Itô's formula, with s = dx/dy: f/s − (log s)′ Dᵢᵢ/s².
@@ -87,7 +116,7 @@ class Operator(eqx.Module):
         return sde.half_square(self._noise(t, y))
 
     def _noise(self, t: Array, y: Array) -> Array:
-        g = sde.noise(self.model, t, self.coordinates.to_user(y))
+        g = sde.pinned_noise(self.model, self.geometry, t, self.coordinates.to_user(y))
         if self.coordinates.is_identity:
             return g
         return (g.T * jnp.exp(-self.coordinates.log_slope(y))).T
@@ -109,9 +138,13 @@ class Operator(eqx.Module):
         library = jnp if is_traced(times) else np
         return library.sort(library.concatenate(times))
 
-    def check_span(self, t0: Any, t1: Any) -> None:
-        """Refuse times at which an input is not defined. Traced ones give NaN instead."""
+    def check_span(self, t0: Any, t1: Any) -> bool | Bool[Array, ""]:
+        """Refuse times at which an input is not defined, or the domain is not sound.
+
+        Under a trace such an input gives NaN, and this says whether the domain is sound.
+        """
         sde.check_span(self.model, t0, t1)
+        return check_walls(self.model, self.size, t0, t1)
 
     def effective_drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
         """`f − ∇·D`. Where there is no current it is `D ∇log P`."""
@@ -142,7 +175,7 @@ class Operator(eqx.Module):
         """With x itself for y, and no ends."""
         return dataclasses.replace(self, coordinates=Coordinates.free(self.size))
 
-    def at_time(self, t: Float[Array, ""]) -> "Operator":
+    def at_time(self, t: Float[Any, ""]) -> "Operator":
         """The operator of one time, for ever."""
         return _AtTime(self.model, self.names, self.coordinates, self.additive, False, t)
 
@@ -151,10 +184,16 @@ class Operator(eqx.Module):
         breaks = self.breaks()
         return (jnp.append(breaks, jnp.inf),) if len(breaks) else ()
 
-    def describe(self, y: Float[Array, " N"]) -> str:
-        """A place, in the user's variables."""
-        x = self.coordinates.to_user(y)
+    def describe(self, t: Float[Array, ""], y: Float[Array, " N"]) -> str:
+        """A place, in the user's own variables."""
+        x = outwards(self.frame(t), self.coordinates.to_user(y))
         return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, x, strict=True))
+
+
+@eqx.filter_jit
+def _frames(model: sde.SDE, geometry: Geometry, t: Float[Array, "*T"]) -> Frame:
+    at = jnp.vectorize(lambda t: sde.frame(model, geometry, t), signature="()->(n),(n)")
+    return Frame(*at(t))
 
 
 class _AtTime(Operator):
@@ -165,3 +204,6 @@ class _AtTime(Operator):
 
     def _noise(self, t: Array, y: Array) -> Array:
         return super()._noise(self.at, y)
+
+    def frame(self, t: Float[Any, "*T"]) -> Frame | None:
+        return super().frame(self.at)

@@ -13,7 +13,9 @@ from .._ground.checks import as_floats, check_number, is_traced, suggest
 from .._math.graph import Graph, ancestors
 from . import arguments
 from .arguments import Everywhere, Formulas, read_drift, read_noise
-from .coordinates import Coordinates
+from .coordinates import Frame
+from .domain import Geometry, Ranges, floats, is_open, read_absorb, read_domain, read_periodic
+from .expressions import Expression
 from .leaves import Packed, Values, brief
 from .signals import Signal
 from .structure import calculi_differ
@@ -31,7 +33,10 @@ class SDE(eqx.Module):
         params: `{name: value}`. For functions a value may be an array or any pytree.
         inputs: `{name: signal}`, a signal being a function of t or a number.
         calculus: `"ito"` or `"stratonovich"`; required when the two differ for this noise.
-        domain: `{variable: (low, high)}`, with `None` for an open end.
+        domain: `{variable: (low, high)}`. An end is a number, `None` if it is open, an expression
+            in the params and t, or a function `(t, p)`. An end that is reached reflects.
+        absorb: `{variable: "low" | "high" | "both"}`. These ends absorb instead.
+        periodic: the variables that wrap round their domain.
         names: the variables' names, for functions. By default `x0`, `x1`, ...
     """
 
@@ -39,7 +44,9 @@ class SDE(eqx.Module):
     _noise: Packed
     _params: Values
     _inputs: Values
-    _domain: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
+    _domain: Ranges = eqx.field(static=True)
+    _absorb: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _periodic: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     calculus: str | None = eqx.field(static=True)
 
@@ -52,6 +59,8 @@ class SDE(eqx.Module):
         inputs: Mapping[str, Any] | None = None,
         calculus: str | None = None,
         domain: Mapping[str, Any] | None = None,
+        absorb: Mapping[str, str] | None = None,
+        periodic: Iterable[str] = (),
         names: Iterable[str] | None = None,
     ) -> None:
         params = arguments.read_mapping(params, "params")
@@ -66,7 +75,8 @@ class SDE(eqx.Module):
         self._noise = Packed.of(read_noise(noise, self.names, known))
         self._params = Values({k: arguments.read_param(k, v) for k, v in params.items()})
         self._inputs = Values({k: arguments.read_input(k, v) for k, v in inputs.items()})
-        self._domain = arguments.read_domain(domain)
+        self._domain = read_domain(domain, known, self.names or ())
+        self._absorb, self._periodic = read_absorb(absorb), read_periodic(periodic)
         self.calculus = arguments.read_calculus(calculus)
 
     def __check_init__(self) -> None:
@@ -120,7 +130,12 @@ def source(model: SDE) -> dict[str, Any]:
         "params": dict(model.params),
         "inputs": dict(model.inputs),
         "calculus": model.calculus,
-        "domain": dict(model._domain),
+        "domain": {
+            name: tuple(end.text if isinstance(end, Expression) else end for end in ends)
+            for name, ends in model._domain
+        },
+        "absorb": dict(model._absorb),
+        "periodic": list(model._periodic),
         "names": None if isinstance(drift, Formulas) else model.names,
     }
 
@@ -156,12 +171,16 @@ def check_span(model: SDE, t0: Any, t1: Any) -> None:
                 raise ValueError(f"input {name!r}: {error}") from None
 
 
-def _call(function: Packed, model: SDE, t: Array, x: Array) -> Array:
+def _values(model: SDE, t: Array, dtype: Any) -> Values:
     """The state's type sets the precision, but time and the signals keep the full one."""
-    p = {name: value.unpack(x.dtype) for name, value in model._params.items()}
+    p = {name: value.unpack(dtype) for name, value in model._params.items()}
     for name, signal in model._inputs.items():
-        p[name] = jnp.asarray(signal.unpack(jnp.result_type(float))(t), x.dtype)
-    result = function.unpack(x.dtype)(t, x, Values(p))
+        p[name] = jnp.asarray(signal.unpack(jnp.result_type(float))(t), dtype)
+    return Values(p)
+
+
+def _call(function: Packed, model: SDE, t: Array, x: Array) -> Array:
+    result = function.unpack(x.dtype)(t, x, _values(model, t, x.dtype))
     if result is None or isinstance(result, Mapping) or jnp.iscomplexobj(jnp.asarray(result)):
         raise TypeError(f"drift and noise must return arrays of real numbers, not {result!r:.60}")
     return jnp.asarray(result, x.dtype)
@@ -205,13 +224,52 @@ def ito_drift(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[A
     return f + sum(slope(g[:, j])[:, j] for j in range(g.shape[1])) / 2
 
 
+def frame(model: SDE, geometry: Geometry, t: Float[Array, ""], dtype: Any = float) -> Frame:
+    """Its scale is not positive where two walls have crossed."""
+    p = _values(model, t, dtype)
+
+    def place(end: Any) -> Array:
+        if isinstance(end, Expression):
+            end = end({**p, "t": t})
+        position = jnp.asarray(end(t, p) if callable(end) else end, dtype)
+        if position.ndim:
+            raise ValueError(f"an end of the domain must be one number, not {position.shape}")
+        return position
+
+    def one(ends: tuple[Any, Any]) -> tuple[Array, Array]:
+        finite = [place(end) for end in ends if not is_open(end)] if floats(ends) else [place(0)]
+        return finite[0], finite[1] - finite[0] if finite[1:] else place(1)
+
+    return Frame(*map(jnp.stack, zip(*map(one, geometry.positions), strict=True)))
+
+
+def pinned_drift(model: SDE, geometry: Geometry, t: Array, u: Array, moving: bool = True) -> Array:
+    """The Itô drift in the frame's variables, less the frame's own speed if that is `moving`."""
+    if not geometry.floats:
+        return ito_drift(model, t, u)
+    now, speed = jax.jvp(lambda t: frame(model, geometry, t, u.dtype), (t,), (jnp.ones_like(t),))
+    drift = ito_drift(model, t, now.outwards(u))
+    return (drift - speed.outwards(u) if moving else drift) / _positive(now.scale)
+
+
+def pinned_noise(model: SDE, geometry: Geometry, t: Array, u: Array) -> Array:
+    if not geometry.floats:
+        return noise(model, t, u)
+    now = frame(model, geometry, t, u.dtype)
+    return (noise(model, t, now.outwards(u)).T / now.scale).T
+
+
+def _positive(scale: Array) -> Array:
+    return jnp.where(scale > 0, scale, jnp.nan)
+
+
 class Traits(NamedTuple):
     """What holds of a model at a given size, whatever its parameters' values."""
 
     names: tuple[str, ...]
-    coordinates: Coordinates
+    geometry: Geometry
     additive: bool  # the noise does not depend on x
-    driven: bool  # the drift or the noise depends on t
+    driven: bool  # the drift, the noise or an end depends on t
     graph: Graph  # of the drift and the noise, in x, t and the model's leaves
 
 
@@ -242,24 +300,27 @@ def _examine(structure: Any, shapes: tuple[Any, ...], size: int) -> Traits:
         raise ValueError(
             f"the model has {len(names)} variable(s), {', '.join(names)}, but the state has {size}"
         )
-    coordinates = arguments.chart(dict(model._domain), names)
+    geometry = Geometry.of(model._domain, model._absorb, model._periodic, names)
     t, x = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in [(), (size,)])
 
     def fields(x: Array, t: Array, model: SDE) -> tuple[Array, Array]:
-        return ito_drift(model, t, x), as_matrix(noise(model, t, x))
+        return pinned_drift(model, geometry, t, x), as_matrix(pinned_noise(model, geometry, t, x))
 
     try:
         graph = Graph(fields, x, t, model)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
-            "the drift, the noise and the inputs must be traceable by JAX: use jax.numpy in "
-            "place of numpy or math, and jnp.where in place of `if`"
+            "the drift, the noise, the ends and the inputs must be traceable by JAX: use "
+            "jax.numpy in place of numpy or math, and jnp.where in place of `if`"
         ) from error
     g, driven = graph.outputs[1], graph.arguments[0] in ancestors(graph.outputs)
+    if geometry.floats:
+        walls = Graph(lambda t, model: frame(model, geometry, t), t, model)
+        driven |= any(node.on_state for node in walls.outputs)
     additive = not g.on_state
     if model.calculus is None and not additive and calculi_differ(g, graph):
         raise ValueError(
             "this noise depends on a variable that it shakes, so Itô's and Stratonovich's "
             'readings differ; pass calculus="ito" or calculus="stratonovich"'
         )
-    return Traits(names, coordinates, additive, driven, graph)
+    return Traits(names, geometry, additive, driven, graph)

@@ -3,56 +3,29 @@
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from .._density.start import Start, check_start, start_size, start_time
+from .._density.placing import check_start
+from .._density.start import Start, start_size, start_time
 from .._ground.checks import check_count, check_number, check_times, is_traced, require_x64
 from .._ground.devices import check_memory, gather, on_shards, padded, release
 from .._ground.errors import warn
 from .._ground.progress import progress_bar
+from .._ground.tracing import nan_unless
 from .._model import sde
+from .._model.ends import behaviour
 from .._model.operator import Operator
-from .euler import Run, Schedule, Walkers, advance, plan, reflect
+from .euler import Run, Schedule, Walkers, advance, plan
+from .summary import Simulation, summarise
+from .walls import Walls, on_exits, reflect
 
 MAX_PATHS = 2**31 - 1
 
 _WORK_PER_CALL = 2**25  # strides × paths × variables between updates of the progress bar
-# Euler's step amplifies what the drift damps once h·|∂f/∂x| passes 2. A few paths may do so
-# harmlessly, next to a singular boundary; a path that is far past it is on its way to overflow.
-_UNSTABLE = 2.0
-_UNSTABLE_SHARE = 0.01
-_RUNAWAY = 1e6
-
-
-class Simulation(eqx.Module):
-    """Sample paths at the asked times, in the user's variables.
-
-    A path that blew up is NaN from then on, and so are the statistics; `lost` counts such paths.
-    `ok` is false if there are any, or if `dt` is too long for Euler's method to be stable.
-    """
-
-    ts: Float[Array, " T"]
-    samples: Float[Array, "T paths N"]
-    mean: Float[Array, "T N"]
-    cov: Float[Array, "T N N"]
-    mean_stderr: Float[Array, "T N"]
-    lost: Int[Array, " T"]
-    ok: Bool[Array, ""]
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def __repr__(self) -> str:
-        *batch, times, paths, _ = self.samples.shape
-        text = f"Simulation({paths:,} paths of {', '.join(self.names)} at {times} time(s)"
-        if batch or is_traced(self):
-            return text + ")"
-        means = zip(self.names, self.mean[-1].tolist(), self.mean_stderr[-1].tolist(), strict=True)
-        shown = ", ".join(f"⟨{name}⟩ = {mean:.6g} ± {error:.2g}" for name, mean, error in means)
-        return f"{text}; at t = {float(self.ts[-1]):g}, {shown}; ok={bool(self.ok)})"
 
 
 def simulate(
@@ -70,7 +43,7 @@ def simulate(
     """Sample paths by the Euler–Maruyama method, whose bias is of the order of `dt`.
 
     Args:
-        model: the equation. Paths reflect at the ends of its domain.
+        model: the equation. Paths reflect at the ends of its domain, or are absorbed or wrapped.
         start: a point or a density.
         ts: increasing times at which the paths are kept, none before `t0`.
         key: such as `jax.random.key(0)`. It gives the same paths on any number of devices.
@@ -85,18 +58,27 @@ def simulate(
         blow up, `ok` is false and a plain call gives an `AccuracyWarning`.
     """
     operator = Operator.of(model, start_size(start))
-    start = check_start(start, operator)
     ts, t0 = check_times(ts, start_time(start, t0))
-    operator.check_span(t0, ts[-1])
+    sound = operator.check_span(t0, ts[-1])
+    start = check_start(start, operator, t0, ts[-1] - t0)
     dt, dtype = _check_step(dt, t0, ts, operator), _check_dtype(dtype)
+    dt = dt if sound is True else nan_unless(dt, sound)
+    walls = Walls.of(operator, behaviour(operator, t0, start.mean if operator.ends else None))
     paths = _check_paths(paths, len(ts), operator.size, dtype)
     schedule = plan(t0, ts, operator.breaks(), dt)
     start_key, noise_key = jax.random.split(_check_key(key))
-    operator, x, words = release(
-        (operator, start.sample(start_key, paths), jax.random.bits(noise_key, (2,), jnp.uint32))
+    operator, walls, x, words = release(
+        (
+            operator,
+            walls,
+            start.sample(start_key, paths),
+            jax.random.bits(noise_key, (2,), jnp.uint32),
+        )
     )
-    run = _walk(operator, schedule, words, _begin(operator, x, len(ts), dtype), progress)
-    result = summarise(operator, schedule, ts, gather(run.history, paths, axis=1))
+    run = _begin(operator, walls, x, len(ts), dtype)
+    run = _walk((operator, walls, schedule, words), run, progress)
+    seen = jax.tree.map(lambda each: gather(each, paths), run.walkers.last_seen)
+    result = summarise(operator, schedule, ts, gather(run.history, paths, axis=1), seen)
     if not is_traced(result) and not result.ok:
         warn(_complaint(result, float(dt)))
     return result
@@ -144,42 +126,56 @@ def _check_key(key: Any) -> PRNGKeyArray:
     return key
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _begin(operator: Operator, x: Float[Array, "paths N"], times: int, dtype: np.dtype) -> Run:
+@partial(jax.jit, static_argnums=(3, 4))
+def _begin(
+    operator: Operator, walls: Walls, x: Float[Array, "paths N"], times: int, dtype: np.dtype
+) -> Run:
     x = jnp.pad(x.astype(dtype), [(0, padded(len(x)) - len(x)), (0, 0)], mode="edge")
     # A Gaussian start may have a negligible tail outside the domain.
-    rows = reflect(operator, list(x.T))
+    rows = reflect(operator, walls, list(x.T))
     digits = tuple(map(jnp.zeros_like, rows)) if dtype == np.float32 else None
     history = jnp.broadcast_to(jnp.stack(rows, axis=-1), (times, *x.shape))
-    return Run(jnp.arange(len(x), dtype=jnp.uint32), Walkers(rows, digits), history)
+    walkers = Walkers(rows, digits, jnp.zeros(len(x)) if operator.geometry.exits else None)
+    return Run(jnp.arange(len(x), dtype=jnp.uint32), walkers, history)
 
 
 @partial(jax.jit, donate_argnums=1)
-def _advance(shared: tuple[Operator, Schedule, Any, Any, Any], run: Run) -> Run:
-    def part(shared: tuple[Operator, Schedule, Any, Any, Any], run: Run) -> Run:
+def _advance(shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run) -> Run:
+    def part(shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run) -> Run:
         return advance(*shared, run)
 
     return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)
 
 
 def _walk(
-    operator: Operator,
-    schedule: Schedule,
-    key: UInt32[Array, " 2"],
-    run: Run,
-    progress: bool | None,
+    shared: tuple[Operator, Walls, Schedule, UInt32[Array, " 2"]], run: Run, progress: bool | None
 ) -> Run:
+    operator, _, schedule, _ = shared
     total = schedule.strides[-1]
-    if is_traced(operator, schedule, key, run):
-        return _advance((operator, schedule, key, np.int32(0), total), run)
+    if is_traced(shared, run):
+        return _advance((*shared, np.int32(0), total), run)
     batch = max(_WORK_PER_CALL // (len(run.labels) * operator.size), 1)
     with progress_bar(progress, 2 * int(total), "simulate") as bar:
         for first in range(0, total, batch):
             last = min(first + batch, int(total))
-            run = _advance((operator, schedule, key, np.int32(first), np.int32(last)), run)
+            run = _advance((*shared, np.int32(first), np.int32(last)), run)
             jax.block_until_ready(run)
             bar.update(2 * (last - first))
+            if operator.geometry.exits and _all_absorbed(operator, run):
+                return _ended(run, schedule.slots[np.searchsorted(schedule.strides, last) - 1])
     return run
+
+
+@jax.jit
+def _all_absorbed(operator: Operator, run: Run) -> Bool[Array, ""]:
+    return jnp.stack(on_exits(operator, run.walkers.x)).any(axis=0).all()
+
+
+@partial(jax.jit, donate_argnums=0)
+def _ended(run: Run, slot: Int[Array, ""]) -> Run:
+    """With the paths where they are, from this asked time on."""
+    later = jnp.arange(len(run.history))[:, None, None] >= slot
+    return run._replace(history=jnp.where(later, jnp.stack(run.walkers.x, -1), run.history))
 
 
 def _complaint(result: Simulation, dt: float) -> str:
@@ -195,41 +191,3 @@ def _complaint(result: Simulation, dt: float) -> str:
         f"{first:g}; the statistics are NaN from there on. Take a smaller dt; if the model takes "
         "a root or a logarithm, give it a domain; or else the equation itself may explode."
     )
-
-
-@jax.jit
-def summarise(
-    operator: Operator, schedule: Schedule, ts: Float[Array, " T"], history: Float[Array, "T P N"]
-) -> Simulation:
-    widths = jnp.zeros_like(ts).at[schedule.slots].max(schedule.widths)
-
-    def review(gone: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-        t, h, x = row
-        stiffness = h * jax.vmap(_steepest, (None, None, 0))(operator, t, x)
-        runaway = (stiffness > _RUNAWAY) & jnp.isfinite(stiffness)
-        gone = gone | runaway | ~jnp.isfinite(x).all(axis=1)
-        x = jnp.where(gone[:, None], jnp.nan, x)
-        stable = jnp.mean((stiffness > _UNSTABLE) & jnp.isfinite(stiffness)) <= _UNSTABLE_SHARE
-        return gone, (x, *_moments(x), gone.sum(), stable)
-
-    gone = jnp.full(history.shape[1], ~schedule.valid)
-    samples, mean, cov, lost, stable = jax.lax.scan(review, gone, (ts, widths, history))[1]
-    stderr = jnp.sqrt(jnp.diagonal(cov, axis1=1, axis2=2) / history.shape[1])
-    ok = stable.all() & jnp.isfinite(cov).all()
-    # One path has no spread from which to tell the error.
-    stderr = stderr if history.shape[1] > 1 else jnp.full_like(stderr, jnp.nan)
-    return Simulation(ts, samples, mean, cov, stderr, lost, ok, operator.names)
-
-
-def _steepest(operator: Operator, t: Array, x: Float[Array, " N"]) -> Array:
-    """The largest `|∂fᵢ/∂xᵢ|`, a rate that does not depend on the variables' units."""
-    jacobian = jax.jacfwd(sde.ito_drift, argnums=2)(operator.model, t, x)
-    return jax.lax.stop_gradient(jnp.abs(jnp.diagonal(jacobian)).max())
-
-
-def _moments(x: Float[Array, "P N"]) -> tuple[Array, Array]:
-    # The second pass recovers the digits that a float32 sum loses far from zero.
-    rough = x.mean(axis=0)
-    mean = rough + (x - rough).mean(axis=0)
-    offsets = x - mean
-    return mean, jnp.matmul(offsets.T, offsets, precision="highest") / max(len(x) - 1, 1)

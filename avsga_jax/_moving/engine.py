@@ -230,7 +230,7 @@ def _diagnose(problem: Problem, propagator: Propagator, state: State) -> tuple[R
     points, target, _ = propagator.collocation.sample(state.t + 10 * state.controller.step, state.y)
     if result is Result.OUT_OF_STEPS or np.isfinite(target).all():
         return result, details
-    where = operator.describe(points.x[:, np.argmin(np.isfinite(target))])
+    where = operator.describe(state.t, points.x[:, np.argmin(np.isfinite(target))])
     return Result.NOT_FINITE, details | {"where": where}
 
 

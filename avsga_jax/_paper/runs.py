@@ -12,7 +12,8 @@ from jaxtyping import Float
 from .._analysis.solve import solve
 from .._density.solution import Solution
 from .._ground.errors import AccuracyWarning
-from .._montecarlo.simulate import Simulation, simulate
+from .._montecarlo.simulate import simulate
+from .._montecarlo.summary import Simulation
 from . import cases
 from .cases import Case
 

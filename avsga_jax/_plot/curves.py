@@ -12,7 +12,7 @@ from .._density.gaussians import Gaussians
 from .._density.solution import Solution
 from .._density.stack import positions
 from .._inference.result import Fit
-from .._montecarlo.simulate import Simulation
+from .._montecarlo.summary import Simulation
 from . import views
 from .views import Variable
 
@@ -106,7 +106,9 @@ def _samples(simulation: Any, whole: Density, name: str) -> tuple[float, Float[n
     samples = np.asarray(simulation.samples)[row, :, column]
     if np.isnan(samples).any():
         raise ValueError(f"paths had blown up by t = {t:g}; simulate with a smaller dt")
-    return t, samples
+    if not (inside := np.asarray(simulation.passage_times) > ts[row]).any():
+        raise ValueError(f"every path had been absorbed by t = {t:g}; simulate more paths")
+    return t, samples[inside]
 
 
 def residuals(fit: Fit, *variable: Variable, ax: Axes | None = None) -> Axes:

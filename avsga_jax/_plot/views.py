@@ -8,9 +8,11 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from .._density.density import Density
+from .._density.lattice import circles_of
 from .._density.solution import Solution
 from .._density.stack import Stack, positions
 from .._density.start import Point
+from .._model.coordinates import outwards
 
 Variable = str | int
 
@@ -76,8 +78,11 @@ def span(marginal: Stack) -> tuple[float, float]:
     gaps = np.diff(quantiles)
     seen = gaps <= _FAINT * np.median(gaps, axis=-1, keepdims=True)
     low, high = quantiles[..., :-1][seen].min(), quantiles[..., 1:][seen].max()
-    (first, last), margin = marginal._coordinates.bounds[0], _MARGIN * (high - low)
-    return max(low - margin, first), min(high + margin, last)
+    circle = circles_of(marginal._gaussians)[0]
+    ends, margin = circle or marginal._coordinates.bounds[0], _MARGIN * (high - low)
+    margin = np.inf if circle else margin
+    first, last = (np.asarray(outwards(marginal._frame, end)) for end in ends)  # type: ignore[arg-type]
+    return max(low - margin, np.nanmin(first)), min(high + margin, np.nanmax(last))
 
 
 def abscissae(marginal: Stack) -> Float[np.ndarray, " P"]:

@@ -4,7 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import avsga_jax as av
-from avsga_jax._density.start import check_start, start_time
+from avsga_jax._density.placing import check_start
+from avsga_jax._density.start import start_time
 from avsga_jax._model.coordinates import Coordinates
 from avsga_jax._model.operator import Operator
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from avsga_jax._frozen.tables import table
+from avsga_jax._frozen.tables import Ends, table
 
 X = (np.arange(2000) + 0.5) / 2000
 
@@ -33,7 +33,7 @@ def test_any_smooth_density_is_interpolated_and_a_coarse_lattice_says_so(seed):
 
 @pytest.mark.parametrize("a, b", [(0.3, 0.6), (1.0, 1.7), (0.05, 1.0)])
 def test_noise_that_vanishes_at_both_ends_leaves_a_beta_density(a, b):
-    own = table(32, 32, (True, True), (a - 1, b - 1), (False, False))
+    own = table(32, 32, (True, True), Ends((a - 1, b - 1), (False, False)))
     x = own.nodes
     matrix = own.divergence * (a - (a + b) * x) + own.laplacian * (x * (1 - x))
     c = linalg.svd(matrix)[2][-1]

@@ -3,7 +3,7 @@ import numpy as np
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from avsga_jax._montecarlo.euler import normal_pair, threefry
+from avsga_jax._montecarlo.normals import normal_pair, threefry
 
 KEY = np.array([123456789, 4000000000], np.uint32)
 

@@ -1,0 +1,65 @@
+"""What the analyses of a stationary state share."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._control import tuning
+from .._control.refine import refine
+from .._control.results import Result, explain
+from .._density.start import Point, Start
+from .._frozen import questions
+from .._ground.checks import check_number
+from .._ground.errors import SolveError, warn
+from .._ground.progress import progress_bar
+from .._ground.tracing import nan_unless
+from .._model.operator import Operator
+from .._model.sde import SDE
+
+
+def at_rest(model: SDE, size: int, at: Any) -> tuple[Operator, Any]:
+    """The operator with any drive frozen, and the checked time of that."""
+    operator, at = Operator.of(model, size), None if at is None else check_number(at, "at")
+    if operator.driven and at is None:
+        raise ValueError(
+            "this model depends on time, so it has no stationary density; pass at=t to freeze its "
+            "drive at that time, or use av.solve"
+        )
+    t = np.zeros(()) if at is None else at
+    if (sound := operator.check_span(t, t)) is not True:
+        spoilt = jax.tree.map(
+            lambda x: nan_unless(x, sound) if eqx.is_inexact_array(x) else x, model
+        )
+        operator = Operator.of(spoilt, size)
+    return operator.at_time(t) if operator.driven else operator, at
+
+
+def check_lasts(operator: Operator, wanted: str) -> None:
+    if operator.geometry.exits:
+        raise ValueError(
+            f"a model with an absorbing end has no {wanted}; use av.solve for the survivors, "
+            "av.rates for how fast they leave, or av.first_passage"
+        )
+
+
+def middle(operator: Operator) -> Point:
+    """Where a search begins if nothing is known."""
+    return Point(jnp.asarray(operator.coordinates.to_user(np.zeros(operator.size))))  # type: ignore[arg-type]
+
+
+def ask(
+    name: str, operator: Operator, question: questions.Question, tol: float, guess: Start
+) -> Array:
+    """The answer, with a warning if it may miss `tol`."""
+    with progress_bar(None, None, name) as bar:
+        best = refine([questions.ladder(operator, guess, question, tol, bar)], tol, bar)
+    result = Result.UNRESOLVED if best.result in (Result.EFFORT, Result.TOO_COARSE) else best.result
+    if (value := best.trial.value.value) is None:
+        raise SolveError(explain(result, f"no {name} could be found", wells=tuning.MOST_WELLS))
+    if message := explain(result, f"the {name} may be off by {best.worst:.2g}, with tol = {tol:g}"):
+        warn(message)
+    return jnp.asarray(value)

@@ -1,0 +1,104 @@
+"""`rates`, `correlation` and `spectrum`: how a model forgets, in its stationary state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Complex, Float
+
+from .._frozen import questions
+from .._ground.checks import check_count, check_finite, check_tol, is_traced, require_x64
+from .._model.sde import SDE, count_variables
+from .at_rest import ask, at_rest, check_lasts, middle
+from .choice import check_lattice
+
+MAX_RATES = 100
+
+Observable = Callable[[Float[Array, " N"]], Any]
+
+
+def rates(
+    model: SDE, count: int = 3, *, at: ArrayLike | None = None, tol: float = 1e-3
+) -> Complex[Array, " count"]:
+    """The slowest rates of relaxation: the eigenvalues of −L by rising real part, without the zero.
+
+    With an absorbing end there is no zero, and the first is the rate of escape. `at` freezes a
+    drive at that time, and `tol` is relative to each rate.
+
+    Warns:
+        AccuracyWarning: `tol` was missed.
+    """
+    if (count := check_count(count, "count")) > MAX_RATES:
+        raise ValueError(f"count = {count} is past the limit of {MAX_RATES} rates")
+    return _answer("rates", model, questions.Rates(count, check_tol(tol)), at, tol)[:count]
+
+
+def correlation(
+    model: SDE,
+    lags: Any,
+    *,
+    of: Observable | None = None,
+    at: ArrayLike | None = None,
+    tol: float = 1e-3,
+) -> Array:
+    """`Cov(Xᵢ(t + τ), Xⱼ(t))` at each lag τ, as `(L, N, N)`; or `(L,)` for an observable `of(x)`.
+
+    `tol` is relative to the value at lag 0. The rest is as for `rates`.
+    """
+    question = questions.Correlation(_observer(of), _points(lags, "lags"))
+    values = _answer("correlation", model, question, at, tol)[1:]
+    return values if of is None else values[:, 0, 0]
+
+
+def spectrum(
+    model: SDE,
+    omegas: Any,
+    *,
+    of: Observable | None = None,
+    at: ArrayLike | None = None,
+    tol: float = 1e-3,
+) -> Array:
+    """`∫Cᵢᵢ(τ) exp(−iωτ) dτ` over all τ, as `(W, N)`; or `(W,)` for an observable `of(x)`.
+
+    `tol` is relative to each value, but near a zero to a thousandth of the usual height. The rest
+    is as for `rates`.
+    """
+    question = questions.Spectrum(_observer(of), _points(omegas, "omegas"))
+    values = _answer("spectrum", model, question, at, tol)[0]
+    return values if of is None else values[:, 0]
+
+
+def _answer(name: str, model: SDE, question: questions.Question, at: Any, tol: float) -> Array:
+    require_x64()
+    tol, (operator, _) = check_tol(tol), at_rest(model, count_variables(model), at)
+    if is_traced(operator, jnp.zeros(())):
+        raise TypeError(f"av.{name} finds its lattice by trial, so it cannot be traced")
+    if name != "rates":
+        check_lasts(operator, f"stationary {name}")
+    check_lattice(operator)
+    return ask(name, operator, question, tol, middle(operator))
+
+
+def _points(values: Any, what: str) -> Float[np.ndarray, " P"]:
+    if is_traced(values):
+        raise TypeError(f"{what} cannot be traced; pass numbers")
+    points = np.atleast_1d(check_finite(values, what))
+    if points.ndim > 1 or not points.size:
+        raise ValueError(f"{what} must be a non-empty list of numbers, not of shape {points.shape}")
+    return points
+
+
+def _observer(of: Observable | None) -> Callable[[Any], Any]:
+    if of is not None and not callable(of):
+        raise TypeError(f"`of` must be a function such as `lambda x: x[0]**2`, not {of!r:.60}")
+
+    def observe(x: Float[np.ndarray, "sites N"]) -> Float[Any, "sites n"]:
+        values = x if of is None else jnp.asarray(jax.vmap(of)(jnp.asarray(x))).reshape(len(x), -1)
+        if of is not None and (values.shape[1] != 1 or jnp.iscomplexobj(values)):
+            raise ValueError("`of` must return one real number; call once for each observable")
+        return values
+
+    return observe

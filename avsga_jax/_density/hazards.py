@@ -1,0 +1,94 @@
+"""The law of a passage time, by the rate at which each end takes those that are still inside.
+
+With the hazards hₑ(t), the survival is `S = exp(−∫ Σhₑ dt)` and an end's density is `S·hₑ`. Hazards
+level off where a density decays, so few pieces cover any span, and tails keep their digits.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._ground.checks import is_traced
+from .._math.quadrature import legendre_rule
+
+NODES, WEIGHTS = legendre_rule(6)  # of each piece, on (0, 1)
+
+_POWERS = np.arange(len(NODES))
+_TO_POWERS = np.linalg.inv(NODES[:, None] ** _POWERS)
+
+
+class Hazards(NamedTuple):
+    """A polynomial between each two edges. Times count from the start, and a piece may be empty."""
+
+    edges: Float[Any, "*batch _"]
+    rates: Float[Any, "*batch pieces nodes E"]
+
+    def at(self, t: Float[Any, "*times"]) -> tuple[Float[Any, "*times E"], Float[Any, "*times"]]:
+        """The hazards, which are 0 outside the edges, and the logarithm of the survival."""
+        xp, (piece, share) = self._library(t), self._place(t)
+        lengths, totals = xp.diff(self.edges), self.rates.sum(axis=-1)
+        powers, before = share[..., None] ** _POWERS, xp.cumsum(lengths * (totals @ WEIGHTS))
+        rates = xp.einsum("...n,...ne->...e", powers @ _TO_POWERS, self.rates[piece])
+        rest = (1 - powers * share[..., None]) / (_POWERS + 1) @ _TO_POWERS
+        log = lengths[piece] * xp.sum(rest * totals[piece], axis=-1) - before[piece]
+        return rates * ((t > self.edges[0]) & (t <= self.edges[-1]))[..., None], log
+
+    def pdf(self, t: Float[Any, "*times"]) -> Float[Any, "*times E"]:
+        rates, log = self.at(t)
+        return rates * self._library(t).exp(log)[..., None]
+
+    def cdf(self, t: Float[Any, "*times"]) -> Float[Any, "*times E"]:
+        xp, (piece, share) = self._library(t), self._place(t)
+        whole, length = self.masses()[1].sum(axis=1), share * xp.diff(self.edges)[piece]
+        inside = self.pdf(self.edges[piece][..., None] + length[..., None] * NODES)
+        return (xp.cumsum(whole, axis=0) - whole)[piece] + length[..., None] * (WEIGHTS @ inside)
+
+    def masses(self) -> tuple[Float[Any, "pieces nodes"], Float[Any, "pieces nodes E"]]:
+        """The times of a quadrature rule, and the probability that each stands for."""
+        xp = self._library()
+        lengths, totals = xp.diff(self.edges)[:, None], self.rates.sum(axis=-1)
+        whole = lengths * (totals @ WEIGHTS)[:, None]
+        within = lengths * totals @ (NODES[:, None] ** (_POWERS + 1) / (_POWERS + 1) @ _TO_POWERS).T
+        survival = xp.exp(whole - xp.cumsum(whole, axis=0) - within)
+        return nodes_of(self.edges), (lengths * WEIGHTS * survival)[..., None] * self.rates
+
+    def moments(self) -> Float[Any, "3 ends"]:
+        """The probability, the mean and the variance: at each end, and at all of them together."""
+        xp, (ts, masses) = self._library(), self.masses()
+        masses = xp.concatenate([masses, masses.sum(axis=-1, keepdims=True)], axis=-1)
+        probability = masses.sum(axis=(0, 1))
+        shares = masses / xp.where(probability > 0, probability, 1)
+        mean = xp.einsum("pn,pne->e", ts, shares)
+        variance = xp.sum((ts[..., None] - mean) ** 2 * shares, axis=(0, 1))
+        return xp.stack([probability, mean, variance])
+
+    def then(self, later: Self) -> Self:
+        """`later` begins where this ends."""
+        xp = self._library(later)
+        edges = xp.concatenate([self.edges, later.edges[1:]])
+        return type(self)(edges, xp.concatenate([self.rates, later.rates]))
+
+    def _place(self, t: Float[Any, "*times"]) -> tuple[Any, Float[Any, "*times"]]:
+        """The piece that holds each time, and how far along it that is."""
+        xp, edges = self._library(t), self.edges
+        t = xp.where(t < edges[0], edges[0], xp.where(t > edges[-1], edges[-1], t))
+        piece = xp.clip(xp.searchsorted(edges, t) - 1, 0, len(edges) - 2)
+        length = edges[piece + 1] - edges[piece]
+        return piece, (t - edges[piece]) / xp.where(length > 0, length, 1)
+
+    def _library(self, *others: Any) -> Any:
+        """NumPy where it can be, so that the number of pieces compiles nothing."""
+        return jnp if is_traced(self, others) else np
+
+
+def nodes_of(edges: Float[Any, " _"]) -> Float[Any, "pieces nodes"]:
+    return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * NODES
+
+
+def distance(a: Hazards, b: Hazards) -> float:
+    """In L1 over time, of all the ends. Mass that b has where a has no pieces counts in full."""
+    ts, masses = a.masses()
+    others = (np.diff(a.edges)[:, None] * WEIGHTS)[..., None] * b.pdf(ts)
+    return float(np.abs(masses - others).sum() + abs(b.masses()[1].sum() - others.sum()))

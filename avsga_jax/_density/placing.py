@@ -1,0 +1,179 @@
+"""Whether a start suits a model, and placing it in the model's domain."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._ground.checks import as_floats, is_traced
+from .._ground.tracing import nan_unless
+from .._model.coordinates import Circles, Coordinates, Frame, inwards, outwards
+from .._model.domain import floats
+from .._model.operator import Operator
+from .density import Density
+from .gaussians import Gaussians
+from .lattice import AnyMixture, Lattice, circles_of
+from .start import NEGLIGIBLE_MASS, Point, Start, start_size
+
+_OFF_WALL = 1e-5  # of the way that the noise goes by the first time; reflection hides its square
+
+
+def check_start(start: Start, operator: Operator, t0: Any = 0.0, gap: Any = 1.0) -> Start:
+    """The start in the model's frame at t0, and in the widest floating type.
+
+    One that is unfit is refused, or NaN if traced. `gap` is the time until it is first looked at.
+    """
+    _check_variables(start, operator)
+    t0, gap = as_floats(t0, "t0"), as_floats(gap, "the first gap")
+    frame = operator.frame(t0)
+    if isinstance(start, Point):
+        return _check_point(inwards(frame, jnp.asarray(start.mean, float)), operator, t0, gap)
+    start = _unwrapped(start, operator, frame)
+    start = start if frame is start._frame is None else _reframed(start, operator, frame)
+    gaussians, outside = _inspect(start._gaussians, start._coordinates, operator.coordinates)
+    if not is_traced(gaussians):
+        _report(np.asarray(outside), operator, t0)
+    return start._replace(_gaussians=gaussians)
+
+
+def _check_variables(start: Start, operator: Operator) -> None:
+    size, names = start_size(start), tuple(operator.names)
+    if size != operator.size:
+        raise ValueError(
+            f"the start has {size} variables but the model has {operator.size} "
+            f"({', '.join(names)}); give it one entry for each"
+        )
+    unnamed = None, tuple(f"x{i}" for i in range(size))
+    if start.names in (names, *unnamed) or names in unnamed:
+        return
+    assert start.names is not None
+    remedy = (
+        f"reorder them with start.marginal({', '.join(map(repr, names))})"
+        if set(start.names) == set(names)
+        else "give the variables the same names in both models"
+    )
+    raise ValueError(
+        f"the start's variables are ({', '.join(start.names)}) but the model's are "
+        f"({', '.join(names)}); {remedy}"
+    )
+
+
+def _check_point(u: Float[Array, " N"], operator: Operator, t0: Any, gap: Any) -> Point:
+    coordinates = operator.coordinates
+    if operator.ends and (is_traced(u) or not coordinates.contains(jax.device_get(u))):
+        u = _off_walls(u, operator, t0, gap)
+    if is_traced(u):
+        return Point(nan_unless(u, coordinates.contains(u)))
+    for i, (value, (low, high)) in enumerate(zip(np.asarray(u), coordinates.bounds, strict=True)):
+        if not low < value < high:
+            raise ValueError(
+                f"the start {operator.names[i]} = {outwards(operator.frame(t0), u)[i]:g} is not "
+                f"inside the domain {_range(operator, t0, i)}; start strictly between the two ends"
+            )
+    return Point(u)
+
+
+@eqx.filter_jit
+def _off_walls(u: Float[Array, " N"], operator: Operator, t0: Array, gap: Array) -> Array:
+    """A point on a wall that reflects its noise, moved just inside."""
+    bounds = np.array(operator.coordinates.bounds)
+    lengths = bounds[:, 1] - bounds[:, 0]
+    bounds[operator.geometry.absorbing] = np.nan
+    variances = 2 * gap * jnp.diagonal(operator.in_user_variables().diffusion(t0, u))
+    step = _OFF_WALL * jnp.minimum(jnp.sqrt(jnp.nan_to_num(variances)), lengths)
+    return u + jax.lax.stop_gradient(step * ((u[:, None] == bounds) @ np.array([1.0, -1.0])))
+
+
+def _range(operator: Operator, t0: Any, i: int) -> str:
+    ends = outwards(operator.frame(t0), np.transpose(operator.coordinates.bounds))  # type: ignore[arg-type]
+    return f"({ends[0, i]:g}, {ends[1, i]:g})"
+
+
+def _unwrapped(start: Density, operator: Operator, frame: Frame | None) -> Density:
+    """On the line, from which the engines wrap it again."""
+    if not (own := circles_of(start._gaussians)):
+        return start
+    ours, theirs = (
+        circles.periods * (1 if each is None else each.scale)
+        for circles, each in ((own, start._frame), (operator.geometry.circles, frame))
+    )
+    for i in np.flatnonzero(own.periods):
+        if i not in operator.geometry.periodic or not (
+            is_traced(ours, theirs) or np.isclose(ours[i], theirs[i], 1e-3, 0)
+        ):
+            raise ValueError(
+                f"the start is periodic in {operator.names[i]}, and the model is not, or has "
+                "another period; start from av.Mixture.from_samples of the start's `sample`"
+            )
+    return start._replace(_gaussians=replace(start._gaussians, circles=Circles()))  # type: ignore[type-var]
+
+
+def _reframed(start: Density, operator: Operator, frame: Frame | None) -> Density:
+    """From its own frame into another. Of a bounded variable only the bounds move."""
+    own, size = start._frame, operator.size
+    shift = inwards(frame, outwards(own, jnp.zeros(size)))
+    scale = (jnp.ones(size) if own is None else own.scale) / (1 if frame is None else frame.scale)
+    bounds = np.array(start._coordinates.bounds)
+    finite = np.isfinite(bounds)
+    moved = finite.any(axis=1) & [own is not None or floats(e) for e in operator.geometry.positions]
+    if moved.any():
+        if is_traced(shift):
+            raise TypeError(
+                "under jit, vmap or grad a start with bounds of its own cannot be placed between "
+                "ends that are expressions; start from av.point, av.gaussian or av.Mixture"
+            )
+        bounds = np.asarray(shift)[:, None] + np.asarray(scale)[:, None] * bounds
+        wanted = np.array(operator.coordinates.bounds)
+        bounds = np.where(np.isclose(bounds, wanted, 1e-12, 1e-12), wanted, bounds)
+    free, side = ~finite.any(axis=1), finite @ np.array([1.0, -1.0])
+    mixture = start._gaussians.stretched(
+        jnp.where(free, shift, side * jnp.log(scale)), jnp.where(free, scale, 1)
+    )
+    coordinates = Coordinates(tuple(map(tuple, bounds.tolist())))
+    return start._replace(_gaussians=mixture, _coordinates=coordinates, _frame=None)
+
+
+def _report(outside: Float[np.ndarray, " N"], operator: Operator, t0: Any) -> None:
+    if np.isnan(outside).any():
+        raise ValueError("the start is not finite; if it came from a solve, check that one's `ok`")
+    if outside.sum() >= NEGLIGIBLE_MASS:
+        worst = int(outside.argmax())
+        raise ValueError(
+            f"{100 * outside[worst]:.3g}% of the start lies outside the domain "
+            f"{_range(operator, t0, worst)} of {operator.names[worst]}, and at most "
+            f"{100 * NEGLIGIBLE_MASS:g}% may in all; make it narrower, move it away from the "
+            "boundary, or use av.point"
+        )
+
+
+@partial(jax.jit, static_argnames=("own", "wanted"))
+def _inspect(
+    mixture: AnyMixture, own: Coordinates, wanted: Coordinates
+) -> tuple[AnyMixture, Float[Array, " N"]]:
+    """The mixture, widened and NaN if unfit, and each variable's mass outside the wanted domain."""
+    mixture = jax.tree.map(lambda leaf: leaf.astype(float), mixture)
+    if isinstance(mixture, Lattice):
+        kept = [(i,) for i in range(len(own.bounds))]
+        parts = [(mixture.select(i).expanded(), own.select(i), wanted.select(i)) for i in kept]
+    else:
+        mixture = mixture._replace(log_weights=jax.nn.log_softmax(mixture.log_weights))
+        parts = [(mixture, own, wanted)]
+    outside = jnp.concatenate([_mass_outside(*part) for part in parts])
+    outside = nan_unless(outside, jnp.isfinite(parts[0][0].cov).all())
+    valid = outside.sum() < NEGLIGIBLE_MASS
+    return jax.tree.map(lambda leaf: nan_unless(leaf, valid), mixture), outside
+
+
+def _mass_outside(
+    gaussians: Gaussians, own: Coordinates, wanted: Coordinates
+) -> Float[Array, " N"]:
+    low, high = np.transpose(own.bounds)
+    ends = np.transpose(wanted.bounds)
+    y = jnp.select([ends <= low, ends >= high], [-jnp.inf, jnp.inf], own.from_user(jnp.array(ends)))
+    below, above = (y[:, None] - gaussians.means) / jnp.linalg.norm(gaussians.factors, axis=-1)
+    return gaussians.weights @ (jax.scipy.special.ndtr(below) + jax.scipy.special.ndtr(-above))

@@ -1,0 +1,124 @@
+"""The eigenvalues and eigenvectors of A, about the stationary density.
+
+A small lattice is diagonalised whole. On a larger one A is projected first, on a Krylov subspace of
+`exp(hA)` for the slow modes and one of A itself for the fast. This runs on the host, since JAX
+finds the eigenvalues of such a matrix nowhere else.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from .._control import tuning
+from .._density.lattice import along
+from .._model.coordinates import outwards
+from .._model.operator import Operator
+from .steps import safe_exponential
+from .weak_form import WeakForm
+
+Vectors = Float[np.ndarray, "vectors sites"]
+
+
+class Sampled(NamedTuple):
+    """The stationary state at the sites, with its operator."""
+
+    operator: Operator  # in the user's variables
+    form: WeakForm
+    u: Float[Any, "sites N"]  # those variables
+    slopes: Float[np.ndarray, "sites N"]  # of each, along its axis
+    masses: Float[np.ndarray, " sites"]
+    c: Float[Any, " sites"]
+    conserves: bool
+
+    @property
+    def x(self) -> Float[np.ndarray, "sites N"]:
+        return np.asarray(outwards(self.operator.frame(np.zeros(())), self.u))
+
+    def massless(self, vectors: Vectors) -> Vectors:
+        """Without the stationary mode, if there is one."""
+        return vectors - np.outer(vectors @ self.masses, self.c) if self.conserves else vectors
+
+    def roughness(self, vectors: Any) -> Float[np.ndarray, "vectors N"]:
+        shape, size = self.form.undefined.shape, np.abs(vectors) @ self.masses
+        shaped, parts = vectors.reshape(-1, *shape), enumerate(self.form.axes)
+        rough = (along(i + 1, np.asarray(axis.rough), shaped) for i, axis in parts)
+        return np.stack([np.abs(r.reshape(vectors.shape)) @ self.masses / size for r in rough], 1)
+
+
+class Modes(NamedTuple):
+    """`−A ≈ basisᵀ · turn · diag(rates) · turn⁻¹ · basis`."""
+
+    rates: Complex[np.ndarray, " m"]
+    turn: Complex[np.ndarray, "m m"]
+    basis: Float[np.ndarray, "m sites"]
+    residuals: Float[np.ndarray, " m"]  # of each mode, over its rate
+
+
+def modes_of(state: Sampled, starts: Vectors) -> Iterator[tuple[Modes, int]]:
+    """On larger and larger subspaces, each with the steps that it has taken."""
+    if len(state.c) <= tuning.MOST_DIAGONALISED:
+        basis = np.linalg.svd(state.masses[None])[2][int(state.conserves) :]
+        yield _diagonalised(basis, basis @ np.asarray(_matrix(state.form)).T), 0
+        return
+    fast, slow = (_Krylov(state, step, starts) for step in (_apply, _advance))
+    fast.grow(tuning.FAST_POWERS)
+    for size in tuning.KRYLOV_SIZES:
+        slow.grow(size)
+        basis = _extended(slow.basis, fast.basis)
+        images = np.stack([_apply(state.form, vector) for vector in basis])
+        yield _diagonalised(basis, images), len(slow.basis)
+
+
+def _diagonalised(basis: Vectors, images: Vectors) -> Modes:
+    small = basis @ images.T
+    rates, turn = np.linalg.eig(-small)
+    rest = images - small.T @ basis
+    misses = np.sqrt(np.abs(np.sum(turn.conj() * (rest @ rest.T @ turn), axis=0)))
+    floor = 1e-6 * np.abs(rates).max()  # what rounding and open faces leave
+    return Modes(rates.astype(complex), turn, basis, misses / (np.abs(rates) + floor))
+
+
+class _Krylov:
+    """An orthonormal basis of some vectors, and of what a step makes of them again and again."""
+
+    def __init__(self, state: Sampled, step: Callable[..., Array], starts: Vectors) -> None:
+        self.state, self.step, self.powers = state, step, 1
+        self.basis = _extended(starts[:0], state.massless(starts))
+        self.done = 0
+
+    def grow(self, powers: int) -> None:
+        for _ in range(self.powers, powers):
+            images = [self.step(self.state.form, v) for v in self.basis[self.done :]]
+            self.done = len(self.basis)
+            self.basis = _extended(
+                self.basis, self.state.massless(np.reshape(images, (-1, len(self.state.c))))
+            )
+        self.powers = powers
+
+
+def _extended(basis: Vectors, vectors: Vectors) -> Vectors:
+    """With each of the vectors that is new to it."""
+    whole, count = np.concatenate([basis, vectors]), len(basis)
+    for vector in vectors:
+        rest = vector
+        for _ in range(2):
+            rest = rest - whole[:count] @ rest @ whole[:count]
+        if (norm := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(vector):
+            whole[count], count = rest / norm, count + 1
+    return whole[:count]
+
+
+_matrix = eqx.filter_jit(WeakForm.matrix)
+
+
+@eqx.filter_jit
+def _apply(form: WeakForm, c: Float[Array, " sites"]) -> Float[Array, " sites"]:
+    return form(c.reshape(form.undefined.shape)).reshape(c.shape)
+
+
+@eqx.filter_jit
+def _advance(form: WeakForm, c: Float[Array, " sites"]) -> Float[Array, " sites"]:
+    return safe_exponential(form)[0](c.reshape(form.undefined.shape)).reshape(c.shape)

@@ -1,0 +1,141 @@
+"""What `simulate` gives back: the paths, their statistics, and whether they can be trusted."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._ground.checks import is_traced
+from .._ground.tracing import nan_unless
+from .._model import sde
+from .._model.coordinates import outwards
+from .._model.operator import Operator
+from .euler import Schedule
+from .walls import on_exits
+
+# Euler's step amplifies what the drift damps once h·|∂f/∂x| passes 2. A few paths may do so
+# harmlessly, next to a singular boundary; a path that is far past it is on its way to overflow.
+_UNSTABLE = 2.0
+_UNSTABLE_SHARE = 0.01
+_RUNAWAY = 1e6
+
+
+class Simulation(eqx.Module):
+    """Sample paths at the asked times, in the user's variables.
+
+    A path that blew up is NaN from then on, and so are the statistics; `lost` counts such paths.
+    `ok` is false if there are any, or if `dt` is too long for Euler's method to be stable.
+
+    An absorbed path stays in `samples` at its wall, and is left out of the statistics.
+    `survival` is the share of the others. `passage_times` is infinite for a path that is still
+    inside, and `passage_ends` is an index into `ends`, or −1.
+    """
+
+    ts: Float[Array, " T"]
+    samples: Float[Array, "T paths N"]
+    mean: Float[Array, "T N"]
+    cov: Float[Array, "T N N"]
+    mean_stderr: Float[Array, "T N"]
+    lost: Int[Array, " T"]
+    ok: Bool[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+    ends: tuple[str, ...] = eqx.field(static=True, default=())
+    _passage_ends: Int[Array, " paths"] | None = None
+    _passage_times: Float[Array, " paths"] | None = None
+
+    @property
+    def passage_ends(self) -> Int[Array, " paths"]:
+        return self._for_each_path(self._passage_ends, jnp.int32(-1))
+
+    @property
+    def passage_times(self) -> Float[Array, " paths"]:
+        return self._for_each_path(self._passage_times, jnp.inf)
+
+    @property
+    def survival(self) -> Float[Array, " T"]:
+        times = self.passage_times
+        if times.ndim > 1:
+            return jax.vmap(lambda one: one.survival)(self)
+        return 1 - jnp.searchsorted(jnp.sort(times), self.ts, "right") / jnp.asarray(
+            len(times), float
+        )
+
+    def _for_each_path(self, known: Array | None, otherwise: Any) -> Array:
+        *batch, _, paths, _ = self.samples.shape
+        return jnp.full((*batch, paths), otherwise) if known is None else known
+
+    def __repr__(self) -> str:
+        *batch, times, paths, _ = self.samples.shape
+        text = f"Simulation({paths:,} paths of {', '.join(self.names)} at {times} time(s)"
+        if batch or is_traced(self):
+            return text + ")"
+        means = zip(self.names, self.mean[-1].tolist(), self.mean_stderr[-1].tolist(), strict=True)
+        shown = ", ".join(f"⟨{name}⟩ = {mean:.6g} ± {error:.2g}" for name, mean, error in means)
+        shown += f", survival = {float(self.survival[-1]):.4g}" * bool(self.ends)
+        return f"{text}; at t = {float(self.ts[-1]):g}, {shown}; ok={bool(self.ok)})"
+
+
+@jax.jit
+def summarise(
+    operator: Operator,
+    schedule: Schedule,
+    ts: Float[Array, " T"],
+    history: Float[Array, "T P N"],
+    seen: Float[Array, " P"] | None,
+) -> Simulation:
+    widths, exit = jnp.zeros_like(ts).at[schedule.slots].max(schedule.widths), None
+    if seen is not None:
+        met = jnp.stack(on_exits(operator, list(history[-1].T)))
+        ends = jnp.where(met.any(axis=0), met.argmax(axis=0), -1).astype(jnp.int32)
+        exit = ends, jnp.where(ends >= 0, seen, jnp.inf)
+
+    def review(gone: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        t, h, x = row
+        stiffness = h * jax.vmap(_steepest, (None, None, 0))(operator, t, x)
+        alive = None if exit is None else exit[1] > t
+        stiffness = stiffness if alive is None else jnp.where(alive, stiffness, 0)
+        runaway = (stiffness > _RUNAWAY) & jnp.isfinite(stiffness)
+        gone = gone | runaway | ~jnp.isfinite(x).all(axis=1)
+        x = jnp.where(gone[:, None], jnp.nan, _shown(operator, t, x, exit))
+        stable = jnp.mean((stiffness > _UNSTABLE) & jnp.isfinite(stiffness)) <= _UNSTABLE_SHARE
+        return gone, (x, *_moments(x, alive), gone.sum(), stable)
+
+    gone = jnp.full(history.shape[1], ~schedule.valid)
+    samples, mean, cov, stderr, lost, stable = jax.lax.scan(review, gone, (ts, widths, history))[1]
+    ok = stable.all() & (lost[-1] == 0) & jnp.isfinite(cov).all()
+    statistics = mean, cov, stderr
+    if exit is not None:  # with no survivors there are none
+        anyone = exit[1].max() > ts
+        statistics = tuple(
+            jax.vmap(nan_unless)(each, anyone).astype(cov.dtype) for each in statistics
+        )  # type: ignore[assignment]
+    return Simulation(
+        ts, samples, *statistics, lost, ok, operator.names, operator.exit_names, *exit or ()
+    )
+
+
+def _shown(operator: Operator, t: Array, u: Float[Array, "P N"], exit: Any) -> Float[Array, "P N"]:
+    """Wrapped, and out of the frame. For an absorbed path that is the frame of its last moment."""
+    frame = operator.frame(t if exit is None else jnp.minimum(t, exit[1]))
+    return outwards(frame, operator.geometry.circles.wrap(u)).astype(u.dtype)
+
+
+def _steepest(operator: Operator, t: Array, x: Float[Array, " N"]) -> Array:
+    """The largest `|∂fᵢ/∂xᵢ|`, a rate that does not depend on the variables' units."""
+    jacobian = jax.jacfwd(sde.pinned_drift, argnums=3)(operator.model, operator.geometry, t, x)
+    return jax.lax.stop_gradient(jnp.abs(jnp.diagonal(jacobian)).max())
+
+
+def _moments(x: Float[Array, "P N"], alive: Bool[Array, " P"] | None) -> tuple[Array, Array, Array]:
+    """The mean, the covariance and the mean's standard error."""
+    kept = jnp.ones((len(x), 1), x.dtype) if alive is None else alive[:, None].astype(x.dtype)
+    count = jnp.asarray(len(x) if alive is None else jnp.maximum(alive.sum(), 1), x.dtype)
+    # The second pass recovers the digits that a float32 sum loses far from zero.
+    rough = (kept * x).sum(axis=0) / count
+    mean = rough + (kept * (x - rough)).sum(axis=0) / count
+    offsets = kept * (x - mean)
+    cov = jnp.matmul(offsets.T, offsets, precision="highest") / jnp.maximum(count - 1, 1)
+    # One path has no spread from which to tell the error.
+    return mean, cov, jnp.where(count > 1, jnp.sqrt(jnp.diagonal(cov) / count), jnp.nan)
