@@ -24,7 +24,7 @@ def run(arguments: Namespace) -> output.Report:
     file = ModelFile(arguments.model, arguments.data)
     given = file.tables["fit"]
     with file.reading("[fit]"):
-        for key in ("time", "columns", "free"):
+        for key in ("columns", "free") if "step" in given else ("time", "columns", "free"):
             if key not in given:
                 raise ValueError(f"the key `{key}` is missing; `avsga fit --help` has an example")
     model = file.model()
@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> output.Report:
     return output.Report(figures, result.summary()).with_files(targets)
 
 
-def _columns(given: dict[str, Any], names: tuple[str, ...]) -> list[str]:
+def _columns(given: dict[str, Any], names: tuple[str, ...]) -> list[str | int]:
     """The data's columns in the model's order, from a list or from `{variable = column}`."""
     if not isinstance(given["columns"], dict):
         return list(given["columns"])

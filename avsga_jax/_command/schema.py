@@ -10,7 +10,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._files.table import read_text
+from .._files.text import read_text
 from .._ground.checks import suggest
 from .._model.expressions import Expression
 
@@ -135,15 +135,23 @@ def _missing(value: Any, where: str) -> list[Any]:
     return formulas(value if isinstance(value, list) else [value], where)
 
 
+def _column(value: Any, where: str) -> str | int:
+    if type(value) not in (str, int):
+        raise refuse(value, where, "a column's name in quotes, or its number")
+    return value
+
+
 def _columns(value: Any, where: str) -> Any:
-    return (each(text) if isinstance(value, dict) else texts)(value, where)
+    if isinstance(value, dict):
+        return each(_column)(value, where)
+    return [_column(item, where) for item in (value if isinstance(value, list) else [value])]
 
 
 def _input(value: Any, where: str) -> Any:
     if not isinstance(value, dict):
         return number(value, where)
     if "column" in value or "file" in value:
-        return table(_COLUMN, ("column", "time") if "file" in value else ("column",))(value, where)
+        return table(_COLUMN, ("column",))(value, where)
     if "signal" not in value:
         known = {*_COLUMN, *(key for readers, _ in _SIGNALS.values() for key in readers)}
         check_keys(value, sorted(known), where)
@@ -155,7 +163,7 @@ def _input(value: Any, where: str) -> Any:
 
 
 SERIES: dict[str, Reader] = {
-    "time": text,
+    "time": _column,
     "unit": text,
     "step": positive,
     "dayfirst": flag,
@@ -167,7 +175,7 @@ SERIES: dict[str, Reader] = {
 }
 _COLUMN: dict[str, Reader] = {
     "file": text,
-    "column": text,
+    "column": _column,
     "signal": text,
     "shift": number,
 } | SERIES

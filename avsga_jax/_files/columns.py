@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
+from .cells import date_parts, missing_words, number
 from .table import Column, Table
 
-_MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "nd", "null", "none", ".", "-", "--", "–"})
-_PLAIN = str.maketrans("−–－．，\u00a0\u202f\u2009’", "---.,   '")
 # Separators within a date have become single spaces by the time that these are tried.
 _PLAIN_DATES = (
     *("%Y %m %d", "%Y %m", "%m %Y"),
@@ -24,25 +23,14 @@ _MONTH_FIRST = ("%m %d %Y", "%m %d %y")
 _YEAR_FIRST = ("%y %m %d",)
 _CLOCKS = ("%H:%M:%S", "%H:%M", "%H:%M:%S.%f", "%I:%M:%S %p", "%I:%M %p", "%I:%M:%S.%f %p")
 
-_DATE_AND_CLOCK = re.compile(r"(.*?)(?:[T\s,]+(\d{1,2}:\d\d.*?)\s*(Z|UTC|GMT|[+-][\d:]{2,5})?)?")
-_COMPACT = re.compile(r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)?")
-
-
-def _pattern(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)"
-    return re.compile(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?")
-
-
-_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-
 
 class NumberReader:
     """Reads the numbers of one table. `decimal` is the user's choice of mark, if they made one."""
 
     def __init__(self, table: Table, decimal: str | None, missing: Iterable[str | float]) -> None:
-        self._table, self._marks = table, [decimal] if decimal else list(_PATTERNS)
-        self._missing = _MISSING | {str(word).strip().casefold() for word in missing}
-        self._sentinels = [_value(str(word), ".") for word in missing]
+        self._table, self._marks = table, [decimal] if decimal else [".", ","]
+        self._missing = missing_words(missing)
+        self._sentinels = [number(str(word), ".") for word in missing]
 
     def is_missing(self, cell: str) -> bool:
         return cell.casefold() in self._missing
@@ -61,7 +49,7 @@ class NumberReader:
     def _readings(self, column: Column) -> dict[str, Float[np.ndarray, " T"]]:
         """The values under each decimal mark that suits every cell."""
         given = np.array([not self.is_missing(cell) for cell in column.cells])
-        readings = {mark: np.array([_value(c, mark) for c in column.cells]) for mark in self._marks}
+        readings = {mark: np.array([number(c, mark) for c in column.cells]) for mark in self._marks}
         return {
             mark: np.where(given, values, np.nan)
             for mark, values in readings.items()
@@ -84,7 +72,7 @@ class NumberReader:
     def _unreadable(self, column: Column) -> str:
         given = [row for row, cell in enumerate(column.cells) if not self.is_missing(cell)]
         misfits = [
-            [row for row in given if not np.isfinite(_value(column.cells[row], mark))]
+            [row for row in given if not np.isfinite(number(column.cells[row], mark))]
             for mark in self._marks
         ]
         if text := set(misfits[0]).intersection(misfits[-1]):
@@ -99,40 +87,12 @@ class NumberReader:
         )
 
 
-def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell.translate(_PLAIN)) for pattern in _PATTERNS.values())
-
-
-def _value(cell: str, mark: str) -> float:
-    """NaN unless the cell is a number with this decimal mark."""
-    plain = cell.translate(_PLAIN)
-    if not _PATTERNS[mark].fullmatch(plain):
-        return np.nan
-    return float(re.sub(rf"[^\deE+\-{mark}]", "", plain).replace(",", "."))
-
-
-def is_compact_date(cell: str) -> bool:
-    """Whether the digits could be a date, as in 20240131 or 202401."""
-    return bool(_COMPACT.fullmatch(cell))
-
-
 def read_dates(column: Column, dayfirst: bool | None) -> Float[np.ndarray, " T"]:
     """Seconds from the earliest date."""
-    dates, clocks, zones = zip(*map(_parts, column.cells), strict=True)
+    dates, clocks, zones = zip(*map(date_parts, column.cells), strict=True)
     days, seconds = _days(column, dates, dayfirst), _seconds(column, clocks, zones)
     elapsed = 86_400 * (days - days.min()) + seconds
     return elapsed - elapsed.min()
-
-
-def _parts(cell: str) -> tuple[str, str, str]:
-    match = _DATE_AND_CLOCK.fullmatch(" ".join(cell.split()))
-    assert match
-    date, clock, zone = match.groups("")
-    if compact := _COMPACT.fullmatch(date):
-        date = " ".join(compact.groups(""))
-    clock = re.sub(r"(?i)\s*([ap]m)$", r" \1", clock).replace(",", ".")
-    zone = "Z" if zone.isalpha() else zone + "00" * (len(zone) == 3)
-    return re.sub(r"[-/.,\s]+", " ", date).strip(), clock or "00:00:00", zone
 
 
 def _days(column: Column, dates: Sequence[str], dayfirst: bool | None) -> Float[np.ndarray, " T"]:

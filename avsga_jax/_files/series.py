@@ -1,8 +1,9 @@
 """Time series from the files that people and spreadsheets write. Nothing here imports JAX."""
 
+import warnings
 from collections.abc import Sequence
 from math import inf
-from numbers import Real
+from numbers import Integral, Real
 from os import PathLike
 from typing import Any, Literal
 
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 
-from .columns import NumberReader, is_compact_date, is_number, read_dates
-from .table import Column, read_table, read_text
+from .cells import is_compact_date, is_number, missing_words
+from .columns import NumberReader, read_dates
+from .table import Column, read_table
+from .text import read_text
 
 _SECONDS = {
     "millisecond": 1e-3,
@@ -28,8 +31,8 @@ _SECONDS = {
 def read_series(
     path: str | PathLike[str],
     *,
-    time: str,
-    columns: str | Sequence[str],
+    time: str | int | None = None,
+    columns: str | int | Sequence[str | int],
     unit: str | None = None,
     step: float | None = None,
     dayfirst: bool | None = None,
@@ -42,10 +45,13 @@ def read_series(
     """Increasing times `ts` and the values `xs` of `columns`, from a CSV file or the like.
 
     Missing values are NaN. Where the file can be read in two ways, a `ValueError` names the line
-    and the option that settles it.
+    and the option that settles it. Rows of units or notes under the header are skipped, with a
+    warning that names them.
 
     Args:
-        time: The column of dates or numbers. Letter case and spaces in names do not matter.
+        time: The column of dates or numbers; None, with `step`, if there is none.
+        columns: Those of the values. A column goes by its name, in which letter case and spaces do
+            not matter, or by its number from 0. With numbers alone no header is needed.
         unit: Count dates from the earliest in this unit: "second", "day", "year" and so on.
         step: Use the times 0, step, 2·step, ... instead, as for trading days.
         dayfirst: Whether 01/02/2024 is in February, if no date in the file shows it.
@@ -55,8 +61,13 @@ def read_series(
         duplicates: What to keep of rows with the same time.
         sort: Accept rows that are neither oldest first nor newest first.
     """
-    names = _check_names(time, columns)
+    wanted = _check_columns(time, columns)
     _check_step(step)
+    if time is None and (step is None or unit or backwards or duplicates or sort):
+        raise ValueError(
+            "without a `time` column give `step`, the time between two rows, and none of `unit`, "
+            "`backwards`, `duplicates` and `sort`"
+        )
     _check_choice("unit", unit, [None, *_SECONDS])
     _check_choice("dayfirst", dayfirst, [None, True, False])
     _check_choice("backwards", backwards, [True, False])
@@ -65,29 +76,45 @@ def read_series(
     _check_choice("sort", sort, [True, False])
     text = read_text(path)
     try:
-        table = read_table(text, names)
-        clock, *measured = table.wanted
         words = [missing] if isinstance(missing, str | int | float) else missing
-        numbers = NumberReader(table, decimal, words)
-        if _holds_dates(clock, unit):
+        table = read_table(text, wanted, time is not None, decimal, missing_words(words))
+        clock, numbers = table.wanted[0], NumberReader(table, decimal, words)
+        if time is None:
+            ts = np.arange(float(len(clock.cells)))
+        elif _holds_dates(clock, unit):
             ts = _count_dates(clock, unit, step, dayfirst, backwards)
         else:
             ts = _read_numeric_times(clock, numbers, unit, backwards)
+        measured = table.wanted[time is not None :]
         xs = np.column_stack([_read_values(column, numbers) for column in measured])
-        order = _order(clock, ts, sort)
-        ts, xs = _merge(clock, ts, xs, order, duplicates)
+        ts, xs = _merge(clock, ts, xs, _order(clock, ts, sort), duplicates)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    if table.skipped:
+        warnings.warn(f"{path}: {_skipped(table.skipped)}", stacklevel=2)
     return (ts if step is None else float(step) * np.arange(len(ts))), xs
 
 
-def _check_names(time: Any, columns: Any) -> list[str]:
-    names = [time, *([columns] if isinstance(columns, str | int) else columns)]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"time and columns must be names from the file's header, not {names}")
-    if len(names) == 1:
+def _check_columns(time: Any, columns: Any) -> list[str | int]:
+    values = [columns] if np.isscalar(columns) else list(columns)
+    wanted = values if time is None else [time, *values]
+    for column in wanted:
+        if isinstance(column, bool) or not isinstance(column, str | Integral):
+            raise TypeError(f"a column goes by its name or by its number, not by {column!r}")
+        if not isinstance(column, str) and column < 0:
+            raise ValueError(f"columns are counted from 0, so there is no column {column}")
+    if not values:
         raise ValueError("columns is empty; name at least one column of values")
-    return names
+    return [column if isinstance(column, str) else int(column) for column in wanted]
+
+
+def _skipped(lines: dict[int, str]) -> str:
+    named = [f"line {n} ({repr(text[:40]) if text else 'blank'})" for n, text in lines.items()]
+    more = f" and {len(named) - 10:,} more, up to line {max(lines)}" * (len(named) > 10)
+    return (
+        f"skipped {', '.join(named[:10])}{more}; correct any that is data, with NaN for a missing "
+        "value, and put # before any other"
+    )
 
 
 def _check_step(step: Any) -> None:

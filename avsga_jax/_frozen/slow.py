@@ -79,7 +79,8 @@ def slow_tail(
 
     count = tuning.SLOW_MODES
     basis = jnp.zeros((count, *first.shape)).at[0].set(first / jnp.linalg.norm(first.ravel()))
-    basis, (spent, failed) = jax.lax.scan(extend, basis, jnp.arange(count))
+    basis, solved = jax.lax.scan(extend, basis, jnp.arange(count))
+    spent, failed = solved
     small = basis.reshape(count, -1) @ spent.reshape(count, -1).T
     masses = jax.vmap(lambda c: jnp.sum(site_masses(axes, c)))(basis)
     # Of each vector, the mass that each end will get. Their sum is known better than they are.

@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -104,6 +105,13 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
         ("t,x\n2024-01-30,1\ntoday,1", {"step": 1}, "line 3.*not a date"),
         ("t,x\n13/1/2024,1\n1/14/2024,1", {"step": 1}, "line 2.*day first.*line 3"),
         ("t,x\n2024-01-30 10:00Z,1\n2024-01-31 10:00,1", {"step": 1}, "line 3.*zone"),
+        ("t,x,note\n0,1,\n1,1,234,\n2,5,", {}, "line 3 has 4 cells"),
+        ("t x\n7 0 1\n8 1 2", {}, "give all by number"),
+        ("0 1 5\n1 2\n2 3 5", {"time": 0, "columns": 1}, "line 2 has 2 cells but most"),
+        ("t,x\n0,1", {"columns": 2}, "no column 2"),
+        ("0,1", {"time": 0, "columns": 2}, "counted from 0"),
+        ("t,x\n0,1", {"time": None}, "give `step`"),
+        ("1,5\n2,5", {"time": None, "step": 1, "columns": 0}, "one number or two"),
         ("t,x\n0,1", {"step": 0}, "positive"),
         ("t,x\n0,1", {"unit": "yr"}, "'year'"),
     ],
@@ -111,6 +119,37 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
 def test_refused(content, options, message, read):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+UNTIMED, NUMBERED = {"time": None, "step": 0.5}, {"time": 0, "columns": [1]}
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "skipped"),
+    [
+        ("t\tx\n0\t1.5\n0.5\t\t\t\n1\t3\t", {}, ""),
+        ("t,x\n0,1.5,\n0.5,\n1,3,,", {}, ""),
+        ('t,x\ns,"\n\n# ours\ntaken in May, by two, at home\n0,1.5\n.5\n1,3', {}, "2.*line 5"),
+        ("t,x\n,9\n0,1.5\n.5\n1,3", {}, "2 .',9'"),
+        ("n;t;x\n7;0;1,5\n8;0,5;\n9;1;3", {"time": 1}, ""),
+        ("0,1.5\n0.5,NA\n1,3", NUMBERED, ""),
+        ("0,0;1,5\n0,5;\n1,0;3,0", NUMBERED, ""),
+        ("0,0 1,5\n0,5 NaN\n1,0 3,0", NUMBERED, ""),
+        ("A title\nt,x,note\n0,1.5\n0.5,,lost\n1,3", NUMBERED, ""),
+        ("t,x\ns,m\n0,1.5\n0.5,\n1,3", NUMBERED, "2"),
+        ("O.1,7\n0,1.5\n0.5,\n1,3", NUMBERED, "1"),
+        ("#  t  x\n7 0 1.5\n8 .5 -99\n9 1 3", {"time": 1, "columns": 2, "missing": -99}, ""),
+        ("t\tx\tnote\n\t1,5\n\t\n\t3\n\t\n", UNTIMED, ""),
+        ("t\tx\ns\t-\n\t1,5\n\t\n\t3\n", UNTIMED, "2"),
+        ("x\n1,5\nNaN\n\n3\n\n", UNTIMED, "4 .blank"),
+        ("1.5\nNaN\n3", UNTIMED | {"columns": 0}, ""),
+        ("1,5\nNaN\n3,0", UNTIMED | {"columns": 0, "decimal": ","}, ""),
+    ],
+)
+def test_files_as_they_are_saved(content, options, skipped, read):
+    with pytest.warns(match=f"skipped line {skipped}") if skipped else nullcontext():
+        ts, xs = read(content, **options)
+    assert_array_equal([ts, xs[:, 0]], [[0, 0.5, 1], [1.5, np.nan, 3]])
 
 
 def test_ages_steps_and_sentinels(read):
