@@ -38,7 +38,7 @@ def test_accepted(make, operator):
     [
         (lambda: av.gaussian([3.6, 0], 1), ValueError, r"0.0159% .* outside .* of x"),
         (lambda: result(("x", "y"), (-1.0, 1.0)), ValueError, "50%"),
-        (lambda: av.point([0, 0]), ValueError, "x = 0 is not inside"),
+        (lambda: av.point([-1, 0]), ValueError, "x = -1 is not inside"),
         (lambda: av.point(1), ValueError, "the model has 2"),
         (lambda: result(("y", "x")), ValueError, r"marginal\('x', 'y'\)"),
         (lambda: jax.tree.map(lambda a: a * np.nan, result(None)), ValueError, "not finite"),
@@ -52,7 +52,9 @@ def test_refused(make, error, message, operator):
 
 @pytest.mark.parametrize("make", [av.point, lambda x: av.gaussian(x, 0.01)])
 def test_a_traced_start_outside_becomes_nan(make, operator):
-    means = jax.jit(jax.vmap(lambda x: check_start(make(x), operator).mean))(np.eye(2))
+    means = jax.jit(jax.vmap(lambda x: check_start(make(x), operator).mean))(
+        np.diag([2, 1]) - [1, 0]
+    )
     assert_allclose(means, [[1, 0], [np.nan, np.nan]])
 
 
