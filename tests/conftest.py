@@ -1,12 +1,16 @@
+import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import jax
 import jaxtyping
 import pytest
 
 import tests.shapes  # noqa: F401  (the import hook finds it by name)
+
+MAPS = Path("/proc/self/maps")
 
 jax.config.update("jax_enable_x64", True)
 jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
@@ -18,6 +22,14 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="avsga-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_mappings():
+    """Each compiled kernel maps memory, and at Linux's limit of 65,530 maps XLA crashes."""
+    if MAPS.exists() and MAPS.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
