@@ -20,7 +20,7 @@ from .._density.lattice import Lattice, Size, distances
 from .._density.start import Point, Start
 from .._frozen.engine import Frozen
 from .._ground.checks import suggest
-from .._ground.devices import fits_in_memory
+from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
 from .._model import ends
 from .._model.operator import Operator

@@ -15,7 +15,7 @@ from .._density.lattice import Size
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
-from .._ground.devices import check_memory
+from .._ground.memory import check_memory
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import choose, solve_ladders

@@ -17,8 +17,9 @@ from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
 from .._ground.checks import as_floats, check_adjoint, check_tol, is_traced
-from .._ground.devices import check_memory, padded, spread
+from .._ground.devices import padded, spread
 from .._ground.errors import warn
+from .._ground.memory import check_memory
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import choose

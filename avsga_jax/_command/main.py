@@ -12,6 +12,7 @@ from typing import Any
 
 from .._files.version import version
 from .._ground.errors import SolveError
+from .interrupt import promptly
 
 OK, BAD_INPUT, INACCURATE, FAILED, INTERRUPTED = 0, 2, 3, 4, 130
 
@@ -71,11 +72,16 @@ _FIT = """\
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
-        configure()
-        return run(arguments)
+        with promptly(_interrupted):
+            configure()
+            return run(arguments)
     except KeyboardInterrupt:
-        print("avsga: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return _interrupted()
+
+
+def _interrupted() -> int:
+    print("avsga: interrupted", file=sys.stderr, flush=True)
+    return INTERRUPTED
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -159,25 +165,7 @@ def configure() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # a Greek name in a narrow code page
     import jax
 
+    from .._ground import cache
+
     jax.config.update("jax_enable_x64", True)
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-
-
-def cache_folder() -> Path | None:
-    """The user's own folder for compiled programs, or None if it cannot be written to."""
-    try:
-        folder = _cache_home() / "avsga_jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # JAX runs what it finds there
-    except (OSError, RuntimeError):  # the second if the user has no home
-        return None
-    return folder if os.access(folder, os.W_OK | os.X_OK) else None
-
-
-def _cache_home() -> Path:
-    chosen = Path(os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", ""))
-    if chosen.is_absolute():
-        return chosen
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    cache.switch_on()

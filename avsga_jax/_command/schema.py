@@ -203,13 +203,13 @@ _KEYS: dict[str, dict[str, Reader]] = {
         **{"t0": number, "t1": number, "times": count(2, MAX_TIMES), "ts": numbers},
         **{"method": text, **_ACCURACY},
     },
-    "stationary": {"at": number, "method": text, **_ACCURACY},
-    "passage": {"t0": number, "until": number, **_ACCURACY},
-    "check": {"paths": count(100, 10**9), "dt": positive, "seed": count(0, 2**32 - 1)},
     "fit": {
         **{"columns": _columns, "free": texts, "positive": texts, "observe": each(formula)},
         **(SERIES | _ACCURACY),
     },
+    "stationary": {"at": number, "method": text, **_ACCURACY},
+    "passage": {"t0": number, "until": number, **_ACCURACY},
+    "check": {"paths": count(100, 10**9), "dt": positive, "seed": count(0, 2**32 - 1)},
 }
 _TABLES: dict[str, Reader] = {
     "drift": each(formula),

@@ -17,15 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._density.gaussians import Gaussians
 from .._ground.batches import chunks
 from .._ground.checks import is_traced
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless, stop_gradient
-from .._math.triangular import invert_lower
-from .._model.operator import Operator, Stops
 from . import tuning
 from .results import Code, Result, first_of
+from .stops import Stops
 
 UNLIMITED = 2**62
 
@@ -37,6 +35,7 @@ class ControllerState(NamedTuple):
     step: Float[Array, ""]  # the size wanted next
     attempts: Int[Array, ""]
     mark: Float[Array, ""]  # the time at the last check on progress, or NaN after a stop
+    feature: Float[Array, ""]  # the time of the drive's next one, once that has been sought
     result: Code
 
 
@@ -55,7 +54,7 @@ class State(NamedTuple):
         finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((t, y, step))]))
         result = jnp.where(finite & (step > 0), Result.OK, Result.BAD_START).astype(int)
         none, unmarked = jnp.zeros((), int), jnp.array(jnp.nan, float)
-        controller = ControllerState(stop_gradient(step), none, unmarked, none)
+        controller = ControllerState(stop_gradient(step), none, unmarked, unmarked, none)
         return cls(t, y, diagnostics, controller, result)
 
 
@@ -230,12 +229,14 @@ class _Controller(diffrax.AbstractStepSizeController[ControllerState, None]):
         return self
 
     def init(self, terms: Any, t0: Any, *_: Any) -> tuple[Float[Array, ""], ControllerState]:
-        return self._next(t0, self.first.step), self.first._replace(mark=jnp.array(jnp.nan))
+        feature = self.stops.watched(t0, self.first.feature)
+        state = self.first._replace(mark=jnp.array(jnp.nan), feature=feature)
+        return self._next(t0, state), state
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, state: Any
     ) -> tuple[Any, Any, Any, Any, ControllerState, diffrax.RESULTS]:
-        wanted, attempts, mark, _ = state
+        wanted, attempts, mark, feature, _ = state
         keep, h = error <= 1, stop_gradient(t1 - t0)
         factor = jnp.clip(0.9 * error ** (-1 / order), 0.2, 5.0)
         # A step that a stop cut short is no reason to slow down.
@@ -246,54 +247,28 @@ class _Controller(diffrax.AbstractStepSizeController[ControllerState, None]):
         checking = (attempts + 1) % tuning.CRAWL_STEPS == 0
         least = jnp.minimum(tuning.CRAWL_SHARE * (end - begin), (now - begin) / 10)
         crawling = checking & (now - mark <= least)
-        mark = jnp.where(keep & (t1 >= self._stop(t0)), jnp.nan, jnp.where(checking, now, mark))
+        landed = keep & (t1 >= self._stop(t0, feature))
+        mark = jnp.where(landed, jnp.nan, jnp.where(checking, now, mark))
         vanished = ~keep & (step <= 8 * jnp.finfo(float).eps * jnp.abs(now) + 1e-60 * (end - begin))
 
         result = first_of(
             (crawling | vanished, Result.STALLED), (attempts >= self.budget, Result.OUT_OF_STEPS)
         )
         outcome = diffrax.RESULTS.where(result == Result.OK, diffrax.RESULTS.successful, _HALT)
-        state = ControllerState(step, attempts + 1, mark, result)
-        return keep, t, self._next(t, step), False, state, outcome
+        state = ControllerState(step, attempts + 1, mark, self.stops.watched(t, feature), result)
+        return keep, t, self._next(t, state), False, state, outcome
 
-    def _next(self, t: Float[Array, ""], step: Float[Array, ""]) -> Float[Array, ""]:
+    def _next(self, t: Float[Array, ""], state: ControllerState) -> Float[Array, ""]:
         """Equal steps up to the next stop, which alone carries a derivative."""
-        stop = self._stop(t)
+        stop = self._stop(t, state.feature)
         now, left = stop_gradient((t, stop - t))
-        count = jnp.ceil(left / step - 0.05)
+        count = jnp.ceil(left / state.step - 0.05)
         return jnp.where(count <= 1, stop, now + left / jnp.maximum(count, 1))
 
-    def _stop(self, t: Float[Array, ""]) -> Float[Array, ""]:
-        stop = self.end
-        for table in self.stops:
-            method = "compare_all" if len(table) <= 64 else "scan"
-            ahead = table[jnp.searchsorted(*stop_gradient((table, t)), "right", method=method)]
-            stop = jnp.where(ahead < stop, ahead, stop)
-        return stop
+    def _stop(self, t: Float[Array, ""], feature: Float[Array, ""]) -> Float[Array, ""]:
+        return self.stops.listed(t, jnp.where(feature < self.end, feature, self.end))
 
 
 def just_before(t1: Float[Array, ""], h: Float[Array, ""]) -> Float[Array, ""]:
     """The time for a step's last stage, since a drive may jump at t1 itself."""
     return t1 - stop_gradient(1e-13 * h + 2 * jnp.finfo(float).eps * jnp.abs(t1))
-
-
-def stops_of(operator: Operator, mixture: Gaussians, t0: Array, t1: Array) -> Stops:
-    """Where the drive jumps, and where it turns, so that a pulse written as a formula is seen."""
-    if not operator.driven:
-        return operator.jumps()
-    jumps = operator.jumps()
-    operator, mixture, t0, t1 = stop_gradient((operator, mixture, t0, t1))
-    factor = jnp.linalg.cholesky(mixture.cov)
-    generic = np.sqrt(np.arange(2, operator.size + 2) / (operator.size + 2))
-    x, along = mixture.mean + factor @ generic, generic @ invert_lower(factor)
-
-    def drive(t: Float[Array, ""]) -> Float[Array, ""]:
-        return along @ (operator.drift(t, x) + operator.diffusion(t, x) @ along)
-
-    times = jnp.linspace(t0, t1, tuning.DRIVE_SAMPLES)
-    values = jax.vmap(drive)(times)
-    changes = jnp.diff(values)
-    noticeable = jnp.abs(changes) > 1e-11 * jnp.max(jnp.abs(values))
-    trends = jnp.where(noticeable, jnp.sign(changes), 0)
-    turns = jnp.where(trends[1:] != trends[:-1], times[1:-1], jnp.inf)
-    return *jumps, jax.lax.cummin(jnp.append(turns, jnp.inf), reverse=True)

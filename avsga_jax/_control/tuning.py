@@ -12,7 +12,7 @@ CHECKPOINTS = 64  # of reverse mode, for each saved time: memory against recompu
 # A solve has stalled if this many attempts cover less than this share of the way to a saved time.
 # A NaN or a blow-up would otherwise use up all the steps, and the default adjoint has no bound.
 CRAWL_STEPS, CRAWL_SHARE = 500, 2e-3
-DRIVE_SAMPLES = 4096  # over the span, to find where a drive turns; a briefer pulse can be missed
+DRIVE_SAMPLES = 4096  # over the span, to find where a drive turns; pulses are found by bounds
 
 SLICE_SECONDS = 0.1  # that steps may run between two looks at the clock, under a deadline
 

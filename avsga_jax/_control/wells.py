@@ -1,4 +1,4 @@
-"""Finding every well of a model, from probes at all scales that slide down its drift."""
+"""Finding every well of a model, by sliding down its drift from all scales and from landmarks."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from .._density.gaussians import Gaussians
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.triangular import invert_lower
 from .._model.coordinates import nearest_image
+from .._model.features import landmarks
 from .._model.operator import Operator
 from . import tuning
 from .results import Code, Result, first_of
@@ -66,7 +67,12 @@ def survey(operator: Operator, guess: Gaussians) -> Landscape:
 
     def probe(around: tuple[Array, Array], offsets: Array) -> tuple[tuple[Array, Array], _Ends]:
         starts = around[0] + jnp.clip(around[1] * offsets, -reach, reach)
-        ends = jax.vmap(lambda y: _slide(operator, y))(starts)
+        marks = jnp.clip(landmarks(operator, starts[::4], sd), centre - reach, centre + reach)
+        ends = jax.vmap(lambda y: _slide(operator, y))(jnp.vstack([starts, marks]))
+        # One from a landmark counts only if it finds a well, since it may have begun on a pole.
+        counts = (np.arange(len(ends.y)) < len(starts)) | jnp.isfinite(ends.factor).all((1, 2))
+        y = jnp.where(counts[:, None], ends.y, jnp.nan)
+        ends = ends._replace(y=y, escaped=ends.escaped & counts)
         # The second round looks between and about what the first has found.
         stays = (jnp.isfinite(ends.y).all(axis=1) & ~ends.escaped)[:, None]
         low, high = (f(jnp.where(stays, ends.y, jnp.nan), axis=0) for f in (jnp.nanmin, jnp.nanmax))
@@ -85,7 +91,7 @@ def survey(operator: Operator, guess: Gaussians) -> Landscape:
     stable = jnp.isfinite(ends.factor).all(axis=(1, 2))
     _, (picks, real) = jax.lax.scan(take, stable, length=tuning.MOST_WELLS + 1)
     # A cycle or a ring has no well, but the probes gather on it.
-    seen = jnp.where(ends.escaped[:, None], jnp.nan, ends.y)[tuning.PROBES :]
+    seen = jnp.where(ends.escaped[:, None], jnp.nan, ends.y)[len(ends.y) // 2 :]
     spread = jnp.nanstd(seen, axis=0)
     gathered = (spread > 0) & (spread < 1e3 * sd)
     middle = jnp.where(gathered, jnp.nanmean(seen, axis=0), centre)
@@ -126,7 +132,7 @@ class _Ends(NamedTuple):
 
 
 def _slide(operator: Operator, start: Float[Array, " N"]) -> _Ends:
-    wrap = operator.geometry.circles.wrap
+    wrap, periods = operator.geometry.circles.wrap, operator.geometry.circles.periods
 
     def force(y: Array) -> Array:
         return operator.effective_drift(jnp.zeros(()), y)
@@ -140,6 +146,7 @@ def _slide(operator: Operator, start: Float[Array, " N"]) -> _Ends:
         change = jnp.linalg.solve(matrix, force(y + move)) - move
         ratio = jnp.nan_to_num(jnp.linalg.norm(change) / (jnp.linalg.norm(move) + 1e-300), nan=9.0)
         keep = (ratio < 0.5) & (jnp.abs(y).max() < _FARTHEST)
+        keep &= jnp.all((periods == 0) | (jnp.abs(move) < 1e6 * periods))
         h = jnp.minimum(h * jnp.clip(0.3 / (ratio + 1e-9), 0.1, 10), 1e60)
         return (jnp.where(keep, wrap(y + move), y), h), None
 

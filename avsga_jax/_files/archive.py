@@ -75,7 +75,7 @@ def write(path: str | PathLike[str], archive: Archive) -> None:
 
 def _oldest_format(header: dict[str, Any]) -> int:
     """A reader of format 1 would miss these, or worse, pass over them."""
-    keys = {*header, *(header.get("model") or ())}
+    keys = {*header, *(model if isinstance(model := header.get("model"), dict) else ())}
     return 2 if keys & {"lattice", "ends", "absorb", "periodic"} else 1
 
 

@@ -12,7 +12,7 @@ from .._control.refine import Ladder, Trial
 from .._control.results import RESULTS, Code, Result, first_of
 from .._control.stepping import UNLIMITED
 from .._density.lattice import Plan, Size
-from .._ground.devices import check_memory, fits_in_memory
+from .._ground.memory import check_memory, fits_in_memory
 from .._ground.progress import Progress
 from .._model.operator import Operator
 from .axes import count_joints

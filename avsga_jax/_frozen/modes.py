@@ -99,7 +99,9 @@ class _Krylov:
         self.powers = powers
 
 
-def _extended(basis: Vectors, vectors: Vectors) -> Vectors:
+def _extended(
+    basis: Vectors, vectors: Float[np.ndarray, "more sites"]
+) -> Float[np.ndarray, "_ sites"]:
     """With each of the vectors that is new to it."""
     whole, count = np.concatenate([basis, vectors]), len(basis)
     for vector in vectors:

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.engine import Problem
-from .._control.stepping import State, stops_of
+from .._control.stepping import State
+from .._control.stops import Stops, stops_of
 from .._density import pointwise
 from .._density.lattice import AnyMixture, along_each, outer
 from .._density.start import NEGLIGIBLE_MASS, carry_over
 from .._ground.tracing import nan_unless, stop_gradient
 from .._model.coordinates import Coordinates, nearest_image
-from .._model.operator import Stops
 from . import box as boxes
 from .axes import Axis, Box, Variable
 from .propagator import Density, Diagnostics, Drain

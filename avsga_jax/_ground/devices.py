@@ -1,14 +1,10 @@
-"""JAX's devices: whether a size fits on one, and running independent work on all of them.
+"""JAX's devices: running independent work on all of them.
 
 With several processes, each makes the same call with the same arguments and gets the whole result.
 """
 
-import math
-import os
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -20,35 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .batches import chunks
 from .checks import is_traced
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _AXIS = "batch"
-
-
-@cache
-def _capacity() -> float:
-    """The bytes of one accelerator or else of this machine; infinite where that is unknown."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
-
-
-def fits_in_memory(size: float) -> bool:
-    return size <= _capacity()
-
-
-def check_memory(size: float, what: str, remedy: str) -> None:
-    """Raise if `what`, which takes `size` bytes, is more than the device can ever hold."""
-    if not fits_in_memory(size):
-        raise ValueError(
-            f"{what} would need about {size / 2**30:,.1f} GiB of memory, and there are "
-            f"{_capacity() / 2**30:,.1f} GiB; {remedy}"
-        )
 
 
 def spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._control import tuning
-from .._control.stepping import stops_of
+from .._control.stops import Stops, stops_of
 from .._density.gaussians import Gaussians
 from .._ground.batches import chunks
 from .._ground.checks import is_traced
@@ -144,7 +144,7 @@ def _from_table(
     logs, along = _axis(jnp.log(gaps), count_gaps)
 
     def solve(y: Array) -> Transition:
-        return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), (), resolution)
+        return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), Stops(), resolution)
 
     table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(solve)(ys))
     centres, log_widths = (each[:, 0] for each in jax.vmap(_outline)(table))

@@ -18,13 +18,14 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
 from .._control import tuning
+from .._control.stops import Stops
 from .._density.gaussians import Gaussians
 from .._density.start import short_time_gaussian
 from .._ground.tracing import nan_unless, stop_gradient, with_jacobian
 from .._math.quadrature import small_rule
 from .._math.triangular import apply, cholesky, invert_lower, product
 from .._model.coordinates import Coordinates
-from .._model.operator import Operator, Stops
+from .._model.operator import Operator
 from .._moving import monitors
 from .._moving.initial import Initial, Layout, split_up
 from .._moving.monitors import Symptoms
@@ -200,7 +201,7 @@ def _mixtures(
     s0, ends = jnp.log(span / gaps[-1]), jnp.log(gaps / gaps[-1])
     first = _scaled(first, jnp.exp(-s0 / 2))
     initial = Initial.at(operator, s0, first, jnp.ones(()), (ends[-1], ends[-1]))
-    initial = initial._replace(stops=tuple(_in_log_time(table, t0, gaps[-1]) for table in stops))
+    initial = initial._replace(stops=_in_log_time(stops, t0, gaps[-1]))
     layout = Layout.of(1, resolution.components, size, tuning.TRANSITION_SPLIT)
     mixture = split_up(first, jax.tree.map(jnp.asarray, layout), initial.directions, initial.rank)
     settings = resolution.tolerances, resolution.adjoint, tuning.ROW_STEPS
@@ -213,18 +214,14 @@ def _scaled(mixture: Gaussians, factor: Float[Array, ""]) -> Gaussians:
     return mixture._replace(means=factor * mixture.means, factors=factor * mixture.factors)
 
 
-def _in_log_time(table: Float[Array, " _"], t0: Array, gap: Array) -> Float[Array, " _"]:
+def _in_log_time(stops: Stops, t0: Array, gap: Array) -> Stops:
     """The next few stops, each as a pair that brackets it whatever the rounding."""
-
-    def following(t: Array, _: None) -> tuple[Array, Array]:
-        place = jnp.searchsorted(*stop_gradient((table, t)), side="right")
-        ahead = table[jnp.minimum(place, len(table) - 1)]
-        return ahead, ahead
-
-    ahead = jax.lax.scan(following, t0, length=tuning.ROW_STOPS)[1]
+    if not stops:
+        return stops
+    ahead = stops.first(t0, tuning.ROW_STOPS)
     within = ahead - t0 < gap * (1 - 4 * EARLY)
     s = jnp.where(within, jnp.log(jnp.where(within, ahead - t0, gap) / gap), jnp.inf)
-    return jnp.append((s[:, None] + jnp.array([0, 2 * EARLY])).ravel(), jnp.inf)
+    return Stops((jnp.append((s[:, None] + jnp.array([0, 2 * EARLY])).ravel(), jnp.inf),))
 
 
 def _closure(
@@ -264,7 +261,8 @@ def _closure(
     tolerance = resolution.tolerances.tau / 1000
     controller: Any = diffrax.PIDController(tolerance, tolerance)
     if stops:
-        jumps = jnp.sort(jnp.concatenate(stops)) - t0
+        listed = [*stops.tables, *([stops.first(t0, tuning.ROW_STOPS)] if stops.watch else [])]
+        jumps = jnp.sort(jnp.concatenate(listed)) - t0
         controller = diffrax.ClipStepSizeController(controller, jump_ts=stop_gradient(jumps))
     run = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),

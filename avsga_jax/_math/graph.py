@@ -17,6 +17,20 @@ _CALLS = ("jit", "closed_call", "remat2")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _MAX_UNROLLED = 128
 
+# Primitives that move or add elements, and which of their operands are data and not indices.
+# fmt: off
+MOVES = {
+    **dict.fromkeys([
+        "broadcast_in_dim", "concatenate", "copy", "pad", "reduce_sum", "reshape", "rev", "slice",
+        "split", "squeeze", "stack", "tile", "transpose", "unstack",
+    ], slice(None)),
+    **dict.fromkeys(["gather", "dynamic_slice"], slice(1)),
+    **dict.fromkeys(["scatter", "scatter-add"], slice(0, 3, 2)),
+    "dynamic_update_slice": slice(2),
+    "select_n": slice(1, None),
+}
+# fmt: on
+
 
 @dataclass(eq=False)
 class Node:

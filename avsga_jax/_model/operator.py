@@ -29,9 +29,6 @@ from .signals import Signal
 from .structure import nonzero
 from .walls import check_walls
 
-# Tables of times on which steps must land. Each is sorted, and ends in infinity.
-Stops = tuple[Float[Array, " _"], ...]
-
 
 class End(NamedTuple):
     """An end of a variable's domain. The working coordinate puts it at infinity."""
@@ -179,8 +176,8 @@ class Operator(eqx.Module):
         """The operator of one time, for ever."""
         return _AtTime(self.model, self.names, self.coordinates, self.additive, False, t)
 
-    def jumps(self) -> Stops:
-        """The jumps and kinks that the signals declare."""
+    def jumps(self) -> tuple[Float[Array, " _"], ...]:
+        """The jumps and kinks that the signals declare, if any, as a table that ends in inf."""
         breaks = self.breaks()
         return (jnp.append(breaks, jnp.inf),) if len(breaks) else ()
 

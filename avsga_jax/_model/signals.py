@@ -90,6 +90,10 @@ class Steps(Signal):
     values: Float[Array, "*#batch J"]
 
     def _evaluate(self, t: Array) -> Array:
+        return self._looked_up(t)
+
+    @jax.jit
+    def _looked_up(self, t: Array) -> Array:
         passed = _count_up_to(self.times, t)
         return jnp.where(passed > 0, jnp.asarray(self.values)[passed - 1], 0.0)
 
@@ -102,6 +106,10 @@ class Sampled(Signal):
     values: Float[Array, "*#batch J"]
 
     def _evaluate(self, t: Array) -> Array:
+        return self._looked_up(t)
+
+    @jax.jit
+    def _looked_up(self, t: Array) -> Array:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         i = jnp.clip(_count_up_to(times, t), 1, len(times) - 1)
         share = (t - times[i - 1]) / (times[i] - times[i - 1])

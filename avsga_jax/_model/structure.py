@@ -7,24 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.graph import Graph, Node, evaluate, interpret
+from .._math.graph import MOVES, Graph, Node, evaluate, interpret
 
 # Each element is marked as always zero, as anything, or as depending on a suspect variable.
 # With these numbers as marks, moving and adding marks is moving and adding numbers.
 _ZERO, _ANY, _TAINTED = 0.0, 1.0, np.nan
 
-# Primitives that move or add elements, and which of their operands are data and not indices.
 # fmt: off
-_MOVES = {
-    **dict.fromkeys([
-        "broadcast_in_dim", "concatenate", "copy", "pad", "reduce_sum", "reshape", "rev", "slice",
-        "split", "squeeze", "stack", "tile", "transpose", "unstack",
-    ], slice(None)),
-    **dict.fromkeys(["gather", "dynamic_slice"], slice(1)),
-    **dict.fromkeys(["scatter", "scatter-add"], slice(0, 3, 2)),
-    "dynamic_update_slice": slice(2),
-    "select_n": slice(1, None),
-}
 _KEEP_ZERO = {
     "abs", "add", "add_any", "convert_element_type", "max", "min", "neg", "sin", "sqrt", "square",
     "sub", "tanh",
@@ -64,7 +53,7 @@ def _marks(node: Node, graph: Graph, state: np.ndarray) -> np.ndarray:
 def _mark(constants: dict[Node, Any], node: Node, *marks: np.ndarray) -> np.ndarray:
     if node.is_constant and not jnp.issubdtype(node.aval.dtype, jax.dtypes.prng_key):
         return np.where(np.asarray(evaluate(node, constants)) == 0, _ZERO, _ANY)
-    if data := _MOVES.get(node.operation):
+    if data := MOVES.get(node.operation):
         operands = [evaluate(each, constants) if each.is_constant else None for each in node.inputs]
         operands[data] = [each.astype(np.float32) for each in marks[data]]
         if all(operand is not None for operand in operands):

@@ -15,7 +15,7 @@ from .._ground.checks import is_traced
 from .._model import sde
 from .._model.operator import Operator
 from .normals import normal_pair, threefry, uniform_pair
-from .walls import Walls, absorb, on_exits, reflect
+from .walls import Walls, absorb, on_exits, reflect, shown
 
 MAX_STEPS = 2**31 - 2
 _GOLDEN = 0x9E3779B9  # of 2³², whose multiples spread most evenly
@@ -83,18 +83,22 @@ def advance(
     first: Int[Array, ""],
     last: Int[Array, ""],
     run: Run,
+    halved: bool,
 ) -> Run:
-    """Take the strides from `first` up to `last`, recording the paths at the asked times."""
+    """Take the strides from `first` up to `last`, recording the paths at the asked times.
+
+    If they are `halved`, each step is taken as two along the same Brownian path.
+    """
     point = jnp.zeros(operator.size, run.history.dtype)
     noises = jax.eval_shape(sde.noise, operator.model, schedule.starts[0], point).shape[-1]
-    keys = jnp.stack(threefry(key, jnp.arange(noises + 1, dtype=jnp.uint32), jnp.uint32(0)), axis=1)
+    streams = jnp.arange(noises + 1, dtype=jnp.uint32)
+    keys, more = (jnp.stack(threefry(key, streams, jnp.uint32(i)), axis=1) for i in range(2))
 
     def walk_leg(leg: Array, run: Run) -> Run:
         begin, end = schedule.strides[leg], schedule.strides[leg + 1]
 
         def stride(count: Array, walkers: Walkers) -> Walkers:
-            pairs = [normal_pair(each, run.labels, count.astype(jnp.uint32)) for each in keys[:-1]]
-            chances = uniform_pair(keys[-1], run.labels, count.astype(jnp.uint32))
+            draws = _draws(keys, run.labels, count)
             clocks = [_clock(schedule, leg, 2 * (count - begin) + half) for half in range(2)]
             if walkers.last_seen is not None:
                 # Each path has its own moment in a stride, so that the times fall on no grid.
@@ -102,26 +106,54 @@ def advance(
                 now = clocks[0][0] + (clocks[0][1] + clocks[1][1]) * moment * 2.0**-23
                 gone = reduce(jnp.logical_or, on_exits(operator, walkers.x))
                 walkers = walkers._replace(last_seen=jnp.where(gone, walkers.last_seen, now))
-            for (t, h), order, chance, *normals in zip(
-                clocks, (1, -1), chances, *pairs, strict=True
-            ):
-                step = partial(_step, operator, walls, t, h, order)
-                walkers = jax.vmap(step)(walkers, normals, chance)
+            for half, (t, h) in enumerate(clocks):
+                steps = [(t, h, draws[half])]
+                if halved:
+                    parts = _bridged(draws[half], _draws(more, run.labels, count)[half])
+                    steps = [(t, h / 2, parts[0]), (t + h / 2, h / 2, parts[1])]
+                for t, h, draw in steps:
+                    step = partial(_step, operator, walls, t, h, 1 - 2 * half)
+                    walkers = jax.vmap(step)(walkers, *draw)
             return walkers
 
         span = jnp.maximum(begin, first), jnp.minimum(end, last)
         walkers = jax.lax.fori_loop(*span, stride, run.walkers)
-        history = run.history.at[schedule.slots[leg]].set(jnp.stack(walkers.x, axis=-1))
+        history = run.history.at[schedule.slots[leg]].set(
+            jnp.stack(shown(operator, walls, walkers.x), axis=-1)
+        )
         return Run(run.labels, walkers, history)
 
     legs = jnp.sum(schedule.strides[1:] <= first), jnp.sum(schedule.strides[:-1] < last)
     return jax.lax.fori_loop(*legs, walk_leg, run)
 
 
+class _Draw(NamedTuple):
+    """The random numbers of one step."""
+
+    normals: list[Float[Array, " paths"]]
+    chance: Float[Array, " paths"]
+
+
+def _draws(keys: UInt32[Array, "streams 2"], labels: Array, count: Array) -> list[_Draw]:
+    """For both steps of a stride."""
+    pairs = [normal_pair(key, labels, count.astype(jnp.uint32)) for key in keys[:-1]]
+    chances = uniform_pair(keys[-1], labels, count.astype(jnp.uint32))
+    return [_Draw([pair[half] for pair in pairs], chances[half]) for half in range(2)]
+
+
+def _bridged(whole: _Draw, fresh: _Draw) -> list[_Draw]:
+    """Those of two half steps whose increments add up to the whole one's."""
+    pairs = list(zip(whole.normals, fresh.normals, strict=True))
+    return [
+        _Draw([(z + sign * w) * 0.5**0.5 for z, w in pairs], chance)
+        for sign, chance in ((1, whole.chance), (-1, fresh.chance))
+    ]
+
+
 def _clock(schedule: Schedule, leg: Array, step: Array) -> tuple[Array, Array]:
     """A step's time and width. The spare step of an odd leg has no width."""
     start, width, steps = schedule.starts[leg], schedule.widths[leg], schedule.steps[leg]
-    # Time is multiplied out, never summed, and is may not round up to the next jump.
+    # Time is multiplied out, never summed, and may not round up to the next jump.
     t = start + jnp.minimum(step, steps - 1) * width
     t = jnp.minimum(t, schedule.lasts[leg])
     return t, jnp.where(step < steps, width, 0)
@@ -137,7 +169,8 @@ def _step(
     normals: list[Array],
     chance: Array,
 ) -> Walkers:
-    x, own = jnp.stack(walker.x), (operator.model, operator.geometry, t)
+    x = jnp.stack(shown(operator, walls, walker.x))
+    own = (operator.model, operator.geometry, t)
     f, g, span = sde.pinned_drift(*own, x), sde.pinned_noise(*own, x), h.astype(x.dtype)
     dw = [jnp.sqrt(h).astype(x.dtype) * z.astype(x.dtype) for z in normals]
     moves, lost = [f[i] * span + _kick(g, dw, i) for i in range(len(x))], walker.lost_digits

@@ -1,5 +1,6 @@
 """`simulate`: many Euler–Maruyama paths of a model, on all of JAX's devices."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,22 +10,27 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
+from .._control.stops import Stops
 from .._density.placing import check_start
 from .._density.start import Start, start_size, start_time
 from .._ground.checks import check_count, check_number, check_times, is_traced, require_x64
-from .._ground.devices import check_memory, gather, on_shards, padded, release
+from .._ground.devices import gather, on_shards, padded, release
 from .._ground.errors import warn
+from .._ground.memory import check_memory
 from .._ground.progress import progress_bar
-from .._ground.tracing import nan_unless
+from .._ground.tracing import nan_unless, stop_gradient
 from .._model import sde
 from .._model.ends import behaviour
+from .._model.features import Watch
 from .._model.operator import Operator
+from . import bias
 from .euler import Run, Schedule, Walkers, advance, plan
 from .summary import Simulation, summarise
-from .walls import Walls, on_exits, reflect
+from .walls import Walls, on_exits, reflect, shown
 
 MAX_PATHS = 2**31 - 1
 
+_MOST_FEATURES = 256
 _WORK_PER_CALL = 2**25  # strides × paths × variables between updates of the progress bar
 
 
@@ -55,7 +61,8 @@ def simulate(
 
     Returns:
         `samples` `(T, paths, N)` with their `mean`, `cov` and `mean_stderr`, and `ok`. If paths
-        blow up, `ok` is false and a plain call gives an `AccuracyWarning`.
+        blow up, `ok` is false and a plain call gives an `AccuracyWarning`. The same if that call
+        finds, by halving the step on a few paths, a bias well past the sampling error.
     """
     operator = Operator.of(model, start_size(start))
     ts, t0 = check_times(ts, start_time(start, t0))
@@ -65,23 +72,44 @@ def simulate(
     dt = dt if sound is True else nan_unless(dt, sound)
     walls = Walls.of(operator, behaviour(operator, t0, start.mean if operator.ends else None))
     paths = _check_paths(paths, len(ts), operator.size, dtype)
-    schedule = plan(t0, ts, operator.breaks(), dt)
+    schedule = plan(t0, ts, _breaks(operator, start, t0, ts[-1]), dt)
     start_key, noise_key = jax.random.split(_check_key(key))
-    operator, walls, x, words = release(
-        (
-            operator,
-            walls,
-            start.sample(start_key, paths),
-            jax.random.bits(noise_key, (2,), jnp.uint32),
-        )
-    )
-    run = _begin(operator, walls, x, len(ts), dtype)
-    run = _walk((operator, walls, schedule, words), run, progress)
-    seen = jax.tree.map(lambda each: gather(each, paths), run.walkers.last_seen)
-    result = summarise(operator, schedule, ts, gather(run.history, paths, axis=1), seen)
-    if not is_traced(result) and not result.ok:
-        warn(_complaint(result, float(dt)))
-    return result
+    x, words = start.sample(start_key, paths), jax.random.bits(noise_key, (2,), jnp.uint32)
+    operator, walls, x, words = release((operator, walls, x, words))
+
+    def follow(x: Float[Array, "P N"], halved: bool) -> Simulation:
+        run = _begin(operator, walls, x, len(ts), dtype)
+        run = _walk((operator, walls, schedule, words), run, halved, not halved and progress)
+        seen = jax.tree.map(lambda each: gather(each, len(x)), run.walkers.last_seen)
+        history = gather(run.history, len(x), axis=1)
+        return summarise(operator, schedule, ts, history, seen, not halved)
+
+    result = follow(x, False)
+    if is_traced(result):
+        return result
+    if result.ok:
+        halved = follow(np.asarray(x)[: bias.count_checked(paths)], True)  # type: ignore[arg-type]
+        complaint = bias.complaint(result, halved, float(dt))
+    else:
+        complaint = _instability(result, float(dt))
+    if complaint:
+        warn(complaint)
+    return replace(result, ok=jnp.asarray(not complaint))
+
+
+def _breaks(operator: Operator, start: Start, t0: Any, t1: Any) -> Float[Any, " J"]:
+    """Where the inputs jump, and the first features of the formula."""
+    if not operator.driven or not Watch(operator, np.zeros(operator.size), t1, t1).is_needed:  # type: ignore[arg-type]
+        return operator.breaks()
+    features = _features(operator, start.mean, t0, t1)
+    xp = jnp if is_traced(features, operator) else np
+    return xp.concatenate([operator.breaks(), features])
+
+
+@jax.jit
+def _features(operator: Operator, x: Array, t0: Array, t1: Array) -> Float[Array, " J"]:
+    watch = stop_gradient(Watch(operator.in_user_variables(), x, t1, t1 - t0))
+    return Stops((), watch).first(stop_gradient(t0), _MOST_FEATURES)
 
 
 def _check_step(dt: Any, t0: Any, ts: Any, operator: Operator) -> Any:
@@ -132,37 +160,43 @@ def _begin(
 ) -> Run:
     x = jnp.pad(x.astype(dtype), [(0, padded(len(x)) - len(x)), (0, 0)], mode="edge")
     # A Gaussian start may have a negligible tail outside the domain.
-    rows = reflect(operator, walls, list(x.T))
+    rows = shown(operator, walls, reflect(operator, walls, list(x.T)))
     digits = tuple(map(jnp.zeros_like, rows)) if dtype == np.float32 else None
     history = jnp.broadcast_to(jnp.stack(rows, axis=-1), (times, *x.shape))
     walkers = Walkers(rows, digits, jnp.zeros(len(x)) if operator.geometry.exits else None)
     return Run(jnp.arange(len(x), dtype=jnp.uint32), walkers, history)
 
 
-@partial(jax.jit, donate_argnums=1)
-def _advance(shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run) -> Run:
+@partial(jax.jit, donate_argnums=1, static_argnums=2)
+def _advance(
+    shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run, halved: bool
+) -> Run:
     def part(shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run) -> Run:
-        return advance(*shared, run)
+        return advance(*shared, run, halved)
 
     return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)
 
 
 def _walk(
-    shared: tuple[Operator, Walls, Schedule, UInt32[Array, " 2"]], run: Run, progress: bool | None
+    shared: tuple[Operator, Walls, Schedule, UInt32[Array, " 2"]],
+    run: Run,
+    halved: bool,
+    progress: bool | None,
 ) -> Run:
-    operator, _, schedule, _ = shared
+    operator, walls, schedule, _ = shared
     total = schedule.strides[-1]
     if is_traced(shared, run):
-        return _advance((*shared, np.int32(0), total), run)
+        return _advance((*shared, np.int32(0), total), run, halved)
     batch = max(_WORK_PER_CALL // (len(run.labels) * operator.size), 1)
     with progress_bar(progress, 2 * int(total), "simulate") as bar:
         for first in range(0, total, batch):
             last = min(first + batch, int(total))
-            run = _advance((*shared, np.int32(first), np.int32(last)), run)
+            run = _advance((*shared, np.int32(first), np.int32(last)), run, halved)
             jax.block_until_ready(run)
             bar.update(2 * (last - first))
             if operator.geometry.exits and _all_absorbed(operator, run):
-                return _ended(run, schedule.slots[np.searchsorted(schedule.strides, last) - 1])
+                slot = schedule.slots[np.searchsorted(schedule.strides, last) - 1]
+                return _ended(operator, walls, run, slot)
     return run
 
 
@@ -171,14 +205,15 @@ def _all_absorbed(operator: Operator, run: Run) -> Bool[Array, ""]:
     return jnp.stack(on_exits(operator, run.walkers.x)).any(axis=0).all()
 
 
-@partial(jax.jit, donate_argnums=0)
-def _ended(run: Run, slot: Int[Array, ""]) -> Run:
+@partial(jax.jit, donate_argnums=2)
+def _ended(operator: Operator, walls: Walls, run: Run, slot: Int[Array, ""]) -> Run:
     """With the paths where they are, from this asked time on."""
     later = jnp.arange(len(run.history))[:, None, None] >= slot
-    return run._replace(history=jnp.where(later, jnp.stack(run.walkers.x, -1), run.history))
+    x = jnp.stack(shown(operator, walls, run.walkers.x), -1)
+    return run._replace(history=jnp.where(later, x, run.history))
 
 
-def _complaint(result: Simulation, dt: float) -> str:
+def _instability(result: Simulation, dt: float) -> str:
     lost, paths = np.asarray(result.lost), result.samples.shape[1]
     if not lost.any():
         return (

@@ -1,10 +1,12 @@
 """What `simulate` gives back: the paths, their statistics, and whether they can be trusted."""
 
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._ground.checks import is_traced
@@ -20,13 +22,16 @@ from .walls import on_exits
 _UNSTABLE = 2.0
 _UNSTABLE_SHARE = 0.01
 _RUNAWAY = 1e6
+_JUDGES, _WORK = 32, 2**16  # paths on which the whole Jacobian is judged: at most, and times N³
+_SQUARINGS = 30
 
 
 class Simulation(eqx.Module):
     """Sample paths at the asked times, in the user's variables.
 
     A path that blew up is NaN from then on, and so are the statistics; `lost` counts such paths.
-    `ok` is false if there are any, or if `dt` is too long for Euler's method to be stable.
+    `ok` is false if there are any, if `dt` is too long for Euler's method to be stable, or if a
+    plain call has found its bias to be well past the sampling error.
 
     An absorbed path stays in `samples` at its wall, and is left out of the statistics.
     `survival` is the share of the others. `passage_times` is infinite for a path that is still
@@ -41,9 +46,9 @@ class Simulation(eqx.Module):
     lost: Int[Array, " T"]
     ok: Bool[Array, ""]
     names: tuple[str, ...] = eqx.field(static=True)
-    ends: tuple[str, ...] = eqx.field(static=True, default=())
-    _passage_ends: Int[Array, " paths"] | None = None
-    _passage_times: Float[Array, " paths"] | None = None
+    ends: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _passage_ends: Int[Array, " paths"] | None = eqx.field(default=None, kw_only=True)
+    _passage_times: Float[Array, " paths"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def passage_ends(self) -> Int[Array, " paths"]:
@@ -77,13 +82,14 @@ class Simulation(eqx.Module):
         return f"{text}; at t = {float(self.ts[-1]):g}, {shown}; ok={bool(self.ok)})"
 
 
-@jax.jit
+@partial(jax.jit, static_argnums=5)
 def summarise(
     operator: Operator,
     schedule: Schedule,
     ts: Float[Array, " T"],
     history: Float[Array, "T P N"],
     seen: Float[Array, " P"] | None,
+    judged: bool,
 ) -> Simulation:
     widths, exit = jnp.zeros_like(ts).at[schedule.slots].max(schedule.widths), None
     if seen is not None:
@@ -93,13 +99,19 @@ def summarise(
 
     def review(gone: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         t, h, x = row
-        stiffness = h * jax.vmap(_steepest, (None, None, 0))(operator, t, x)
+        stiffness, few = jnp.zeros(len(x)), x[: max(min(_WORK // x.shape[1] ** 3, _JUDGES), 1)]
+        if judged:
+            stiffness = h * jax.vmap(_steepest, (None, None, 0))(operator, t, x)
         alive = None if exit is None else exit[1] > t
         stiffness = stiffness if alive is None else jnp.where(alive, stiffness, 0)
         runaway = (stiffness > _RUNAWAY) & jnp.isfinite(stiffness)
         gone = gone | runaway | ~jnp.isfinite(x).all(axis=1)
         x = jnp.where(gone[:, None], jnp.nan, _shown(operator, t, x, exit))
         stable = jnp.mean((stiffness > _UNSTABLE) & jnp.isfinite(stiffness)) <= _UNSTABLE_SHARE
+        if judged and x.shape[1] > 1:
+            amplifies = partial(_amplifies, operator, t, h, t - schedule.starts[0])
+            counts = True if alive is None else alive[: len(few)]
+            stable &= 2 * jnp.sum(jax.vmap(amplifies)(few) & counts) <= len(few)
         return gone, (x, *_moments(x, alive), gone.sum(), stable)
 
     gone = jnp.full(history.shape[1], ~schedule.valid)
@@ -111,9 +123,9 @@ def summarise(
         statistics = tuple(
             jax.vmap(nan_unless)(each, anyone).astype(cov.dtype) for each in statistics
         )  # type: ignore[assignment]
-    return Simulation(
-        ts, samples, *statistics, lost, ok, operator.names, operator.exit_names, *exit or ()
-    )
+    passages = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
+    ends = operator.exit_names
+    return Simulation(ts, samples, *statistics, lost, ok, operator.names, ends=ends, **passages)
 
 
 def _shown(operator: Operator, t: Array, u: Float[Array, "P N"], exit: Any) -> Float[Array, "P N"]:
@@ -122,10 +134,31 @@ def _shown(operator: Operator, t: Array, u: Float[Array, "P N"], exit: Any) -> F
     return outwards(frame, operator.geometry.circles.wrap(u)).astype(u.dtype)
 
 
+def _jacobian(operator: Operator, t: Array, x: Float[Array, " N"]) -> Float[Array, "N N"]:
+    jacobian = jax.jacfwd(sde.pinned_drift, argnums=3)(operator.model, operator.geometry, t, x)
+    return jax.lax.stop_gradient(jacobian)
+
+
 def _steepest(operator: Operator, t: Array, x: Float[Array, " N"]) -> Array:
     """The largest `|∂fᵢ/∂xᵢ|`, a rate that does not depend on the variables' units."""
-    jacobian = jax.jacfwd(sde.pinned_drift, argnums=3)(operator.model, operator.geometry, t, x)
-    return jax.lax.stop_gradient(jnp.abs(jnp.diagonal(jacobian)).max())
+    return jnp.abs(jnp.diagonal(_jacobian(operator, t, x))).max()
+
+
+def _amplifies(operator: Operator, t: Array, h: Array, span: Array, x: Array) -> Bool[Array, ""]:
+    """Whether the steps have had time to grow a mode that steps a 16th as long would not."""
+    steps = np.array([1, 1 / 16])[:, None, None] * h * _jacobian(operator, t, x)
+    own, finer = jax.vmap(_log_radius)(np.eye(len(x)) + steps)
+    return (own > 2 * 16 * finer) & (own * span > h) & (own > 1e3 * jnp.finfo(own.dtype).eps)
+
+
+def _log_radius(matrix: Float[Array, "N N"]) -> Float[Array, ""]:
+    """Of its largest eigenvalue, by Gelfand's formula, which needs no eigensolver on the device."""
+
+    def squared(power: Array, _: None) -> tuple[Array, Array]:
+        norm = jnp.abs(power).max()
+        return jnp.matmul(power / norm, power / norm, precision="highest"), jnp.log(norm)
+
+    return jax.lax.scan(squared, matrix, length=_SQUARINGS)[1] @ 0.5 ** np.arange(_SQUARINGS)
 
 
 def _moments(x: Float[Array, "P N"], alive: Bool[Array, " P"] | None) -> tuple[Array, Array, Array]:

@@ -18,11 +18,26 @@ class Walls(NamedTuple):
 
     absorbs: Bool[Array, "N 2"]
     holds: Bool[Array, "N 2"]
+    # Where the noise vanishes a mirror would push paths away. So there a path keeps its overshoot
+    # as a debt, and feels the model as on the end itself: Lord et al.'s full truncation.
+    truncates: Bool[Array, "N 2"]
 
     @classmethod
     def of(cls, operator: Operator, behaviour: Behaviour) -> Self:
         passable = behaviour.crossed | (behaviour.order == np.inf)
-        return cls(passable & operator.geometry.absorbing, behaviour.holds)
+        absorbs = passable & operator.geometry.absorbing
+        vanishes = (behaviour.order > 0.95) & (behaviour.order < 1.95)
+        return cls(absorbs, behaviour.holds, vanishes & ~absorbs)
+
+
+def shown(operator: Operator, walls: Walls, x: Sequence[Array]) -> tuple[Array, ...]:
+    """Where paths are, without their debts."""
+    x = list(x)
+    for i, side, position in operator.ends:
+        edge = position - side * _margin(position, x[i])
+        owes = walls.truncates[i, int(side > 0)] & (side * (x[i] - edge) > 0)
+        x[i] = jnp.where(owes, edge, x[i])
+    return tuple(x)
 
 
 def on_exits(operator: Operator, x: Sequence[Array]) -> list[Bool[Array, "..."]]:
@@ -60,12 +75,13 @@ def absorb(
 def reflect(
     operator: Operator, walls: Walls, x: list[Array], g: Array | None = None
 ) -> tuple[Array, ...]:
-    """Mirror a point that has left the domain back into it, or keep it at an end that holds.
+    """Mirror a point that has left the domain back into it, unless that end holds or truncates.
 
     With correlated noise the mirror acts along `D n` and not along the wall's normal n, since
     that is the reflection through which no probability flows.
     """
-    bounds, x = operator.coordinates.bounds, list(x)
+    bounds, given, near = operator.coordinates.bounds, x, shown(operator, walls, x)
+    x = list(near)
     for i, side, position in operator.ends:
         beyond = side * (x[i] - position) > 0
         x[i] = jnp.where(beyond & walls.holds[i, int(side > 0)], position, x[i])
@@ -75,7 +91,10 @@ def reflect(
             column = jnp.sum(g * g[i], axis=1)
             tilt = column / jnp.where(column[i] > 0, column[i], 1)
             x = [each if k == i else each + push * tilt[k] for k, each in enumerate(x)]
-    return tuple(_mirror(each, *ends) for each, ends in zip(x, bounds, strict=True))
+    x = [_mirror(each, *ends) for each, ends in zip(x, bounds, strict=True)]
+    for i in {end.variable for end in operator.ends}:
+        x[i] = jnp.where(near[i] == given[i], x[i], given[i])
+    return tuple(x)
 
 
 def _mirror(x: Array, low: float, high: float) -> Array:

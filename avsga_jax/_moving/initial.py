@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._control import tuning
 from .._control.engine import Problem
-from .._control.stepping import stops_of
+from .._control.stops import Stops, stops_of
 from .._density.gaussians import Gaussians, merged_with, put
 from .._density.lattice import AnyMixture, Lattice
 from .._density.mixture import fit_mixture
@@ -22,7 +22,7 @@ from .._ground.tracing import stop_gradient
 from .._math.quadrature import DENSE
 from .._math.triangular import invert_lower
 from .._model.coordinates import Coordinates
-from .._model.operator import Operator, Stops
+from .._model.operator import Operator
 from .cubature import Cubature, Points, align, fit, surplus
 
 _ROUNDING = 1e-20
@@ -131,7 +131,7 @@ class Initial(NamedTuple):
     ) -> Self:
         """With the directions in which the model is non-linear at times within the span."""
         directions, rank = _nonlinear_directions(operator, mixture, *span)
-        return cls(t, mixture, step, directions, rank, Cubature.of(directions, rank), ())
+        return cls(t, mixture, step, directions, rank, Cubature.of(directions, rank), Stops())
 
     @staticmethod
     def of(problem: Problem, tau: ArrayLike) -> "Initial":

@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import avsga_jax as av
-from avsga_jax._command import main, output
+from avsga_jax._command import output
+from avsga_jax._ground import cache
 
 # One structure serves every test, so that the solver compiles once.
 MODEL = """\
@@ -127,4 +128,4 @@ def test_a_process_of_its_own_has_float64_a_cache_and_no_traceback(avsga, tmp_pa
 def test_a_cache_that_cannot_be_made_is_left_out(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert main.cache_folder() is None
+    assert cache.own_folder() is None

@@ -1,0 +1,67 @@
+"""How much memory this process may really use, and refusing what would not fit."""
+
+import math
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import jax
+import psutil
+
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def fits_in_memory(size: float) -> bool:
+    return size <= _capacity()
+
+
+def check_memory(size: float, what: str, remedy: str) -> None:
+    """Raise if `what`, which takes `size` bytes, is more than the device can ever hold."""
+    if not fits_in_memory(size):
+        raise ValueError(
+            f"{what} would need about {size / 2**30:,.1f} GiB of memory, and there are "
+            f"{_capacity() / 2**30:,.1f} GiB; {remedy}"
+        )
+
+
+def _capacity() -> float:
+    """The bytes of one accelerator, or else the least of the limits on this process."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    return min(psutil.virtual_memory().total, *_of_groups(), *_of_the_shell(), _of_slurm())
+
+
+def _of_groups() -> Iterator[int]:
+    """Containers, systemd and SLURM limit the process's control group, or one above it."""
+    groups = [Path()]
+    with suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers in ("", "memory"):
+                groups += [Path(name.lstrip("/")), *Path(name.lstrip("/")).parents]
+    for group in set(groups):
+        for file in group / "memory.max", "memory" / group / "memory.limit_in_bytes":
+            with suppress(ValueError, OSError):
+                yield int((_GROUPS / file).read_text())
+
+
+def _of_the_shell() -> Iterator[int]:
+    """What is left under `ulimit -v` and `-d`, of which JAX's threads take gigabytes at once."""
+    if sys.platform == "linux":
+        process = psutil.Process()
+        for kind, used in (psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data"):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                yield max(limit - getattr(process.memory_info(), used), 0)
+
+
+def _of_slurm() -> float:
+    """Some clusters end a job that passes its request, with no control group to show it."""
+    try:
+        if "SLURM_MEM_PER_NODE" in os.environ:
+            return 2**20 * int(os.environ["SLURM_MEM_PER_NODE"]) or math.inf
+        each, cpus = (int(os.environ[f"SLURM_{key}"]) for key in ("MEM_PER_CPU", "CPUS_ON_NODE"))
+    except (KeyError, ValueError):
+        return math.inf
+    return 2**20 * each * cpus or math.inf

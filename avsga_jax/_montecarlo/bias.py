@@ -1,0 +1,66 @@
+"""The bias of Euler's steps, from a few of the paths taken again with steps half as long."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float
+
+from .summary import Simulation
+
+_SHARE, _FEWEST = 24, 256  # one path in so many is taken again, at two to three times its cost
+_SURE = 4.0  # standard errors by which the measured bias is lessened
+_WELL_PAST = 4.0  # sampling errors, past which a bias counts
+_NOISELESS = 0.01  # of its size: the bias allowed to a variable with no spread, so no such error
+
+
+def count_checked(paths: int) -> int:
+    return min(paths, max(paths // _SHARE, _FEWEST))
+
+
+def complaint(whole: Simulation, halved: Simulation, dt: float) -> str:
+    """What is most plainly biased, or "" if nothing is."""
+    paths, count = whole.samples.shape[1], halved.samples.shape[1]
+    with np.errstate(all="ignore"):
+        findings = list(_findings(whole, halved, paths, count)) if count > 1 else []
+    excess, what, t, bias = max(findings, default=(0, "", 0, 0))
+    if excess <= 1:
+        return ""
+    return (
+        f"dt = {dt:g} is too long: with half of it, {what} at t = {t:g} shows a bias of about "
+        f"{bias:.2g}, which is well past the sampling error. Take a smaller dt."
+    )
+
+
+def _findings(
+    whole: Simulation, halved: Simulation, paths: int, count: int
+) -> Iterator[tuple[float, str, float, float]]:
+    """For each statistic and time: its bias over that allowed, its name, the time, the bias."""
+    samples = np.asarray(whole.samples)[:, :count], np.asarray(halved.samples)
+    ends = np.asarray(whole.passage_times)[:count], np.asarray(halved.passage_times)
+    sizes = np.abs(samples[1][:, 0]).max(axis=0)
+    for k, t in enumerate(np.asarray(whole.ts).tolist()):
+        x = np.stack([samples[0][k], samples[1][k]]).astype(float)
+        offsets = x - x.mean(axis=1, keepdims=True)
+        still = np.ptp(x[1], axis=0) == 0
+        statistics = {
+            "the mean of {}": (x, np.where(still, _NOISELESS * sizes, 0)),
+            "the variance of {}": (offsets**2, np.where(still, np.inf, 0)),
+        }
+        if whole.ends:
+            alive = np.stack([each > t for each in ends])[..., None].astype(float)
+            statistics["the survival"] = alive, np.array([1 / count])
+        for what, (terms, least) in statistics.items():
+            excess, bias = _excess(terms, least, paths)
+            worst = int(np.argmax(excess))
+            yield float(excess[worst]), what.format(whole.names[worst]), t, float(bias[worst])
+
+
+def _excess(
+    terms: Float[np.ndarray, "2 count N"], least: Float[np.ndarray, " N"], paths: int
+) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " N"]]:
+    """For a statistic that is the mean of these terms. Halving the step halves the bias."""
+    gaps = 2 * (terms[0] - terms[1])
+    sure = np.abs(gaps.mean(axis=0)) - _SURE * gaps.std(axis=0, ddof=1) / math.sqrt(len(gaps))
+    allowed = np.maximum(_WELL_PAST * terms[1].std(axis=0) / math.sqrt(paths), least)
+    return np.nan_to_num(sure / allowed), gaps.mean(axis=0)
