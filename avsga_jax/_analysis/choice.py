@@ -56,6 +56,8 @@ def choose(method: str, operator: Operator, components: int | None = None) -> En
                 f'{operator.size}; use method="auto", or av.simulate'
             )
         return Frozen()
+    # Before the formula is read, which in hundreds of variables is itself past the memory.
+    Moving(Collocation).check_size(operator.size, 1)
     if method == "collocation":
         return Moving(Collocation)
     try:

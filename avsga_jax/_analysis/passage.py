@@ -25,7 +25,7 @@ from .._ground.progress import progress_bar
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .choice import check_lattice
-from .solve import check_components, check_size
+from .solve import check_components
 
 
 def first_passage(
@@ -72,7 +72,7 @@ def first_passage(
             reached = f"is about {error:.2g}" if np.isfinite(error) else "could not be estimated"
             context = f"tol = {tol:g} was missed: the passage's error {reached}"
         else:
-            check_size(Frozen(), problem.operator.size, count, 0)
+            Frozen().check_size(problem.operator.size, count, 0)
             (answer, result, *_), context = engine.fixed(problem, endless, count, tol, bar=bar), ""
     ok = report(result, answer.hazards, context, **answer.details)
     arrays = jax.tree.map(

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._control.engine import Engine, Problem
+from .._control.engine import Problem
 from .._control.refine import refine
 from .._control.results import report
 from .._density.lattice import Size
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
-from .._ground.memory import check_memory
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import choose, solve_ladders
@@ -77,7 +76,7 @@ def solve(
             run, result, error = best.trial.value, best.result, best.error
             context = _missed(tol, run.details["components"], best.worst)
         else:
-            check_size(engine, operator.size, count, len(problem.ts))
+            engine.check_size(operator.size, count, len(problem.ts))
             run = engine.solve(problem, count, tol, adjoint, bar)
             result, error, context = run.result, np.array(np.nan), ""
     return Solution(
@@ -104,13 +103,6 @@ def check_components(components: Any, method: str) -> int | None:
             )
         return components
     return None if components is None else check_count(components, "components")
-
-
-def check_size(engine: Engine, size: int, components: int, times: int = 1) -> None:
-    """Refuse a size that cannot fit in memory."""
-    step, saved = engine.memory(size, components)
-    what = f"{components} components in {size} variables at {times} time(s)"
-    check_memory(step + times * saved, what, "use fewer components or fewer times")
 
 
 def _missed(tol: float, components: int, error: float) -> str:

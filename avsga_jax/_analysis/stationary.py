@@ -22,7 +22,7 @@ from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
 from .choice import MOST_VARIABLES, choose, stationary_ladders
-from .solve import check_components, check_size
+from .solve import check_components
 
 
 class Stationary(Density):
@@ -129,7 +129,7 @@ def stationary(
         run, result, error = best.trial.value, best.result, best.worst
         context = f"the stationary density may be off by {error:.2g} in L1, with tol = {tol:g}"
     else:
-        check_size(engine, size, count)
+        engine.check_size(size, count)
         run = engine.stationary(operator, guess, count, tol)
         result, context = run.result, ""
         error = jnp.where(run.details.get("exact", False), run.error, jnp.nan)  # type: ignore[assignment]

@@ -23,7 +23,7 @@ from .._ground.memory import check_memory
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import choose
-from .solve import check_components, check_size, solve
+from .solve import check_components, solve
 
 _ROUND = 32  # members on each device between two updates of the progress bar
 _WORKSPACE = 2**30  # bytes, for the members that an accelerator solves at once
@@ -57,7 +57,7 @@ def sweep(
     members = len(next(iter(table.values())))
     problem = Problem.of(model, start, ts, t0)
     engine = choose(method, problem.operator, count)
-    check_size(engine, problem.operator.size, count)
+    engine.check_size(problem.operator.size, count)
     workspace, saved = engine.memory(problem.operator.size, count)
     check_memory(members * len(problem.ts) * saved, "this sweep", "split it, or save fewer times")
 

@@ -14,6 +14,7 @@ from .._density.lattice import AnyMixture, Lattice
 from .._density.placing import check_start
 from .._density.start import Point, Start, short_time_gaussian, start_size, start_time
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
+from .._ground.memory import check_memory
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless
 from .._model import ends
@@ -23,6 +24,8 @@ from .._model.rational import is_linear
 from .._model.sde import SDE
 from .refine import Ladder
 from .results import Code, Result
+
+_TOO_MANY = "that is too many variables or times for a mixture; use av.simulate"
 
 
 class Problem(eqx.Module):
@@ -145,3 +148,10 @@ class Engine(eqx.Module):
     @abstractmethod
     def memory(self, size: int, components: int) -> tuple[float, float]:
         """About the bytes that a step needs in `size` variables, and that a saved time takes."""
+
+    def check_size(self, size: int, components: int, times: int = 1) -> None:
+        """Refuse a size that cannot fit in memory."""
+        step, saved = self.memory(size, components)
+        what = f"{components} component(s) in {size} variables at {times} time(s)"
+        remedy = "use fewer components or fewer times" if components > 2 else _TOO_MANY
+        check_memory(step + times * saved, what, remedy)

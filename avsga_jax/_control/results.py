@@ -80,6 +80,7 @@ class Result(IntEnum):
         "the slowest rate is so far below the fastest that rounding decides it; lower the barrier, "
         "or loosen `tol`"
     )
+    OUTLIER = "{where} is too far out in the tails; check that row and the one before it"
     OVER = "nothing is left to follow"  # by which a passage stops its own stepping
 
     BAD_START = (

@@ -166,7 +166,7 @@ MOST_HOPPING_DOUBT = 10.0  # roughness times hopping time over a well's own, on 
 # First passage ------------------------------------------------------------------------------------
 
 PASSAGE_CHUNK, PASSAGE_STEPS = 256, 1024  # at a time in a plain call; at least, in a traced one
-PASSAGE_SHARE = 50  # tol/τ at a fixed size: at 10, derivatives were off by a quarter of tol
+PASSAGE_SHARE = 300  # tol/τ at a fixed size: at 50, a derivative in a wall was off by 0.4 tol
 HAZARD_SHARE = 1.0  # of τ, between polynomials of degree 4 and 5 over a step; the second is kept
 MOST_DECAY = 2.0  # of the log survival in a step, which six nodes still integrate to 1e-12
 DRAINED = 1e-3  # of τ: fewer survivors than this are left to Pareto's law
@@ -208,6 +208,8 @@ ROW_STOPS = 24  # in one transition; past these, error control alone finds a dri
 TRANSITION_SPLIT = 1e-6  # in L1: wide pieces keep the tails, which a logarithm needs
 LOCKSTEP = 1024, 256  # transitions at once, as Gaussians and as mixtures: memory against speed
 TABLE_NEIGHBOURS = 6  # nodes that a transition is interpolated between
+TABLE_REACH, FEWEST_STRAYS = 1.5, 4  # from the starts' middle, in the width of 90% of them
+OUTLIER_DEPTH = 100.0  # below the median log density: 14 standard deviations
 # Depths below the peak, z²/2 for a normal, between which a mixture hands over to Laplace's method.
 SHALLOW, DEEP = 10.0, 14.0
 
@@ -217,11 +219,20 @@ MOST_FORWARD = 10  # parameters; forward mode compiles in a third of the time, b
 LOGLIK_NOISE = 0.05  # that adaptive steps leave in a value; a smaller loss does not reject a step
 SETTLED_GAIN = 2e-4  # that a step promises, below which the climb ends: 0.02 standard errors
 NEAR_TOP = 0.03  # the distance from the top, in standard errors, at which the rounds end
-LONGEST_STEP = 1.0  # in θ: a factor e in a positive parameter, which keeps trials solvable
+# A step changes a positive parameter by at most a factor e, which keeps trials solvable, and any
+# other by its own size or by this many standard errors.
+REACH = 20.0
+REGRESSION_STEPS, REGRESSION_GAIN = 200, 0.01  # enough to halve a noise over 40 decades
+REGRESSION_PATIENCE = 4  # steps that may lead down; a product of two parameters needs one
+ABSURD_GUESS = 1e3  # below the regression's log-likelihood, for each row: such a solve may be stiff
+NOISE_SLOPE = 0.3  # for each row, of the log-likelihood in a noise's logarithm; too much gives 1
+GLIMPSE = 12  # steps from a second start, in which it has to pass the best
+RESTART_FACTORS = (1, 1e-2, 1e2, 1e-4, 1e4, 1e-6)  # of the guess, for a value on a flat edge
+RESTART_TRIALS = 150, 20  # on those, with one Gaussian and with a mixture
 BACKTRACKS = 14  # each at least halves a step, so they cover four decades
 ROUNDS, ITERATIONS = 6, 40  # of L-BFGS; each round measures the curvature anew
 OWN_ITERATIONS = 1000  # of a user's optimiser, which is often of first order
-# The longest difference, in standard errors and in θ: one for curved valleys, one against noise.
+# The longest difference, in standard errors and in reaches: one for curved valleys, one against noise.
 SHORT_PROBE, LONG_PROBE = (0.3, 0.02), (1.0, 0.35)
 GOOD_PARABOLA, USELESS_PARABOLA = 0.07, 0.3  # the share of the gradient's changes left unexplained
 FLAT = 1e-9  # the least eigenvalue of the scores' correlation matrix that is not rounding

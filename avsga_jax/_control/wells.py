@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._density.gaussians import Gaussians
+from .._ground.memory import check_memory
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.triangular import invert_lower
 from .._model.coordinates import nearest_image
@@ -56,6 +57,8 @@ def lyapunov(slope: Float[Array, "N N"], diffusion: Float[Array, "N N"]) -> Floa
 def survey(operator: Operator, guess: Gaussians) -> Landscape:
     operator, guess = stop_gradient((operator, guess))
     size, rng = operator.size, np.random.default_rng(0)
+    what = f"the search for wells in {size} variables"  # in which each probe solves for N² numbers
+    check_memory(16.0 * tuning.PROBES * size**4, what, "use av.simulate")
     reach = np.where(
         np.isfinite(operator.coordinates.bounds).any(axis=1), tuning.PROBE_REACH, np.inf
     )

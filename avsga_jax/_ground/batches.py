@@ -28,3 +28,15 @@ def chunks(count: int, length: int) -> Int[np.ndarray, "chunks length"]:
     Made-up items might fail, or be slow, and a shorter last row would be compiled apart.
     """
     return np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
+
+
+def round_length(count: int) -> int:
+    """The next of a few lengths: powers of two, and from 4,096 on four to each doubling."""
+    power = 2 ** max(count - 1, 15).bit_length()
+    return power if power <= 4096 else count + -count % (power // 8)
+
+
+def extended(array: Any, length: int, **fill: Any) -> np.ndarray:
+    """With more rows, which are copies of the last unless `fill` has NumPy's `constant_values`."""
+    widths = [(0, length - len(array))] + [(0, 0)] * (np.ndim(array) - 1)
+    return np.pad(array, widths, **(fill or {"mode": "edge"}))

@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import jax
@@ -30,7 +31,12 @@ def _capacity() -> float:
     """The bytes of one accelerator, or else the least of the limits on this process."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    return min(psutil.virtual_memory().total, *_of_groups(), *_of_the_shell(), _of_slurm())
+    return min(_of_the_machine(), *_of_the_shell(), _of_slurm())
+
+
+@cache
+def _of_the_machine() -> int:
+    return min([psutil.virtual_memory().total, *_of_groups()])
 
 
 def _of_groups() -> Iterator[int]:

@@ -1,6 +1,7 @@
 """The likelihood of a series in which every variable is seen exactly: a product of transitions."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._control import tuning
 from .._control.stops import Stops, stops_of
 from .._density.gaussians import Gaussians
-from .._ground.batches import chunks
+from .._ground.batches import chunks, extended, round_length
 from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
@@ -31,8 +32,9 @@ class Chain(Likelihood):
     series: Series
     before: Int[Array, " n"]
     after: Int[Array, " n"]
-    counts: Bool[Array, " n"]  # false for padding, which only traced data need
+    counts: Bool[Array, " n"]  # false for padding
     table_gaps: int = eqx.field(static=True)
+    strays: int = eqx.field(static=True)  # room in the table for starts far from the others
 
     @classmethod
     def of(cls, model: SDE, series: Series) -> Self:
@@ -43,14 +45,18 @@ class Chain(Likelihood):
         if outside := first_outside(series.xs, operator, range(size)):
             raise ValueError(f"{series.place(outside[0])} {outside[1]}")
         series.check_span(operator)
-        before, after, counts = _pairs(series)
+        before, after, counts = series.pairs()
         if len(after) == 0:
             raise ValueError("there are too few points: a series needs two complete rows")
-        if is_traced(series.ts, after):
-            return cls(series, before, after, counts, 16)
+        if is_traced(series, after):
+            return cls(series, before, after, counts, 16, tuning.FEWEST_STRAYS)
         gaps = series.ts[after] - series.ts[before]
         spread = math.log(gaps.max() / gaps.min())
-        return cls(series, before, after, counts, 1 if spread < 1e-8 else 4 + math.ceil(4 * spread))
+        table_gaps = 1 if spread < 1e-8 else 8 * math.ceil((1 + spread) / 2)
+        ys = np.asarray(operator.coordinates.from_user(series.padded().xs))[before, 0]
+        strays = int(np.sum(_straying(np, ys) > 0)) * (size == 1)
+        spare = 2 ** max(strays - 1, tuning.FEWEST_STRAYS - 1).bit_length() if strays else 0
+        return cls(series, before, after, counts, table_gaps, spare)
 
     @property
     def size(self) -> int:
@@ -64,6 +70,18 @@ class Chain(Likelihood):
     def observations(self) -> int:
         return len(self.after) * self.size
 
+    @property
+    def whole_series(self) -> Series:
+        return self.series
+
+    def padded(self) -> tuple[Self, int]:
+        series, length = self.series.padded(), round_length(len(self.after))
+        before, after = extended(self.before, length), extended(self.after, length)
+        counts = np.arange(length) < len(self.after)
+        return replace(self, series=series, before=before, after=after, counts=counts), len(
+            self.after
+        )
+
     def exact_size(self, model: SDE) -> int | None:
         return 1 if is_linear(Operator.of(model, self.size)) else None
 
@@ -75,47 +93,41 @@ class Chain(Likelihood):
         xs = operator.geometry.circles.wrap(xs)
         starts, ends = (operator.coordinates.from_user(xs[i]) for i in (self.before, self.after))
         t0s, gaps = ts[self.before], ts[self.after] - ts[self.before]
-        many = resolution.components > 1 and len(gaps) > 2 * _count_starts(resolution)
+        many = resolution.components > 1 and round_length(len(gaps)) > 2 * _count_starts(resolution)
         if many and self.size == 1 and not operator.driven:
-            scores, ends, others = _from_table(
-                operator, starts, gaps, ends, self.table_gaps, resolution
-            )
+            scores, ends, others = _from_table(self, operator, starts, gaps, ends, resolution)
         else:
-            scores, ends, others = _one_by_one(operator, t0s, starts, gaps, ends, resolution)
+            rows = t0s, starts, gaps, ends
+            scores, ends, others = _one_by_one(operator, rows, self.counts, resolution)
         logs = scores.log
         if resolution.components > 1:
+            scores = scores._replace(depth=scores.depth * self.counts)
             logs = mend_tails(operator, t0s, starts, gaps, ends, scores, resolution)
         logs += others - jnp.sum(operator.coordinates.log_slope(ends), axis=1)
         symptoms = jax.tree.map(lambda each: jnp.where(self.counts, each, 0), scores.symptoms)
         return Terms(jnp.where(self.counts, logs, 0), scores.cdfs, symptoms)
 
 
-def _pairs(series: Series) -> tuple[Any, Any, Any]:
-    library: Any = jnp if is_traced(series.xs) else np
-    index, complete = np.arange(len(series.rows)), ~library.isnan(series.xs).any(axis=1)
-    before = library.maximum.accumulate(library.where(complete, index, -1))[:-1]
-    after, counts = index[1:], complete[1:] & (before >= (index - series.rows)[1:])
-    if library is np:
-        return before[counts], after[counts], counts[counts]
-    stand_in = jnp.where(counts, index[:-1], jnp.argmax(counts))
-    return before[stand_in], stand_in + 1, counts
-
-
 def _one_by_one(
-    operator: Operator, t0s: Array, starts: Array, gaps: Array, ends: Array, resolution: Resolution
+    operator: Operator, rows: tuple[Array, ...], counts: Bool[Array, " n"], resolution: Resolution
 ) -> Wrapped:
+    (t0s, starts, gaps, ends), n = rows, len(counts)
     spread = jnp.diag(jnp.std(jnp.concatenate([starts, ends]), axis=0) + 1e-100)
     usual = Gaussians(jnp.zeros(1), jnp.mean(starts, axis=0)[None], spread[None])
     stops = stops_of(operator, usual, t0s.min(), jnp.max(t0s + gaps))
 
+    @jax.jit
     def score(t0: Array, start: Array, gap: Array, end: Float[Array, " N"]) -> Wrapped:
         reached = transitions(operator, t0, start, gap[None], stops, resolution)
         reached = jax.tree.map(lambda leaf: leaf[0], reached)
         return wrapped(operator, reached.score, end, *_outline(reached))
 
-    rows, n = (t0s, starts, gaps, ends), len(gaps)
+    def unless_padding(counts: Array, row: tuple[Array, ...]) -> Wrapped:
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, *row))
+        return jax.lax.cond(counts, lambda: score(*row), lambda: nothing)
+
     if resolution.components > 1 and jax.default_backend() == "cpu":
-        return jax.lax.map(lambda row: score(*row), rows)
+        return jax.lax.map(lambda each: unless_padding(*each), (counts, rows))
     batches = math.ceil(n / tuning.LOCKSTEP[resolution.components > 1])
     picks = chunks(n, math.ceil(n / batches))
     scores = jax.lax.map(lambda batch: jax.vmap(score)(*batch), [leaf[picks] for leaf in rows])
@@ -127,11 +139,11 @@ def _count_starts(resolution: Resolution) -> int:
 
 
 def _from_table(
+    chain: Chain,
     operator: Operator,
     starts: Float[Array, "n 1"],
     gaps: Float[Array, " n"],
     ends: Float[Array, "n 1"],
-    count_gaps: int,
     resolution: Resolution,
 ) -> Wrapped:
     """Many transitions from a few solves, for an undriven model in one variable.
@@ -140,8 +152,8 @@ def _from_table(
     nodes. Where the density is narrow, each node is asked at the same number of standard deviations
     from its own centre, and not at the same place, which might lie far out in its tail.
     """
-    ys, across = _axis(starts[:, 0], _count_starts(resolution))
-    logs, along = _axis(jnp.log(gaps), count_gaps)
+    ys, across = _with_strays(starts[:, 0], chain, _count_starts(resolution))
+    logs, along = _axis(jnp.log(gaps), chain.table_gaps)
 
     def solve(y: Array) -> Transition:
         return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), Stops(), resolution)
@@ -196,3 +208,22 @@ def _axis(values: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"
     factors = ((places - first)[:, None, None] - offsets) / (offsets[:, None] - offsets + ~others)
     weights = jnp.prod(jnp.where(others, factors, 1), axis=2)
     return low + spacing * jnp.arange(count), _Near(first[:, None] + offsets, weights)
+
+
+def _straying(xp: Any, ys: Float[Any, " n"]) -> Float[Any, " n"]:
+    """How far each lies outside the range that a table would still resolve. NaN is padding."""
+    low, high = xp.nanquantile(ys, np.array([0.05, 0.95]))
+    return xp.abs(ys - (low + high) / 2) - tuning.TABLE_REACH * (high - low)
+
+
+def _with_strays(ys: Float[Array, " n"], chain: Chain, count: int) -> tuple[Array, _Near]:
+    """`_axis`, with a node of its own for each stray, which would leave too few for the rest."""
+    if not chain.strays:
+        return _axis(ys, count)
+    beyond = _straying(jnp, stop_gradient(jnp.where(chain.counts, ys, jnp.nan)))
+    beyond, rows = jax.lax.top_k(jnp.nan_to_num(beyond, nan=-jnp.inf), min(chain.strays, len(ys)))
+    own = jnp.zeros(len(ys), int).at[rows].set((beyond > 0) * (count + np.arange(len(rows))))
+    usual = jnp.nanmedian(jnp.where(chain.counts, ys, jnp.nan))
+    nodes, near = _axis(jnp.where((own > 0) | ~chain.counts, usual, ys), count)
+    near = near._replace(nodes=jnp.where(own[:, None] > 0, own[:, None], near.nodes))
+    return jnp.append(nodes, ys[rows]), near

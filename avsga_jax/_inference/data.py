@@ -14,6 +14,7 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
 
 from .._density.gaussians import Gaussians
+from .._ground.batches import extended, round_length
 from .._ground.checks import as_floats, check_increasing, check_number, is_traced, suggest
 from .._ground.tracing import select, stop_gradient
 from .._math.quadrature import hermite_rule
@@ -55,6 +56,26 @@ class Series(NamedTuple):
         beginnings = np.asarray(self.rows) == 0
         series = f" of series {np.sum(beginnings[: index + 1]) - 1}" if sum(beginnings) > 1 else ""
         return f"row {self.rows[index]}{series}"
+
+    def padded(self) -> "Series":
+        """To a round length, by rows that take no time and show nothing."""
+        length = round_length(len(self.ts))
+        rows, xs = (
+            extended(each, length, constant_values=fill)
+            for each, fill in ((self.rows, 1), (self.xs, np.nan))
+        )
+        return Series(extended(self.ts, length), xs, rows)
+
+    def pairs(self) -> tuple[Any, Any, Any]:
+        """Each complete row with the complete row before it, and whether that pair counts."""
+        library: Any = jnp if is_traced(self.xs) else np
+        index, complete = np.arange(len(self.rows)), ~library.isnan(self.xs).any(axis=1)
+        before = library.maximum.accumulate(library.where(complete, index, -1))[:-1]
+        after, counts = index[1:], complete[1:] & (before >= (index - self.rows)[1:])
+        if library is np:
+            return before[counts], after[counts], counts[counts]
+        stand_in = jnp.where(counts, index[:-1], jnp.argmax(counts))
+        return before[stand_in], stand_in + 1, counts
 
     def check_span(self, operator: Operator) -> None:
         if not is_traced(self.ts):

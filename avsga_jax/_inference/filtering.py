@@ -1,6 +1,7 @@
 """The likelihood of a series that is seen in part or with error: propagate, then update."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -59,6 +60,13 @@ class Filtering(Likelihood):
     @property
     def observations(self) -> int:
         return int(np.sum(~np.isnan(self.series.xs)))
+
+    @property
+    def whole_series(self) -> Series | None:
+        return self.series if len(self.seen) == self.size else None
+
+    def padded(self) -> tuple[Self, int]:
+        return replace(self, series=self.series.padded()), len(self.series.ts)
 
     def exact_size(self, model: SDE) -> int | None:
         return self._problem(model).exact_size

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.results import Result, explain
-from .._ground.checks import is_traced, require_x64, suggest
+from .._ground.checks import require_x64
 from .._ground.errors import warn
 from .._ground.progress import Progress, progress_bar
 from .._model.operator import Operator
 from .._model.sde import SDE
-from . import search
+from . import search, starts
+from .chain import Chain
 from .data import Series
 from .likelihood import (
     Checked,
@@ -29,6 +29,7 @@ from .likelihood import (
     Origin,
     Resolution,
     Terms,
+    compiled,
     confirm,
     disagreement,
     evaluate,
@@ -37,52 +38,10 @@ from .likelihood import (
     total,
 )
 from .loglik import of_series
+from .parameters import Parameters
 from .result import Fit
 from .search import Iterate, Optimum
 from .snapshots import Snapshots
-
-
-class Parameters(eqx.Module):
-    """A value is `first · exp(θ)` if it must be positive, and else `first + |first| · θ`."""
-
-    model: SDE
-    free: tuple[str, ...] = eqx.field(static=True)
-    first: Float[np.ndarray, " p"]
-    positive: Bool[np.ndarray, " p"]
-
-    @classmethod
-    def of(cls, model: SDE, free: Iterable[str], positive: Iterable[str]) -> Self:
-        if is_traced(model, jnp.zeros(())):
-            raise TypeError("a fit cannot be traced; use `loglik` under jit, vmap and grad")
-        free, positive = (_names(each, model) for each in (free, positive))
-        if not free or len(set(free)) < len(free):
-            raise ValueError(f"`free` must name at least one parameter, and each once, not {free}")
-        values = [np.asarray(_flat(model.params[name])) for name in free]
-        for name, value in zip(free, values, strict=True):
-            if name in positive and not (value > 0).all():
-                raise ValueError(f"{name!r} is in `positive`, so its first value must be above 0")
-        signs = np.repeat([name in positive for name in free], [len(value) for value in values])
-        return cls(model, free, np.concatenate(values), signs)
-
-    @property
-    def owners(self) -> list[str]:
-        """The name of the parameter to which each entry belongs."""
-        return [name for name in self.free for _ in range(len(_flat(self.model.params[name])))]
-
-    def values(self, theta: Float[Array, " p"]) -> Float[Array, " p"]:
-        grown = self.first * jnp.exp(jnp.where(self.positive, theta, 0))
-        unit = jnp.where(self.first == 0, 1, jnp.abs(self.first))
-        return jnp.where(self.positive, grown, self.first + unit * theta)
-
-    def by_name(self, vector: Float[Array, " p"]) -> dict[str, Any]:
-        """A vector in the shapes of the parameters."""
-        arrays, rest = eqx.partition(
-            [self.model.params[n] for n in self.free], eqx.is_inexact_array
-        )
-        return dict(zip(self.free, eqx.combine(ravel_pytree(arrays)[1](vector), rest), strict=True))
-
-    def at(self, theta: Float[Any, " p"]) -> SDE:
-        return self.model.with_params(**self.by_name(self.values(theta)))
 
 
 def fit(
@@ -100,7 +59,7 @@ def fit(
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> Fit:
-    """Maximise `loglik` over the parameters in `free`, from the model's values.
+    """Maximise `loglik` over the parameters in `free`, from the model's values and from the data.
 
     Args:
         free: the parameters to estimate.
@@ -119,7 +78,7 @@ def fit(
             `tol` was missed. `ok` is false.
 
     Raises:
-        SolveError: a solve fails at the first values.
+        SolveError: a solve fails at all the first values.
     """
     likelihood = of_series(model, ts, xs, observe, start)
     flat = np.ndim(xs[0] if Series.is_list(ts) else xs) == 1
@@ -181,9 +140,7 @@ def _fit(
         optimum, checked = _climb(likelihood, parameters, resolutions, optimizer, tol, bar)
 
     theta, curvature = optimum.iterate.theta, optimum.curvature
-    unknown = curvature.flat | (
-        parameters.positive & (np.diag(curvature.cov) > tuning.WIDEST_ERROR**2)
-    )
+    unknown = starts.unknown(optimum, parameters)
     values, slopes = jax.jvp(parameters.values, (theta,), (np.ones_like(theta),))
     cov = np.where(unknown | unknown[:, None], np.nan, np.outer(slopes, slopes) * curvature.cov)
     cov[unknown, unknown] = np.inf
@@ -218,7 +175,7 @@ def _has_forward_mode(start: Origin | None, parameters: Parameters) -> bool:
         return start_of(start, parameters.at(theta)).mean
 
     try:
-        jax.eval_shape(jax.jacfwd(mean), parameters.first)
+        jax.eval_shape(jax.jacfwd(mean), parameters.origin)
     except TypeError:
         return False
     return True
@@ -236,53 +193,50 @@ def _climb(
 
     def terms(theta: np.ndarray, level: int) -> Terms:
         if level == climbing:  # its program is compiled in any case
-            return _gradient(theta, parameters, likelihood, resolutions[level])[1]
+            return _gradient(likelihood, parameters, theta, resolutions[level])[1]
         return evaluate(likelihood, parameters.at(theta), resolutions[level])
 
     def objective(level: int, theta: np.ndarray) -> Iterate:
-        gradient, (logs, *_) = jax.device_get(
-            _gradient(theta, parameters, likelihood, resolutions[level])
-        )
-        value, scores = logs.sum(), gradient if gradient.ndim > 1 else None
-        gradient = gradient if scores is None else scores.sum(axis=0)
-        if not np.isfinite(value + gradient.sum()):
-            return Iterate.failed(theta, logs)
-        bar.show(loglik=f"{value:.3f}", components=resolutions[level].components)
-        bar.update()
-        return Iterate(
-            theta, float(value), gradient, logs, scores, resolutions[level].components > 1
-        )
+        iterate = _iterate(likelihood, parameters, theta, resolutions[level])
+        if np.isfinite(iterate.value):
+            bar.show(loglik=f"{iterate.value:.3f}", components=resolutions[level].components)
+            bar.update()
+        return iterate
 
     def at_level(theta: np.ndarray) -> Iterate:
         """Once the time is up every trial fails at once, so the search ends where it is."""
-        return Iterate.failed(theta, iterate.logs) if bar.expired else objective(climbing, theta)
+        return Iterate.failed(theta, np.zeros(1)) if bar.expired else objective(climbing, theta)
 
     def loss(theta: Array) -> Array:
-        return (
-            -total(likelihood, parameters.at(theta), resolutions[climbing])
-            / likelihood.observations
-        )
+        value = total(likelihood, parameters.at(theta), resolutions[climbing])
+        return -value / likelihood.observations
 
-    theta, climbing, known, shift = np.zeros(len(parameters.first)), 0, None, np.inf
+    def top(theta: np.ndarray) -> Optimum | None:
+        if known is None and optimizer is None:
+            found = starts.find_top(at_level, likelihood, parameters)
+            if found or not bar.expired:
+                return found
+        if not np.isfinite((here := objective(climbing, theta)).value):
+            return None
+        if known and known.concave and shift < tuning.SLIGHT_ERROR:
+            return search.polish(at_level, here, known)
+        if optimizer is None:
+            return search.maximise(at_level, here, known)
+        here = search.follow(optimizer, at_level, here, loss)
+        return Optimum(here, search.measure(at_level, here))
+
+    theta, climbing, known, shift = parameters.origin, 0, None, np.inf
     while True:
-        iterate = objective(climbing, theta)
-        if np.isfinite(iterate.value):
-            if known and known.concave and shift < tuning.SLIGHT_ERROR:
-                optimum = search.polish(at_level, iterate, known)
-            elif optimizer is None:
-                optimum = search.maximise(at_level, iterate, known)
-            else:
-                iterate = search.follow(optimizer, at_level, iterate, loss)
-                optimum = Optimum(iterate, search.measure(at_level, iterate))
+        if optimum := top(theta):
             theta, known = optimum.iterate.theta, optimum.curvature
         checked = confirm(likelihood, resolutions, partial(terms, theta), tol, climbing, bar=bar)
         explain(checked.result, **checked.details)  # raises if no level has a likelihood here
-        if bar.expired and np.isfinite(iterate.value):
+        if bar.expired and optimum:
             return optimum, checked._replace(result=Result.TIME_UP, context="the fit was stopped")
         if checked.level > climbing:
             shift = disagreement(terms(theta, climbing), checked.terms)
             climbing = checked.level
-        elif np.isfinite(iterate.value):
+        elif optimum:
             return optimum, checked
         else:
             raise ValueError(
@@ -291,11 +245,38 @@ def _climb(
             )
 
 
-@eqx.filter_jit
+def _iterate(
+    likelihood: Likelihood, parameters: Parameters, theta: np.ndarray, resolution: Resolution
+) -> Iterate:
+    gradient, (logs, *_) = _gradient(likelihood, parameters, theta, resolution)
+    gradient, scores = (gradient.sum(axis=0), gradient) if gradient.ndim > 1 else (gradient, None)
+    if not np.isfinite(logs.sum() + gradient.sum()):
+        return Iterate.failed(theta, logs)
+    # A value's own size may be an accident of the guess or of the origin, so the data have a say.
+    reach = np.maximum(np.abs(theta), 1)
+    if scores is not None:
+        norms = np.linalg.norm(scores, axis=0)
+        errors = 1 / np.where(norms * reach > 1e-13, norms, tuning.REACH / reach)
+        reach = np.maximum(np.abs(theta), tuning.REACH * errors)
+    reach, noisy = np.where(parameters.positive, 1, reach), resolution.components > 1
+    # Where all is seen, only the formula itself can confound two values, and it does so exactly.
+    faintest = tuning.FLAT ** (2 if scores is not None and isinstance(likelihood, Chain) else 1)
+    return Iterate(theta, float(logs.sum()), gradient, logs, scores, noisy, reach, faintest)
+
+
 def _gradient(
-    theta: Float[Any, " p"], parameters: Parameters, likelihood: Likelihood, resolution: Resolution
-) -> tuple[Float[Array, "*n p"], Terms]:
-    """The gradient: of each term in forward mode, and else of their sum."""
+    likelihood: Likelihood, parameters: Parameters, theta: np.ndarray, resolution: Resolution
+) -> tuple[Float[np.ndarray, "*n p"], Terms]:
+    """Of each term in forward mode, and else of their sum."""
+    if isinstance(resolution.adjoint, diffrax.ForwardMode):
+        return compiled(_slopes, likelihood, parameters, theta, resolution)
+    return jax.device_get(_slopes(likelihood, parameters, theta, resolution))
+
+
+@eqx.filter_jit
+def _slopes(
+    likelihood: Likelihood, parameters: Parameters, theta: Float[Any, " p"], resolution: Resolution
+) -> tuple[Any, Terms]:
     forward = isinstance(resolution.adjoint, diffrax.ForwardMode)
 
     def logs(theta: Array) -> tuple[Array, Terms]:
@@ -337,16 +318,3 @@ def _complaints(
 def _plain(values: dict[str, Any]) -> dict[str, Any]:
     """Python floats for single numbers."""
     return {k: float(v) if eqx.is_array(v) and not v.ndim else v for k, v in values.items()}
-
-
-def _flat(value: Any) -> Float[np.ndarray, " size"]:
-    leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
-    return np.concatenate([np.empty(0), *map(np.ravel, leaves)])
-
-
-def _names(given: Iterable[str], model: SDE) -> tuple[str, ...]:
-    names = (given,) if isinstance(given, str) else tuple(given)
-    for name in names:
-        if name not in model.params:
-            raise ValueError(f"the model has no parameter {name!r}{suggest(name, model.params)}")
-    return names

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from functools import cache
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -29,11 +29,13 @@ from .._moving.initial import Initial
 from .._moving.monitors import Symptoms
 from .._moving.propagator import Propagator, Tolerances
 from .._moving.system import block_size
+from .data import Series
 
 # A logarithm needs relative accuracy in the tails, which moving Gaussians have.
 ENGINE = Moving(Collocation, for_tails=True)
 DEFAULT = 1  # the level of a traced call; level 0 is a single Gaussian
 
+T = TypeVar("T")
 Origin = Start | Callable[[SDE], Start]
 
 
@@ -65,19 +67,19 @@ class Resolution(eqx.Module):
 class Terms(NamedTuple):
     """One entry for each observation. A term is NaN where a solve failed."""
 
-    logs: Float[Array, " n"]
-    residuals: Float[Array, "n columns"]
+    logs: Float[Any, " n"]
+    residuals: Float[Any, "n columns"]
     symptoms: Symptoms
 
     def verdict(
         self,
-        pool: Callable[..., Any] = jnp.mean,
+        pool: Callable[..., Any] = np.mean,
         most_undetected: float = tuning.MOST_UNDETECTED,
         most_strain: float = tuning.MOST_STRAIN,
     ) -> Code:
         """What is plainly wrong, if anything, with the symptoms of all the rows pooled."""
         return first_of(
-            (~jnp.isfinite(self.logs).all(), Result.NO_LIKELIHOOD),
+            (~(abs(self.logs) < np.inf).all(), Result.NO_LIKELIHOOD),
             otherwise=jax.tree.map(pool, self.symptoms).verdict(most_undetected, most_strain),
         )
 
@@ -111,9 +113,35 @@ class Likelihood(eqx.Module):
     def place(self, term: int) -> str:
         """Where a term's observation is, for a message."""
 
+    @property
+    def whole_series(self) -> Series | None:
+        """The data, if they are a series of every variable."""
+        return None
+
+    def padded(self) -> tuple[Self, int | None]:
+        """With terms of zero added, so that data of many lengths share a compiled program.
+
+        Also the number of real terms.
+        """
+        return self, None
+
+
+def compiled(fn: Callable[..., T], likelihood: Likelihood, *arguments: Any) -> T:
+    """`fn(likelihood, *arguments)`, whose arrays have a row for each term or are single numbers."""
+    if is_traced(likelihood, jnp.zeros(())):
+        return fn(likelihood, *arguments)
+    padded, count = likelihood.padded()
+    rows = fn(padded, *arguments)
+    rows = rows if is_traced(rows) else jax.device_get(rows)
+    return jax.tree.map(lambda leaf: leaf[:count] if leaf.ndim else leaf, rows)
+
+
+def evaluate(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Terms:
+    return compiled(_terms, likelihood, model, resolution)
+
 
 @eqx.filter_jit
-def evaluate(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Terms:
+def _terms(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Terms:
     return likelihood.terms(model, resolution)
 
 
@@ -149,6 +177,7 @@ def resolutions_for(
     on_lattice = isinstance(components, Size) and components.plan.sites  # which says nothing here
     count = None if components is None or on_lattice else check_count(components, "components")
     tol, exact = check_tol(tol), likelihood.exact_size(model)
+    ENGINE.check_size(likelihood.size, count or 1)
     if exact and count in (None, exact):
         taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]
         return [Resolution.of(exact, tau, True, adjoint) for tau in taus]
@@ -171,6 +200,13 @@ def disagreement(coarse: Terms, fine: Terms) -> float:
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
+def _only_outliers_miss(coarse: Terms, fine: Terms, tol: float) -> bool:
+    """No finer solve would help those, whose densities come from Laplace's method."""
+    usual = fine.logs > np.median(fine.logs) - tuning.OUTLIER_DEPTH
+    mended = coarse._replace(logs=np.where(usual, coarse.logs, fine.logs))
+    return disagreement(mended, fine) <= tol < disagreement(coarse, fine)
+
+
 class Checked(NamedTuple):
     """The terms at a level, and the arguments for `report`."""
 
@@ -187,7 +223,7 @@ def confirm(
     terms_at: Callable[[int], Terms],
     tol: float,
     first: int = DEFAULT,
-    pool: Callable[..., Any] = jnp.mean,
+    pool: Callable[..., Any] = np.mean,
     bar: Progress | None = None,
 ) -> Checked:
     """The first level that the next one confirms. A fixed size or a traced call has no next."""
@@ -196,9 +232,13 @@ def confirm(
     def trials() -> Iterator[Trial[tuple[int, Terms]]]:
         for level in range(first, len(resolutions)):
             terms = terms_at(level)
-            cause = RESULTS[terms.verdict(jnp.mean, tol / 2, np.inf)]
+            cause = RESULTS[terms.verdict(np.mean, tol / 2, np.inf)]
             undetected = float(np.mean(terms.symptoms.undetected))
+            if level > first and not cause and _only_outliers_miss(terms_at(level - 1), terms, tol):
+                cause = Result.OUTLIER
             yield Trial((level, terms), not cause.error, cause, undetected)
+            if cause is Result.OUTLIER:
+                return
 
     def error(fine: tuple[int, Terms], coarse: tuple[int, Terms] | None) -> float:
         return disagreement(coarse[1], fine[1]) if coarse else np.inf
@@ -215,6 +255,8 @@ def confirm(
     if result is Result.NO_LIKELIHOOD:
         failed = int(np.argmin(np.isfinite(terms.logs)))
         details["when"] = f"on the way to {likelihood.place(failed)}"
+    elif result is Result.OUTLIER:
+        details["where"] = likelihood.place(int(np.argmin(terms.logs)))
     return Checked(level, terms, result, context, details)
 
 
@@ -223,11 +265,11 @@ def value(
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
     if is_traced(likelihood, model, jnp.zeros(())):
-        return total(likelihood, model, resolutions[min(DEFAULT, len(resolutions) - 1)])
+        return compiled(total, likelihood, model, resolutions[min(DEFAULT, len(resolutions) - 1)])
 
     def terms_at(level: int) -> Terms:
         return evaluate(likelihood, model, resolutions[level])
 
     checked = confirm(likelihood, resolutions, terms_at, tol)
     report(checked.result, checked.terms, checked.context, **checked.details)
-    return jnp.sum(checked.terms.logs)
+    return jnp.asarray(checked.terms.logs.sum())

@@ -5,6 +5,7 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -19,7 +20,16 @@ from .._moving.cubature import Cubature, distances
 from .chain import Chain
 from .data import Series
 from .filtering import Filtering
-from .likelihood import Likelihood, Origin, Resolution, Terms, confirm, resolutions_for, value
+from .likelihood import (
+    Likelihood,
+    Origin,
+    Resolution,
+    Terms,
+    compiled,
+    confirm,
+    resolutions_for,
+    value,
+)
 from .result import Filtered
 from .snapshots import Snapshots
 
@@ -113,12 +123,12 @@ def filter(
     runs: dict[int, tuple[Terms, Gaussians, Array]] = {}
 
     def terms_at(level: int) -> Terms:
-        runs[level] = _run(likelihood, model, resolutions[level])
+        runs[level] = compiled(_run, likelihood, model, resolutions[level])
         return runs[level][0]
 
     # Each row's density is a result, so one that is plainly wrong counts however good the rest.
     level, _, result, context, details = confirm(
-        likelihood, resolutions, terms_at, tol, pool=jnp.max
+        likelihood, resolutions, terms_at, tol, pool=np.max
     )
     ok, (terms, mixtures, defect) = report(result, runs[level], context, **details), runs[level]
     error = np.full(len(series.ts), np.nan)
@@ -126,8 +136,15 @@ def filter(
         cubature = Cubature.of(jnp.eye(likelihood.size), jnp.asarray(likelihood.size))
         error = distances(mixtures, other[1], cubature)
     operator = Operator.of(model, likelihood.size)
-    fields = series.ts, mixtures, operator.coordinates, operator.names, model, "collocation"
-    total = jnp.nan_to_num(jnp.sum(terms.logs), nan=-jnp.inf, neginf=-jnp.inf)
+    fields = (
+        series.ts,
+        jax.tree.map(jnp.asarray, mixtures),
+        operator.coordinates,
+        operator.names,
+        model,
+        "collocation",
+    )
+    total = jnp.nan_to_num(terms.logs.sum(), nan=-jnp.inf, neginf=-jnp.inf)
     kept = ("tol", tol), ("components", components)
     return Filtered(*fields, defect, error, ok, kept, loglik=total)
 

@@ -24,10 +24,12 @@ class Iterate(NamedTuple):
     logs: Float[np.ndarray, " n"]
     scores: Float[np.ndarray, "n p"] | None  # their gradients, which forward mode gives free
     noisy: bool  # a mixture's gradient has noise of some hundredths of a standard error
+    reach: Float[np.ndarray, " p"]  # a change in θ over which the likelihood may be quite another
+    faintest: float = tuning.FLAT  # the least eigenvalue of the scores' correlations that is real
 
     @classmethod
     def failed(cls, theta: Float[np.ndarray, " p"], logs: Float[np.ndarray, " n"]) -> "Iterate":
-        return cls(theta, -np.inf, np.zeros_like(theta), logs, None, False)
+        return cls(theta, -np.inf, np.zeros_like(theta), logs, None, False, np.ones_like(theta))
 
 
 Objective = Callable[[Float[np.ndarray, " p"]], Iterate]
@@ -76,12 +78,44 @@ def polish(objective: Objective, here: Iterate, known: Curvature) -> Optimum:
     return Optimum(_lbfgs(objective, here, known), known)
 
 
-def _lbfgs(objective: Objective, here: Iterate, known: Curvature | None) -> Iterate:
+def climb(objective: Objective, here: Iterate, steps: int, top: Optimum | None = None) -> Iterate:
+    """So many steps at most, and none within a standard error of a `top` that is known."""
+
+    def arrived(here: Iterate) -> bool:
+        if top is None or not top.converged:
+            return False
+        offset = np.linalg.solve(top.curvature.basis, here.theta - top.iterate.theta)
+        return bool(offset @ offset < 1)
+
+    return _lbfgs(objective, here, None, steps, arrived)
+
+
+def holding(objective: Objective, entry: int) -> Objective:
+    """With no slope along one entry, so that a climb leaves it as it is."""
+
+    def held(theta: np.ndarray) -> Iterate:
+        here, free = objective(theta), np.arange(len(theta)) != entry
+        scores = None if here.scores is None else here.scores * free
+        return here._replace(gradient=here.gradient * free, scores=scores)
+
+    return held
+
+
+def _lbfgs(
+    objective: Objective,
+    here: Iterate,
+    known: Curvature | None,
+    steps: int = tuning.ITERATIONS,
+    arrived: Callable[[Iterate], bool] = lambda _: False,
+) -> Iterate:
     basis = _first_basis(here) if known is None else known.basis
+    origin = here.theta
     init, update = _optimizer(min(2 * len(here.theta) + 6, 30), rescale=known is None)
     state = init(here.theta)
-    for _ in range(tuning.ITERATIONS):
-        place = np.linalg.solve(basis, here.theta)
+    for _ in range(steps):
+        if arrived(here):
+            break
+        place = np.linalg.solve(basis, here.theta - origin)
         descent, state = update(-here.gradient @ basis, state, place)
         step = -basis @ np.asarray(descent)
         if not here.gradient @ step > 0:  # the memory holds a stretch that is not concave
@@ -104,16 +138,16 @@ def _optimizer(memory: int, rescale: bool) -> tuple[Callable[..., Any], Callable
 def _first_basis(here: Iterate) -> Float[np.ndarray, "p p"]:
     """About one standard error along each axis, from the spread of the scores if that is known."""
     if here.scores is None:
-        return np.eye(len(here.theta)) / np.sqrt(len(here.logs))
-    norms = np.linalg.norm(here.scores, axis=0)
-    norms = np.where(norms > 1e-7, norms, 1.0)
-    values, vectors = np.linalg.eigh((here.scores / norms).T @ (here.scores / norms))
-    return vectors / norms[:, None] / np.sqrt(np.maximum(values, 1e-6))
+        return np.diag(here.reach) / np.sqrt(len(here.logs))
+    # The added rows keep it within a few times the reach where the data say little.
+    rows = np.vstack([here.scores * here.reach, np.eye(len(here.theta)) / 3])
+    _, values, vectors = np.linalg.svd(np.linalg.qr(rows, mode="r"))
+    return here.reach[:, None] * vectors.T / values
 
 
 def _line_search(objective: Objective, here: Iterate, step: np.ndarray) -> Iterate | None:
     """A point that is higher, backing away from any at which the solve fails."""
-    step = step * tuning.LONGEST_STEP / max(np.abs(step).max(), tuning.LONGEST_STEP)
+    step = step / max(np.abs(step / here.reach).max(), 1)
     for _ in range(tuning.BACKTRACKS):
         trial, promise = objective(here.theta + step), here.gradient @ step
         if not promise > tuning.SETTLED_GAIN / 100:
@@ -135,13 +169,15 @@ def follow(
     loss: Callable[[Array], Array],
 ) -> Iterate:
     """A user's optimiser on the mean negative log-likelihood, until it makes no more progress."""
+    origin = here.theta
     optimizer, n = optax.with_extra_args_support(optimizer), len(here.logs)
 
     @jax.jit
     def update(gradient: Array, state: Any, theta: Array, value: Array) -> tuple[Array, Any]:
-        return optimizer.update(gradient, state, theta, value=value, grad=gradient, value_fn=loss)
+        extras = {"value": value, "grad": gradient, "value_fn": lambda move: loss(origin + move)}
+        return optimizer.update(gradient, state, theta - origin, **extras)
 
-    state, best, idle = optimizer.init(here.theta), here, 0
+    state, best, idle = optimizer.init(0 * origin), here, 0
     for _ in range(tuning.OWN_ITERATIONS):
         step, state = update(-here.gradient / n, state, here.theta, np.float64(-here.value / n))
         trials = (objective(here.theta + np.asarray(step) / 2**i) for i in range(tuning.BACKTRACKS))
@@ -174,7 +210,7 @@ def measure(objective: Objective, here: Iterate, known: Curvature | None = None)
 def _differences(
     objective: Objective, here: Iterate, basis: np.ndarray, probe: tuple[float, float]
 ) -> Curvature:
-    steps = basis * np.minimum(probe[0], probe[1] / np.abs(basis).max(axis=0))
+    steps = basis * np.minimum(probe[0], probe[1] / np.abs(basis / here.reach[:, None]).max(axis=0))
     bends, kinks, scores = [], [], []
     for step in steps.T:
         sides = [objective(here.theta + sign * step) for sign in (1, -1)]
@@ -195,18 +231,17 @@ def _differences(
     # Along a direction that changes no observation's density, the parameters cannot be told apart.
     jacobian = np.transpose(scores) @ inverse if here.scores is None else here.scores
     norms = np.linalg.norm(jacobian, axis=0)
-    norms = np.where(norms > 1e-7, norms, 1.0)
-    values, vectors = np.linalg.eigh((jacobian / norms).T @ (jacobian / norms))
-    blind, seen = (
-        vectors[:, values < tuning.FLAT],
-        vectors[:, values >= tuning.FLAT] / norms[:, None],
-    )
+    norms = np.where(norms * here.reach > 1e-7, norms, 1 / here.reach)
+    square = np.linalg.qr(np.vstack([jacobian / norms, 0 * inverse]), mode="r")
+    _, values, vectors = np.linalg.svd(square)
+    real = values**2 >= here.faintest
+    blind, seen = vectors[~real].T, vectors[real].T / norms[:, None] / values[real]
     curvatures, axes = np.linalg.eigh(seen.T @ hessian @ seen)
     errors = seen @ axes / np.sqrt(np.maximum(np.abs(curvatures), 1e-12))
     idle = blind / norms[:, None]
     return Curvature(
         errors @ errors.T,
-        np.hstack([errors, 0.01 * idle / np.linalg.norm(idle, axis=0)]),
+        np.hstack([errors, 0.01 * idle / np.linalg.norm(idle / here.reach[:, None], axis=0)]),
         np.linalg.norm(blind, axis=1) > 0.02,
         bool((curvatures > 0).all()),
         float(misfit),

@@ -14,6 +14,7 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
+from .._ground.batches import round_length
 from .._ground.tracing import attempt, stop_gradient, with_jacobian
 from .._math.triangular import cholesky, invert_lower
 from .._model.operator import Operator
@@ -35,7 +36,10 @@ def mend_tails(
 ) -> Float[Array, " n"]:
     """The log densities, with those of the most surprising observations by Laplace's method."""
     n, size = starts.shape
-    count, steps = (24 + n // 100) * (1 + resolution.components // 10), 16 + resolution.components
+    count, steps = (
+        (24 + round_length(n) // 100) * (1 + resolution.components // 10),
+        16 + resolution.components,
+    )
     depths = jnp.append(scores.depth - 1.5 * (size - 1), 0)
     worst = jnp.argsort(-stop_gradient(depths))[: min(count, n) + 1]
     # If too many are deep, the hand-over moves out, so that the sum stays continuous.

@@ -30,7 +30,9 @@ from .walls import Walls, on_exits, reflect, shown
 
 MAX_PATHS = 2**31 - 1
 
-_MOST_FEATURES = 256
+_Shared = tuple[Operator, Walls, Schedule, Any, Any, Any]  # and the key, and a range of strides
+
+_MOST_FEATURES = 256  # of a formula, on which steps land
 _WORK_PER_CALL = 2**25  # strides × paths × variables between updates of the progress bar
 
 
@@ -168,10 +170,8 @@ def _begin(
 
 
 @partial(jax.jit, donate_argnums=1, static_argnums=2)
-def _advance(
-    shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run, halved: bool
-) -> Run:
-    def part(shared: tuple[Operator, Walls, Schedule, Any, Any, Any], run: Run) -> Run:
+def _advance(shared: _Shared, run: Run, halved: bool) -> Run:
+    def part(shared: _Shared, run: Run) -> Run:
         return advance(*shared, run, halved)
 
     return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)

@@ -18,6 +18,7 @@ from .._control.stepping import UNLIMITED, State
 from .._density.gaussians import Gaussians
 from .._density.start import Point, Start
 from .._ground.checks import is_traced
+from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._math.quadrature import DENSE
@@ -171,8 +172,13 @@ class Moving(Engine):
         level, steps, farthest = 0, 0, 0.0  # of the rungs that finished, and that were given up
         if self.refereed:  # the first rung is only there to check the second
             sizes, level = sizes[1:], 1
+        for count in sizes[:2]:
+            self.check_size(operator.size, count, len(problem.ts))
         while sizes:
             count, *sizes = sizes
+            step, saved = self.memory(operator.size, count)
+            if not fits_in_memory(step + len(problem.ts) * saved):
+                return
             work = steps * _step_cost(assembler, count)
             if level > 1 and work > tuning.MOST_WORK and not bar.has_deadline:
                 return

@@ -52,9 +52,8 @@ def test_refused(make, error, message, operator):
 
 @pytest.mark.parametrize("make", [av.point, lambda x: av.gaussian(x, 0.01)])
 def test_a_traced_start_outside_becomes_nan(make, operator):
-    means = jax.jit(jax.vmap(lambda x: check_start(make(x), operator).mean))(
-        np.diag([2, 1]) - [1, 0]
-    )
+    places = np.array([[1.0, 0.0], [-1.0, 1.0]])
+    means = jax.jit(jax.vmap(lambda x: check_start(make(x), operator).mean))(places)
     assert_allclose(means, [[1, 0], [np.nan, np.nan]])
 
 

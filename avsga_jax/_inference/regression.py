@@ -1,0 +1,129 @@
+"""First values for a fit, from the data and whatever the user's guess.
+
+Euler's approximation makes each step of a series a Gaussian about `drift · gap`, which needs no
+solve. Fisher's scoring on that is a weighted regression. It does not depend on units, and finds a
+drift that is linear in its parameters, or in their products, in a few undamped steps.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._control import tuning
+from .._ground.batches import extended, round_length
+from .._math.triangular import cholesky, invert_lower, product
+from .._model import sde
+from .._model.coordinates import nearest_image
+from .._model.operator import Operator
+from .data import Series
+from .parameters import Parameters
+
+
+class Steps(NamedTuple):
+    """From each complete row to the next."""
+
+    ts: Float[Any, " n"]
+    xs: Float[Any, "n N"]
+    gaps: Float[Any, " n"]
+    moves: Float[Any, "n N"]
+    counts: Bool[Any, " n"]  # false for padding
+
+    @classmethod
+    def of(cls, series: Series, operator: Operator) -> Self | None:
+        inside = operator.coordinates.contains(series.xs)[:, None]  # type: ignore[arg-type]
+        ts, xs, _ = series = series._replace(xs=np.where(inside, series.xs, np.nan))  # type: ignore[arg-type]
+        before, after, counts = series.pairs()
+        if len(after) < 2:
+            return None
+        moves = nearest_image(xs[after] - xs[before], 0, operator.geometry.circles.periods, np)
+        fields, length = (
+            (ts[before], xs[before], ts[after] - ts[before], moves),
+            round_length(len(after)),
+        )
+        return cls._make(
+            [*(extended(each, length) for each in fields), np.arange(length) < len(counts)]
+        )
+
+
+class Guess(NamedTuple):
+    theta: Float[np.ndarray, " p"]
+    gain: float  # over the user's values, in Euler's log-likelihood of one step
+
+
+def guess(series: Series, parameters: Parameters) -> Guess | None:
+    """A step may well lead down before the next leads up, so only a run of them is taken back."""
+    operator = Operator.of(parameters.model, series.xs.shape[1])
+    steps, shaken = Steps.of(series, operator), tuple(np.flatnonzero(operator.shaken).tolist())
+    if steps is None or not shaken:
+        return None
+
+    def visit(values: np.ndarray) -> _Visit:
+        return _Visit.of(values, *jax.device_get(_scoring(values, steps, parameters, shaken)))
+
+    first = best = here = visit(parameters.first)
+    stride, idle = 1.0, 0
+    for _ in range(tuning.REGRESSION_STEPS if np.isfinite(first.value) else 0):
+        if best.promise < tuning.REGRESSION_GAIN or stride < 1e-3:
+            break
+        values = here.values + stride * here.step
+        here = visit(np.where(parameters.positive, np.maximum(values, here.values / 10), values))
+        if here.value > best.value:
+            best, stride, idle = here, min(2 * stride, 1), 0
+        elif (idle := idle + 1) == tuning.REGRESSION_PATIENCE or not np.isfinite(here.value):
+            here, stride, idle = best, stride / 4, 0
+    if best is first:
+        return None
+    return Guess(parameters.theta(best.values), (best.value - first.value) / steps.counts.sum())
+
+
+class _Visit(NamedTuple):
+    values: Float[np.ndarray, " p"]
+    value: float
+    step: Float[np.ndarray, " p"]
+    promise: float  # about twice the gain that is left
+
+    @classmethod
+    def of(cls, values: np.ndarray, value: Any, gradient: Any, information: Any) -> Self:
+        if not np.isfinite(value + gradient.sum() + information.sum()):
+            return cls(values, -np.inf, 0 * values, np.inf)
+        norms = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), np.inf))
+        step = np.linalg.lstsq(information / norms / norms[:, None], gradient / norms, 1e-14)[0]
+        return cls(values, float(value), step / norms, float(gradient @ (step / norms)))
+
+
+@eqx.filter_jit
+def _scoring(
+    values: Float[Any, " p"], steps: Steps, parameters: Parameters, shaken: tuple[int, ...]
+) -> tuple[Float[Array, ""], Float[Array, " p"], Float[Array, "p p"]]:
+    """Euler's log-likelihood, its gradient, and Fisher's information, of the shaken variables."""
+    own, weights = np.array(shaken), steps.counts / steps.counts.sum()
+
+    def moments(values: Array) -> tuple[Array, Array]:
+        model = parameters.model.with_params(**parameters.by_name(values))
+
+        def at(t: Array, x: Array, gap: Array) -> tuple[Array, Array]:
+            drift, diffusion = (f(model, t + gap / 2, x) for f in (sde.ito_drift, sde.diffusion))
+            return gap * drift[own], 2 * gap * diffusion[np.ix_(own, own)]
+
+        return jax.vmap(at)(steps.ts, steps.xs, steps.gaps)
+
+    (mean, cov), linear = jax.linearize(moments, values)
+    whiten = invert_lower(factor := cholesky(cov))
+    z = jnp.sum(whiten * (steps.moves[:, own] - mean)[:, None], axis=-1)
+
+    def whitened(change: Array) -> Float[Array, "n features"]:
+        shift, stretch = linear(change)
+        stretch = product(product(whiten, stretch), whiten.mT).reshape(len(z), -1)
+        return jnp.hstack([jnp.sum(whiten * shift[:, None], axis=-1), stretch / np.sqrt(2)])
+
+    # Noise that is far too small would be overshot, so it may at most double in a step.
+    excess = (z[:, None] * z[..., None] - np.eye(len(own))).reshape(len(z), -1) / np.sqrt(2)
+    excess /= jnp.maximum(jnp.max(weights @ z**2) / 2, 1)
+    design = jax.vmap(whitened)(jnp.eye(len(values))) * steps.counts[:, None]
+    design = design.reshape(len(values), -1)
+    logs = -jnp.sum(z**2 / 2 + jnp.log(factor.diagonal(0, 1, 2)), axis=1)
+    return logs @ steps.counts, design @ jnp.hstack([z, excess]).ravel(), design @ design.T
