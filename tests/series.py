@@ -53,3 +53,8 @@ def benes_loglik(ts, xs):
     (starts, ends), gap = np.transpose(xs), ts[0][1]
     tilt = np.log(np.cosh(ends) / np.cosh(starts)) - gap / 2
     return np.sum(stats.norm.logpdf(ends, starts, np.sqrt(gap)) + tilt)
+
+
+def oil():
+    """Daily prices of West Texas crude from FRED, in years."""
+    return av.read_series(DATA / "DCOILWTICO.csv", time="DATE", columns="DCOILWTICO", unit="year")

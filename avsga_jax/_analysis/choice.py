@@ -12,7 +12,7 @@ from itertools import islice
 import numpy as np
 
 from .._control import tuning
-from .._control.engine import Engine, Problem, Run
+from .._control.engine import Engine, Problem, Run, moment_gaps
 from .._control.refine import Estimate, Ladder, Trial, refine
 from .._control.results import RESULTS, Result
 from .._density.gaussians import Gaussians
@@ -37,7 +37,7 @@ METHODS = ("auto", "moments", "collocation", "frozen")
 MOST_VARIABLES = len(tuning.FIRST_SITES)  # of a lattice
 # The model's own fault, or the start's, which no other engine would cure.
 _FINAL = (Result.NO_SPREAD, Result.BLOWN_UP, Result.ESCAPES, Result.UNCONFINED, Result.HELD)
-_CURABLE = tuple(result for result in RESULTS if result not in _FINAL)
+_CURABLE = tuple(result for result in RESULTS if result not in (*_FINAL, Result.MOMENTS))
 
 
 def choose(method: str, operator: Operator, components: int | None = None) -> Engine:
@@ -130,12 +130,13 @@ def solve_ladders(
     else:
         finer = tol / tuning.REFEREE_SHARE
         referee = refine([Frozen(referee=True).solve_ladder(problem, finer, bar)], finer, bar)
+        own = np.zeros(()) if referee.doubt is None else referee.doubt
         if referee.worst <= tol / 2:
-            yield _refereed(engine, problem, tol, bar, referee)
+            yield _refereed(engine, problem, tol, bar, referee, own)
         elif not (bar.expired and referee.trial.finished):
             yield from moving
         if referee.trial.finished:
-            yield Ladder([referee.trial], lambda *_: referee.error, _CURABLE)
+            yield Ladder([referee.trial], lambda *_: referee.error, _CURABLE, doubt=lambda *_: own)
 
 
 def _lattice_fits(problem: Problem, tol: float) -> bool:
@@ -158,9 +159,14 @@ def _needs_lattice(operator: Operator, behaviour: ends.Behaviour) -> bool:
 
 
 def _refereed(
-    engine: Engine, problem: Problem, tol: float, bar: Progress, referee: Estimate[Run]
+    engine: Engine,
+    problem: Problem,
+    tol: float,
+    bar: Progress,
+    referee: Estimate[Run],
+    own: np.ndarray,
 ) -> Ladder[Run]:
-    """Moving Gaussians in one variable, with their true error from a lattice."""
+    """Moving Gaussians, with their true error from a lattice and its `own` doubt."""
     assert isinstance(engine, Moving)
     ladder = replace(engine, refereed=True).solve_ladder(problem, tol, bar)
     exact = isinstance(problem.start, Point) & (problem.ts == problem.t0)
@@ -171,6 +177,14 @@ def _refereed(
         assert isinstance(truth, Lattice) and isinstance(run.densities, Gaussians)
         return np.where(exact, 0, distances(truth, Lattice.of(run.densities)) + referee.error)
 
+    def doubt(run: Run, coarse: Run | None) -> np.ndarray:
+        """Two sizes may agree on tails that the lattice's box cuts off."""
+        gaps = own + moment_gaps(problem, run, referee.trial.value)
+        if coarse is None or run is referee.trial.value:
+            return gaps
+        by_sizes = tuning.TAIL_DOUBT * moment_gaps(problem, run, coarse)
+        return np.where(own > 0, np.minimum(gaps, by_sizes), gaps)
+
     def trials() -> Iterator[Trial[Run]]:
         """If the time is up, the referee's own answer is the best there is."""
         sizes = islice(ladder.trials, tuning.MOST_REFEREED)
@@ -178,7 +192,7 @@ def _refereed(
             yield trial
         yield referee.trial
 
-    return Ladder(trials(), error)
+    return Ladder(trials(), error, doubt=doubt)
 
 
 def stationary_ladders(
@@ -190,7 +204,9 @@ def stationary_ladders(
         needed = _needs_lattice(operator, ends.behaviour(operator, np.zeros(()), guess.mean))  # type: ignore[arg-type]
         search = Search.of(operator, guess)
         first = not search.result and (needed or not search.exact)
-        tries.insert(0 if first else len(tries), (Frozen(), _CURABLE))
+        # A lattice is cheap in few variables, and its tails are not Gaussian.
+        cures = _CURABLE + (Result.MOMENTS,) * (operator.size < 3)
+        tries.insert(0 if first else len(tries), (Frozen(), cures))
     for engine, cures in tries:
         yield replace(engine.stationary_ladder(operator, guess, tol, bar), cures=cures)
 

@@ -73,12 +73,12 @@ def solve(
     with progress_bar(not traced and progress, len(problem.ts), "solve", max_seconds) as bar:
         if count is None:
             best = refine(solve_ladders(method, problem, tol, bar), tol, bar)
-            run, result, error = best.trial.value, best.result, best.error
+            run, result, error, doubt = best.trial.value, best.result, best.error, best.doubt
             context = _missed(tol, run.details["components"], best.worst)
         else:
             engine.check_size(operator.size, count, len(problem.ts))
             run = engine.solve(problem, count, tol, adjoint, bar)
-            result, error, context = run.result, np.array(np.nan), ""
+            result, error, context, doubt = run.result, np.array(np.nan), "", None
     return Solution(
         problem.ts,
         jax.tree.map(jnp.asarray, run.densities),
@@ -90,6 +90,7 @@ def solve(
         settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
         frame=operator.frame(problem.ts),
         survival=run.survival,
+        doubt=doubt,
     )
 
 

@@ -49,8 +49,9 @@ class Stationary(Density):
         ok: ArrayLike,
         settings: tuple[tuple[str, Any], ...] = (),
         frame: Frame | None = None,
+        doubt: ArrayLike | None = None,
     ) -> None:
-        super().__init__(gaussians, coordinates, names, t, model, frame=frame)
+        super().__init__(gaussians, coordinates, names, t, model, frame=frame, doubt=doubt)
         self.method, self.error, self._ok = method, jnp.asarray(error, float), jnp.asarray(ok)
         self._settings = settings
 
@@ -126,12 +127,12 @@ def stationary(
     if count is None:
         with progress_bar(None, None, "stationary", max_seconds) as bar:
             best = refine(stationary_ladders(method, operator, guess, tol, bar), tol, bar)
-        run, result, error = best.trial.value, best.result, best.worst
+        run, result, error, doubt = best.trial.value, best.result, best.worst, best.doubt
         context = f"the stationary density may be off by {error:.2g} in L1, with tol = {tol:g}"
     else:
         engine.check_size(size, count)
         run = engine.stationary(operator, guess, count, tol)
-        result, context = run.result, ""
+        result, context, doubt = run.result, "", None
         error = jnp.where(run.details.get("exact", False), run.error, jnp.nan)  # type: ignore[assignment]
     return Stationary(
         *(run.densities, operator.coordinates, operator.names, at, model),
@@ -140,4 +141,5 @@ def stationary(
         ok=report(result, (operator, run.densities), context, **run.details),
         settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
         frame=operator.frame(np.zeros(())),
+        doubt=doubt,
     )

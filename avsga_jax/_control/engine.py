@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._density import doubts
 from .._density.lattice import AnyMixture, Lattice
 from .._density.placing import check_start
 from .._density.start import Point, Start, short_time_gaussian, start_size, start_time
@@ -115,6 +116,17 @@ class Run(NamedTuple):
     result: Code  # OK unless something is plainly wrong
     details: dict[str, Any]  # for the result's message
     survival: Float[Array, "*T"] | None = None  # if an end absorbs
+
+
+def moment_gaps(problem: Problem | Operator, ours: Run, theirs: Run) -> Float[np.ndarray, "*T 2 N"]:
+    """Between the means and the variances of two runs. A point is exact at its own time."""
+    operator = problem.operator if isinstance(problem, Problem) else problem
+    found = doubts.gaps(
+        *(doubts.figures(r.densities, operator.coordinates) for r in (ours, theirs))
+    )
+    if isinstance(problem, Problem) and isinstance(problem.start, Point):
+        found[problem.ts == problem.t0] = 0
+    return found
 
 
 class Engine(eqx.Module):

@@ -6,7 +6,7 @@ make and a distance between two of them.
 
 from collections.abc import Callable, Container, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -36,6 +36,8 @@ class Ladder(Generic[T]):
     error: Callable[[T, T | None], Float[ArrayLike, "..."]]  # of a value, given the one before
     cures: Container[Result] = RESULTS  # the misses of another ladder after which to try this one
     may_stall: bool = False  # an error that has stopped falling will not fall again
+    # The relative errors of the moments, given the value before, once the L1 error is within tol.
+    doubt: Callable[[T, T | None], Float[np.ndarray, "..."]] | None = None
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,14 @@ class Estimate(Generic[T]):
     coarser: T | None
     error: Float[np.ndarray, "..."]
     result: Result
+    doubt: Float[np.ndarray, "..."] | None = None  # only if some moment is past what is allowed
+
+    @property
+    def rank(self) -> tuple[Any, ...]:
+        """The lower the better."""
+        if self.doubt is not None:
+            return 0, np.sum(np.log1p(np.minimum(self.doubt, 1e100)))
+        return 1 + (not self.trial.finished), self.worst
 
     @property
     def worst(self) -> float:
@@ -51,20 +61,21 @@ class Estimate(Generic[T]):
 
 
 def refine(ladders: Iterable[Ladder[T]], tol: float, bar: Progress | None = None) -> Estimate[T]:
-    """The first estimate that meets `tol`, or else the best of all the ladders."""
+    """The first estimate that meets `tol`, in its moments too, or else the best of the ladders."""
     best: Estimate[T] | None = None
     last = Result.OK
     for ladder in ladders:
         if best and last not in ladder.cures:
             continue
         for estimate in _climb(ladder, tol):
-            if (last := estimate.result) is Result.OK:
+            if estimate.result is Result.OK and estimate.doubt is None:
                 return estimate
-            best = min(estimate, best or estimate, key=lambda e: (not e.trial.finished, e.worst))
+            best = min(estimate, best or estimate, key=lambda each: each.rank)
+            last = estimate.result if best.result else Result.MOMENTS
             if bar is not None:
                 bar.show(error=f"{best.worst:.1e}")
                 if bar.expired:
-                    return _late(best)
+                    return _late(best) if best.result else best
     assert best is not None
     return best
 
@@ -78,12 +89,17 @@ def _late(estimate: Estimate[T]) -> Estimate[T]:
 def _climb(ladder: Ladder[T], tol: float) -> Iterator[Estimate[T]]:
     """Until the trials keep failing, or their error or one that they share stops falling."""
     before: Trial[T] | None = None
-    failures, errors = 0, [np.inf]
+    failures, doubted, errors = 0, 0, [np.inf]
     for trial in ladder.trials:
         coarser = before.value if before else None
         error = np.asarray(ladder.error(trial.value, coarser) if trial.finished else np.inf)
         met = np.max(error) <= tol
-        yield Estimate(trial, coarser, error, Result.OK if met else trial.cause or Result.EFFORT)
+        doubt = ladder.doubt(trial.value, coarser) if met and ladder.doubt else np.zeros(())
+        doubt = np.where(doubt > tuning.MOMENT_SHARE * tol, doubt, 0)
+        result = Result.OK if met else trial.cause or Result.EFFORT
+        yield Estimate(trial, coarser, error, result, doubt if doubt.any() else None)
+        if (doubted := doubted + met) == tuning.MOST_DOUBTED:
+            return
         failures = failures + 1 if trial.cause.error else 0
         if failures == tuning.MOST_FAILURES:
             return

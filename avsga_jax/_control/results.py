@@ -81,6 +81,7 @@ class Result(IntEnum):
         "or loosen `tol`"
     )
     OUTLIER = "{where} is too far out in the tails; check that row and the one before it"
+    MOMENTS = "only the moments are in doubt"  # which says so when they are read
     OVER = "nothing is left to follow"  # by which a passage stops its own stepping
 
     BAD_START = (

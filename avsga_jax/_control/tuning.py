@@ -20,6 +20,11 @@ SLICE_SECONDS = 0.1  # that steps may run between two looks at the clock, under 
 
 MOST_FAILURES = 2  # in a row: one may be the size's fault, and each further costs a compilation
 GAIN, PATIENCE = 0.7, 2  # a ladder that may stall ends when so many rungs fail to gain this share
+MOMENT_SHARE = 10  # times tol: the error allowed in a mean or a variance, relative to the spread
+MOST_DOUBTED = 2  # rungs of a ladder that meet tol in all but the moments: heavy tails never will
+# Times the gap between two rungs' moments. Where the tails decide them, each rung adds only a
+# little of what both lack: a fifth, if the density falls as |x|^−3.5.
+TAIL_DOUBT = 4.0
 FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the size's own error
 # What a fixed size is flagged at, since it makes no estimate. The paper's own sizes stay below
 # this strain; gene at D = 0.1 with K = 3, which is off by over 1 in L1, passes it.
@@ -191,6 +196,7 @@ MOST_WELLS = 24  # each needs its own components, and the ladder ends at 160
 PROBES, SLIDES = 256, 500  # enough to cover 17 decades of distance, and to come back from there
 PROBE_REACH = 25.0  # in the logarithm of a bounded variable, past which x rounds onto its end
 LIGHTEST_WELL = -25.0  # the log weight below which a well gets no components
+WELL_PANELS = 256  # of a line integral between two wells, on which their weights rest
 MOST_CURL = 1e-7  # of a score that counts as a gradient: above rounding, below any tol
 DOUBLINGS = 15  # of the slowest time within a well: hopping slower than that is not followed
 RELAXATION_STEPS = 1500  # a density that has not settled by then is judged as it is
@@ -232,7 +238,7 @@ RESTART_TRIALS = 150, 20  # on those, with one Gaussian and with a mixture
 BACKTRACKS = 14  # each at least halves a step, so they cover four decades
 ROUNDS, ITERATIONS = 6, 40  # of L-BFGS; each round measures the curvature anew
 OWN_ITERATIONS = 1000  # of a user's optimiser, which is often of first order
-# The longest difference, in standard errors and in reaches: one for curved valleys, one against noise.
+# The longest difference, in standard errors and reaches: one for curved valleys, one against noise.
 SHORT_PROBE, LONG_PROBE = (0.3, 0.02), (1.0, 0.35)
 GOOD_PARABOLA, USELESS_PARABOLA = 0.07, 0.3  # the share of the gradient's changes left unexplained
 FLAT = 1e-9  # the least eigenvalue of the scores' correlation matrix that is not rounding

@@ -39,9 +39,10 @@ class Density(Stack):
         model: SDE | None = None,
         *,
         frame: Frame | None = None,
+        doubt: ArrayLike | None = None,
     ) -> None:
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
-        self._frame = frame
+        self._frame, self._doubt = frame, None if doubt is None else jnp.asarray(doubt)
         self.names = None if names is None else tuple(names)
         self.t = None if t is None else jnp.asarray(t, dtype=float)
 
@@ -76,7 +77,9 @@ class Density(Stack):
                 "entropy production is infinite at an absorbing end, where P is 0 and J is not"
             )
         found = _production(self)
-        if not is_traced(found) and jnp.any(jnp.isnan(found.scale) & jnp.isfinite(self.mean).all()):
+        if not is_traced(found) and jnp.any(
+            jnp.isnan(found.scale) & jnp.isfinite(self._mean).all()
+        ):
             raise ValueError(
                 "entropy production needs noise in every direction, and here the diffusion matrix "
                 "is singular; give each variable noise of its own"
@@ -94,8 +97,9 @@ class Density(Stack):
         return {
             "names": self.names,
             "t": self.t,
-            "mean": self.mean,
-            "sd": jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1)),
+            "mean": self._mean,
+            "sd": jnp.sqrt(jnp.diagonal(self._cov, axis1=-2, axis2=-1)),
+            "unsure": self._unsure,
             "components": self.components,
         }
 

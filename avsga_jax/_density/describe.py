@@ -43,7 +43,9 @@ def moments_table(solution: Any) -> Columns:
     if ts.ndim > 1:
         return {}
     rows = np.unique(np.linspace(0, len(ts) - 1, min(len(ts), _SHOWN)).round().astype(int))
-    mean, cov, error = (np.asarray(a)[rows] for a in (solution.mean, solution.cov, solution.error))
+    mean, cov, error = (
+        np.asarray(a)[rows] for a in (solution._mean, solution._cov, solution.error)
+    )
     columns = {"t": ts[rows]}
     if solution._survival is not None:
         columns["survival"] = np.asarray(solution.survival)[rows]

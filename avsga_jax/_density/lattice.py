@@ -167,6 +167,10 @@ class Lattice(eqx.Module):
         pick_key, normal_key = jax.random.split(key)
         picks = jax.random.choice(pick_key, int(self.count), (n,), p=self.weights)
         z = jax.random.normal(normal_key, (len(self.shape), n), self.table.dtype)
+        return self.placed(picks, z)
+
+    def placed(self, picks: Any, z: Float[Array, "N n"]) -> Float[Array, "n N"]:
+        """Points so many standard deviations from the centres of the picked components."""
         rows = zip(self.centres, self.widths, jnp.unravel_index(picks, self.shape), z, strict=True)
         return self.circles.wrap(jnp.stack([c[i] + w[i] * each for c, w, i, each in rows], axis=1))
 
@@ -175,11 +179,15 @@ class Lattice(eqx.Module):
         logs = (self._log_gaussians(xp, i, y[:, None]) for i, y in enumerate(ys))
         return along_each([xp.exp(each) for each in logs], self.table)
 
-    def grid(self, finer: int, xp: Any = jnp) -> tuple[list[Any], Float[Any, "*grid"]]:
+    def grid(
+        self, finer: int, xp: Any = jnp, offset: float = 0.5
+    ) -> tuple[list[Any], Float[Any, "*grid"]]:
         """Points along each axis, `finer` to each site, and the volume of each cell."""
 
         def axis(centres: Any, circle: tuple[float, float] | None) -> tuple[Any, Any]:
-            u = (np.arange(-_BEYOND * finer, (len(centres) + _BEYOND) * finer) + 0.5) / finer - 0.5
+            u = (
+                np.arange(-_BEYOND * finer, (len(centres) + _BEYOND) * finer) + offset
+            ) / finer - 0.5
             left = np.clip(u.astype(int), 0, len(centres) - 2)
             y = centres[left] + (u - left) * (centres[left + 1] - centres[left])
             if circle is None:

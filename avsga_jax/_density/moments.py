@@ -1,12 +1,10 @@
-"""Means of functions of the user's variables, under mixtures in the working coordinates.
+"""Means and covariances of the user's variables, under mixtures in the working coordinates.
 
 Every function here takes mixtures stacked along any leading axes.
 """
 
-from collections.abc import Callable
 from functools import partial
 from math import isfinite
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._ground.batches import map_leading
-from .._math.quadrature import normal_rule
-from .._model.coordinates import Coordinates, Frame, outwards
+from .._model.coordinates import Coordinates
 from .gaussians import Gaussians
 from .lattice import AnyMixture, Lattice
-from .pointwise import to_interior
 
 # Trapezoid nodes over ±9σ. The logistic map's poles then cost under 1e-10 up to σ = 8.
 _NODES = 193
 _REACH = 9.0
-_GRID_POINTS, _FINEST = 2**22, 64  # for `expect` on a lattice: in all, and for each site
 
 
 @partial(jax.jit, static_argnames="coordinates")
@@ -69,77 +64,6 @@ def _lattice_cov(lattice: Lattice, coordinates: Coordinates) -> Float[Array, "*b
 
     variables = range(len(singles))
     return jnp.stack([jnp.stack([entry(i, j) for j in variables], -1) for i in variables], -2)
-
-
-def expect(
-    gaussians: AnyMixture, coordinates: Coordinates, frame: Frame | None, fn: Callable[[Array], Any]
-) -> Any:
-    """The mean of `fn(x)`, which may be an array or a pytree of arrays.
-
-    This is not jitted: a compiled `fn` would keep the old values of the globals that it reads.
-    """
-    size, dtype = len(coordinates.bounds), jax.tree.leaves(gaussians)[0].dtype
-    outputs = jax.tree.leaves(jax.eval_shape(lambda x: fn(x), jax.ShapeDtypeStruct((size,), dtype)))
-    if not outputs:
-        raise TypeError("expect(fn) needs a function that returns a number or an array, not None")
-    if isinstance(gaussians, Lattice):
-        return _lattice_expect(
-            gaussians, coordinates, frame, fn, sum(output.size for output in outputs)
-        )
-    nodes, weights = normal_rule(size)
-    axes = gaussians.log_weights.ndim
-
-    def share(component: Gaussians) -> Any:
-        values = jax.vmap(fn)(_place(component, coordinates, nodes))
-        return jax.tree.map(partial(_weigh, component, weights), values)
-
-    cost = nodes.size + len(nodes) * sum(output.size for output in outputs)
-    shares = map_leading(share, gaussians, axes, cost)
-    return jax.tree.map(lambda leaf: leaf.sum(axis=axes - 1), shares)
-
-
-def _lattice_expect(
-    lattice: Lattice,
-    coordinates: Coordinates,
-    frame: Frame | None,
-    fn: Callable[[Array], Any],
-    outputs: int,
-) -> Any:
-    """On the finest grid that can be afforded, a row at a time. Only a lattice has a frame."""
-    size = len(lattice.shape)
-    finer = int(np.clip((_GRID_POINTS / lattice.count) ** (1 / size), 1, _FINEST))
-
-    def at_one_time(member: tuple[Lattice, Frame | None]) -> Any:
-        one, own = member
-        ys, volumes = one.grid(finer)
-        masses = one.on_grid(ys) * volumes
-
-        def row(part: tuple[Array, Array]) -> Any:
-            y = jnp.stack(jnp.meshgrid(part[0][None], *ys[1:], indexing="ij"), axis=-1)
-            values = jax.vmap(fn)(outwards(own, to_interior(coordinates, y.reshape(-1, size))))
-            return jax.tree.map(lambda leaf: jnp.tensordot(part[1].ravel(), leaf, 1), values)
-
-        rows = map_leading(
-            row, (ys[0], masses / masses.sum()), 1, masses[0].size * (outputs + size)
-        )
-        return jax.tree.map(lambda leaf: leaf.sum(axis=0), rows)
-
-    cost = lattice.count * finer**size * (outputs + size)
-    return map_leading(at_one_time, (lattice, frame), len(lattice.batch), cost)
-
-
-@partial(jax.jit, static_argnames="coordinates")
-def _place(
-    component: Gaussians, coordinates: Coordinates, nodes: Float[Array, "Q N"]
-) -> Float[Array, "Q N"]:
-    return to_interior(coordinates, component.means + nodes @ component.factors.T)
-
-
-@jax.jit
-def _weigh(component: Gaussians, weights: Float[Array, " Q"], values: Array) -> Array:
-    # A comparison such as x > 0 would turn a failed solve's NaN into a plausible number.
-    weight = jnp.where(jnp.isnan(component.means).any(), jnp.nan, component.weights)
-    return weight * jnp.tensordot(weights, values, axes=1)
 
 
 def _component_means(gaussians: Gaussians, coordinates: Coordinates) -> Float[Array, "*batch K N"]:

@@ -38,7 +38,7 @@ def check_start(start: Start, operator: Operator, t0: Any = 0.0, gap: Any = 1.0)
     gaussians, outside = _inspect(start._gaussians, start._coordinates, operator.coordinates)
     if not is_traced(gaussians):
         _report(np.asarray(outside), operator, t0)
-    return start._replace(_gaussians=gaussians)
+    return start._replace(_gaussians=gaussians, _doubt=None)
 
 
 def _check_variables(start: Start, operator: Operator) -> None:

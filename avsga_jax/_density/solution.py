@@ -18,7 +18,7 @@ from .describe import Columns, moments_table
 from .lattice import AnyMixture
 from .stack import Stack
 
-_BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival")
+_BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival", "_doubt")
 
 
 class Solution(Stack):
@@ -54,8 +54,11 @@ class Solution(Stack):
         *,
         frame: Frame | None = None,
         survival: Float[Array, "*batch T"] | None = None,
+        doubt: ArrayLike | None = None,
     ) -> None:
-        self._frame, self._survival = jax.tree.map(jnp.asarray, (frame, survival))
+        self._frame, self._survival, self._doubt = jax.tree.map(
+            jnp.asarray, (frame, survival, doubt)
+        )
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
         self.names, self.method, self._settings = tuple(names), method, settings
         self.ts, self.defect, self.error, self._ok = map(jnp.asarray, (ts, defect, error, ok))
@@ -88,7 +91,7 @@ class Solution(Stack):
         if picks.ndim:
             return self._replace(**each)
         whole = each["_gaussians"], self._coordinates, self.names, each["ts"], self._model
-        return Density(*whole, frame=each["_frame"])
+        return Density(*whole, frame=each["_frame"], doubt=each["_doubt"])
 
     def _table(self) -> Columns:
         return moments_table(self)
@@ -103,6 +106,7 @@ class Solution(Stack):
             "times": times,
             "ts": None if members else self.ts,
             "survival": None if members else self._survival,
+            "unsure": self._unsure,
             "components": self.components,
             "method": self.method,
             "error": f"{np.nanmax(self.error):.2g}" if estimated else None,

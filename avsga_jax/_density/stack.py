@@ -8,14 +8,16 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._ground.batches import map_leading
 from .._ground.checks import as_floats, is_traced, suggest
+from .._ground.errors import warn
 from .._model.coordinates import Coordinates, Frame, outwards
 from .._model.sde import SDE
-from . import moments, pointwise
+from . import expectation, moments, pointwise
 from .describe import Described
 from .gaussians import Gaussians
 from .lattice import AnyMixture, Plan, Size, circles_of
@@ -30,6 +32,8 @@ class Stack(Described):
     _coordinates: Coordinates = eqx.field(static=True)
     _frame: Frame | None
     _model: SDE | None
+    # Of each mean and variance that error control could not get, the relative error; else 0.
+    _doubt: Float[Array, "*batch 2 N"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
@@ -56,12 +60,22 @@ class Stack(Described):
 
     @property
     def mean(self) -> Float[Array, "*batch N"]:
-        """The mean of each variable."""
-        return outwards(self._frame, moments.mean(self._gaussians, self._coordinates))
+        """The mean of each variable. It warns if far tails decide it, and were not resolved."""
+        self._warn_if_doubted(0)
+        return self._mean
 
     @property
     def cov(self) -> Float[Array, "*batch N N"]:
-        """The covariance matrix."""
+        """The covariance matrix. It warns as `mean` does."""
+        self._warn_if_doubted(1)
+        return self._cov
+
+    @property
+    def _mean(self) -> Float[Array, "*batch N"]:
+        return outwards(self._frame, moments.mean(self._gaussians, self._coordinates))
+
+    @property
+    def _cov(self) -> Float[Array, "*batch N N"]:
         cov, frame = moments.cov(self._gaussians, self._coordinates), self._frame
         return cov if frame is None else cov * frame.scale[..., None] * frame.scale[..., None, :]
 
@@ -89,14 +103,14 @@ class Stack(Described):
     def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
         """The mean of `fn(x)` for x `(N,)`. `fn` is a JAX function and may return an array.
 
-        Polynomials up to degree 5 are exact. Smooth functions are nearly so in up to three
-        variables, and good to about 1e-3 in more, if they vary slowly across a component. A jump
-        such as `x[0] > 0` is good to about 1e-3 in up to two variables, but only to several per
-        cent in more. So take the `marginal` of the variables that `fn` needs first.
+        Polynomials up to degree 5 are exact. A plain call checks its quadrature, refines it if need
+        be, and warns if that leaves 1% of the function's spread in doubt. Under a trace a jump such
+        as `x[0] > 0`, or a fast wave, may be off by several per cent in three or more variables,
+        so take the `marginal` of those that `fn` needs first.
         """
         if not callable(fn):
             raise TypeError(f"expect needs a function such as `lambda x: x[0]**2`, not {fn!r}")
-        return moments.expect(self._gaussians, self._coordinates, self._frame, fn)
+        return expectation.expect(self._gaussians, self._coordinates, self._frame, fn)
 
     def marginal(self, *names: str | int) -> Self:
         """The density of these variables alone, in this order, by name or by position."""
@@ -105,6 +119,7 @@ class Stack(Described):
             _gaussians=_select(self._gaussians, kept),
             _coordinates=self._coordinates.select(kept),
             _frame=self._frame and self._frame.select(kept),
+            _doubt=None if self._doubt is None else self._doubt[..., kept],
             _model=self._model if kept == tuple(range(self._size)) else None,
             names=self.names and tuple(self.names[i] for i in kept),
         )
@@ -123,6 +138,27 @@ class Stack(Described):
         for field in dataclasses.fields(self):
             object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
         return copy
+
+    def _doubted(self, moment: int) -> str:
+        """In words, such as "variance of x", or "" if there is none."""
+        if self._doubt is None or is_traced(self._doubt):
+            return ""
+        doubted = np.asarray(self._doubt)[..., moment, :].reshape(-1, self._size).any(axis=0)
+        names = ", ".join(np.array(self.names)[doubted])
+        return names and f"{('mean', 'variance')[moment]} of {names}"
+
+    @property
+    def _unsure(self) -> str | None:
+        return "; ".join(filter(None, map(self._doubted, range(2)))) or None
+
+    def _warn_if_doubted(self, moment: int) -> None:
+        if what := self._doubted(moment):
+            doubt = np.asarray(self._doubt)[..., moment, :].max()
+            size = f"{100 * doubt:.2g}% of the spread off" if doubt < 0.1 else "far off"
+            warn(
+                f"the far tails decide the {what}, which may be {size}, or even infinite; use "
+                "`quantile`, or see whether it settles as `tol` is tightened"
+            )
 
     def _evaluate(self, fn: Callable[..., Array], points: Array) -> Array:
         return _evaluate_each(fn, (self._gaussians, self._frame), self._coordinates, points)

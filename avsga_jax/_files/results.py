@@ -32,12 +32,13 @@ from .version import version
 # What the readers of a header raise when it is not as `save` wrote it.
 _INCONSISTENT = (ValueError, TypeError, IndexError, OverflowError, RecursionError)
 # A field is stored under its name without the underscore. For arrays: the axes after a sweep's.
-_SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": "", "_survival": "T"}
+_SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": "", "_survival": "T", "_doubt": "T2N"}
+_DENSITY = {"t": "", "_doubt": "2N"}
 _ARRAYS: dict[type, dict[str, str]] = {
     Point: {"mean": "N"},
-    Mixture: {"t": ""},
-    Density: {"t": ""},
-    Stationary: {"t": "", "error": "", "_ok": ""},
+    Mixture: _DENSITY,
+    Density: _DENSITY,
+    Stationary: _DENSITY | {"error": "", "_ok": ""},
     Solution: _SOLVED,
     Filtered: _SOLVED | {"loglik": ""},
     Simulation: {
@@ -49,7 +50,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
 _CLASSES = {cls.__name__: cls for cls in _ARRAYS}
 _KINDS = {"ok": "b", "lost": "i", "passage_ends": "i"}
 # These are stored only by the models that have them.
-_OPTIONAL = ("survival", "passage_ends", "passage_times", "frame", "ends")
+_OPTIONAL = ("survival", "doubt", "passage_ends", "passage_times", "frame", "ends")
 _PLAIN = {"ok": bool, "message": str, "components": int}
 
 
@@ -105,7 +106,7 @@ def store(result: Any) -> Archive:
         else:
             stored.arrays[field.lstrip("_")] = np.asarray(value)
     if isinstance(result, Stack):  # for those who read the file with NumPy alone
-        stored.arrays.update(mean=np.asarray(result.mean), cov=np.asarray(result.cov))
+        stored.arrays.update(mean=np.asarray(result._mean), cov=np.asarray(result._cov))
     return stored
 
 
@@ -154,7 +155,7 @@ class _Reader:
     def __init__(self, stored: Archive) -> None:
         self.stored = stored
         self.batch: tuple[int, ...] | None = None
-        self.sizes: dict[str, int] = {}
+        self.sizes: dict[str, int] = {"2": 2}
 
     def array(self, name: str, axes: str) -> Any:
         if name == "t" and self.stored.header.get(name, True) is None:
@@ -245,7 +246,7 @@ class _Reader:
     def _lattice(self) -> Lattice:
         times, sites = self._times, self._sites()
         axes = "abcd"[: len(sites)]
-        self.sizes |= {"N": len(sites), "2": 2}
+        self.sizes |= {"N": len(sites)}
         table, limits = self.array("weights", times + axes), self.array("limits", times + "N2")
         centres, widths = (
             tuple(self.array(f"{name}_{i}", times + axis) for i, axis in enumerate(axes))

@@ -1,6 +1,7 @@
 """The engine of frozen Gaussians: one run on a lattice, and those that error control tries."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import diffrax
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
-from .._control.engine import Engine, Problem, Run
+from .._control.engine import Engine, Problem, Run, moment_gaps
 from .._control.refine import Ladder
 from .._control.results import RESULTS, Result, first_of
 from .._control.stepping import UNLIMITED, State
@@ -73,9 +74,8 @@ class Frozen(Engine):
             return np.where(exact, 0, _error(fine, coarse))
 
         work = tuning.REFEREE_WORK if self.referee else None
-        return Ladder(
-            trials(operator, tol, len(problem.ts), trial, bar, work), error, may_stall=True
-        )
+        rungs = trials(operator, tol, len(problem.ts), trial, bar, work)
+        return Ladder(rungs, error, may_stall=True, doubt=partial(_doubt, problem))
 
     def stationary(self, operator: Operator, guess: Start, components: int, tol: float) -> Run:
         tau = tol / tuning.FIXED_SHARE
@@ -109,7 +109,12 @@ class Frozen(Engine):
             doubt = abs(ours - theirs) > tuning.HOPPING_AGREEMENT * min(ours, theirs)
             return np.maximum(_error(fine, coarse), doubt * 1.0)
 
-        return Ladder(trials(operator, tol, 1, trial, bar), error, may_stall=True)
+        return Ladder(
+            trials(operator, tol, 1, trial, bar),
+            error,
+            may_stall=True,
+            doubt=partial(_doubt, operator),
+        )
 
     def memory(self, size: int, components: int) -> tuple[float, float]:
         return memory(size, components)
@@ -190,13 +195,23 @@ def _error(fine: Run, coarse: Run | None) -> Float[np.ndarray, "*T"]:
     if coarse is None:
         return np.full(np.shape(fine.error), np.inf)
     assert isinstance(fine.densities, Lattice) and isinstance(coarse.densities, Lattice)
-    gain = np.sum(fine.details["roughness"]) / (np.sum(coarse.details["roughness"]) + 1e-300)
-    kept = np.clip(tuning.KEPT_PER_GAIN * gain, tuning.LEAST_KEPT, 1)
-    gaps = distances(fine.densities, coarse.densities)
+    kept, gaps = _kept(fine, coarse), distances(fine.densities, coarse.densities)
     if fine.survival is not None and coarse.survival is not None:
         gaps = np.sqrt(fine.survival) * gaps + np.abs(fine.survival - coarse.survival) / kept
     gaps = np.maximum(kept * gaps, fine.defect)
     return np.minimum(gaps + fine.error, 2.0)
+
+
+def _kept(fine: Run, coarse: Run) -> float:
+    gain = np.sum(fine.details["roughness"]) / (np.sum(coarse.details["roughness"]) + 1e-300)
+    return np.clip(tuning.KEPT_PER_GAIN * gain, tuning.LEAST_KEPT, 1)
+
+
+def _doubt(problem: Problem | Operator, fine: Run, coarse: Run | None) -> np.ndarray:
+    assert coarse is not None
+    gaps = tuning.TAIL_DOUBT * _kept(fine, coarse) * moment_gaps(problem, fine, coarse)
+    # As in the L1 error, a few survivors count for little.
+    return gaps if fine.survival is None else (gaps.T * np.sqrt(fine.survival)).T
 
 
 @jax.jit

@@ -50,6 +50,16 @@ def normal_rule(n: int) -> Rule:
     return Rule(nodes, weights / weights.sum())
 
 
+@cache
+def other_normal_rule(n: int) -> Rule:
+    """One as good on other nodes, to check it by: turned, or on a line a little wider."""
+    nodes, weights = normal_rule(n)
+    if n > 1:
+        return Rule(nodes @ _rotations(2, n)[1], weights)
+    weights = weights * np.exp((1 - 1.1**2) * nodes[:, 0] ** 2 / 2)
+    return Rule(1.1 * nodes, weights / weights.sum())
+
+
 def _lattice(count: int, generator: tuple[int, ...]) -> Float[np.ndarray, "Q N"]:
     """Points of the unit cube whose plain average converges exponentially on periodic functions."""
     return (np.outer(np.arange(count), generator) % count + 0.5) / count

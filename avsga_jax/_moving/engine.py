@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
-from .._control.engine import Engine, Problem, Run
+from .._control.engine import Engine, Problem, Run, moment_gaps
 from .._control.refine import Ladder, Trial
 from .._control.results import RESULTS, Result, first_of
 from .._control.stepping import UNLIMITED, State
@@ -84,7 +84,8 @@ class Moving(Engine):
     def solve_ladder(self, problem: Problem, tol: float, bar: Progress) -> Ladder[Run]:
         initial = Initial.of(problem, tol)
         trials = self._trials(problem, initial, tol, bar)
-        return Ladder(trials, partial(_error, problem, initial.cubature))
+        error = partial(_error, problem, initial.cubature)
+        return Ladder(trials, error, doubt=partial(_doubt, problem))
 
     def stationary(self, operator: Operator, guess: Start, components: int, tol: float) -> Run:
         search = stationary.Search.of(operator, guess)
@@ -119,7 +120,12 @@ class Moving(Engine):
             )
             return float(fine.error + gap)
 
-        return Ladder(trials(), error, may_stall=not search.exact)
+        def doubt(fine: Run, coarse: Run | None) -> np.ndarray:
+            if search.exact:
+                return search.potential.doubt(fine.densities.expanded(), search.initial.cubature)
+            return _doubt(operator, fine, coarse)
+
+        return Ladder(trials(), error, may_stall=not search.exact, doubt=doubt)
 
     def memory(self, size: int, components: int) -> tuple[float, float]:
         n = components * block_size(size)
@@ -264,6 +270,11 @@ def _error(
         gaps = np.where(problem.ts == problem.t0, 0, gaps)
     least = tuning.LEAST_ERROR_PER_STRAIN * fine.details["strain"]
     return np.minimum(np.maximum(gaps, least) + np.asarray(fine.error), 2.0)
+
+
+def _doubt(problem: Problem | Operator, fine: Run, coarse: Run | None) -> np.ndarray:
+    assert coarse is not None
+    return tuning.TAIL_DOUBT * moment_gaps(problem, fine, coarse)
 
 
 def _on_rung(tol: float, level: int, most_strain: float = tuning.BLOWN_UP) -> Tolerances:

@@ -3,11 +3,13 @@
 Jumps and reached ends are watched for at each step, and rare escapes once, at the end.
 A flux far below the defect leaves no trace in one step, yet adds up over a long time. So the mass
 that should have crossed each high barrier is found by Kramers' theory, along straight lines out of
-the occupied wells, and compared with the mixture. A drive is averaged over time.
+the occupied wells, and compared with the mixture. A well feels a drive as averaged over its own
+time of relaxation, and the rates that this gives are averaged over the span.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -29,6 +31,7 @@ from .._model.operator import Operator
 _LINE = np.linspace(-4, 4, 25)
 _CLOSER = np.linspace(0, _LINE[1] - _LINE[0], 13)
 _POINTS, _TIMES = 400, 24
+_SPREAD = np.arange(1, _TIMES + 1) * (5**0.5 - 1) / 2 % 1 - 0.5  # in step with no period
 _REACH = 40.0  # of a line, in the well's standard deviations
 _MOST_WELLS, _MOST_LINES = 6, 3
 
@@ -159,21 +162,31 @@ def kramers_error(
 ) -> float:
     """The L1 error that missed escapes have left in the mixture at t1."""
     mixture = jax.device_get(mixture)
-    times = t0 + (t1 - t0) * (np.arange(1, _TIMES + 1) * (5**0.5 - 1) / 2 % 1)
 
-    def field(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        padded = points[chunks(len(points), _POINTS)[0]]
+    def field(middle: float, window: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded, times = points[chunks(len(points), _POINTS)[0]], middle + window * _SPREAD
         drift, diffusion = map(np.asarray, _averaged(operator, times, padded))
         return drift[: len(points)], diffusion[: len(points)]
 
+    def missing(well: _Well, covector: np.ndarray) -> float:
+        window = tuning.KRAMERS_LAG / -np.linalg.eigvals(well.slope).real.max()
+        if not operator.driven or window > (t1 - t0) / 2:
+            return _missed(whole, mixture, well, covector, t1 - t0, operator.driven)
+        fields = [partial(field, t, window) for t in (t0 + t1) / 2 + (t1 - t0 - window) * _SPREAD]
+        wells = [_settle(each, well.centre, np.linalg.cholesky(well.cov)) for each in fields]
+        pairs = zip(fields, wells, strict=True)
+        dues = [_missed(f, mixture, own, covector, t1 - t0, True) for f, own in pairs if own]
+        return float(np.nansum(dues)) / _TIMES
+
+    whole = partial(field, (t0 + t1) / 2, t1 - t0)
     with np.errstate(all="ignore"):
-        missing = [
-            _missed(field, mixture, well, sign * covector, t1 - t0, operator.driven)
-            for well in _wells(field, mixture)
+        dues = [
+            missing(well, sign * covector)
+            for well in _wells(whole, mixture)
             for covector in covectors[:_MOST_LINES]
             for sign in (1, -1)
         ]
-    return 2 * float(np.nanmax([0.0, *missing]))
+    return 2 * float(np.nanmax([0.0, *dues]))
 
 
 @eqx.filter_jit

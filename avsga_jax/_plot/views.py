@@ -36,7 +36,7 @@ def one_density(result: Any) -> Density:
         raise TypeError(f"this draws a density or a solution, not {type(result).__name__}")
     if result._shape:
         raise ValueError(f"this is a batch of densities of shape {result._shape}; draw one")
-    if np.isnan(result.mean).any():
+    if np.isnan(result._mean).any():
         raise ValueError("this density is NaN, as its solve failed; draw an earlier time")
     return result
 
@@ -48,7 +48,7 @@ def one_solution(result: Any, least: int = 1) -> Solution:
         raise ValueError("this is a sweep; draw one of its members, as in result[0]")
     if len(result) < least:
         raise ValueError(f"this needs a solution at {least} or more times; solve with more `ts`")
-    if np.isnan(result.mean).all():
+    if np.isnan(result._mean).all():
         raise ValueError("this solution is NaN at every time, as its solve failed")
     return result
 
