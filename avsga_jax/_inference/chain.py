@@ -158,7 +158,9 @@ def _from_table(
     def solve(y: Array) -> Transition:
         return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), Stops(), resolution)
 
-    table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), jax.vmap(solve)(ys))
+    # On a CPU nothing is gained in lockstep, where all would wait for the slowest.
+    table = jax.lax.map(solve, ys) if jax.default_backend() == "cpu" else jax.vmap(solve)(ys)
+    table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), table)
     centres, log_widths = (each[:, 0] for each in jax.vmap(_outline)(table))
 
     def score(across: _Near, along: _Near, end: Float[Array, " 1"]) -> Wrapped:

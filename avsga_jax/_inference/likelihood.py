@@ -200,11 +200,10 @@ def disagreement(coarse: Terms, fine: Terms) -> float:
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
-def _only_outliers_miss(coarse: Terms, fine: Terms, tol: float) -> bool:
+def _outliers_miss(coarse: Terms, fine: Terms, tol: float) -> bool:
     """No finer solve would help those, whose densities come from Laplace's method."""
     usual = fine.logs > np.median(fine.logs) - tuning.OUTLIER_DEPTH
-    mended = coarse._replace(logs=np.where(usual, coarse.logs, fine.logs))
-    return disagreement(mended, fine) <= tol < disagreement(coarse, fine)
+    return disagreement(coarse._replace(logs=np.where(usual, fine.logs, coarse.logs)), fine) > tol
 
 
 class Checked(NamedTuple):
@@ -234,7 +233,7 @@ def confirm(
             terms = terms_at(level)
             cause = RESULTS[terms.verdict(np.mean, tol / 2, np.inf)]
             undetected = float(np.mean(terms.symptoms.undetected))
-            if level > first and not cause and _only_outliers_miss(terms_at(level - 1), terms, tol):
+            if level > first and not cause and _outliers_miss(terms_at(level - 1), terms, tol):
                 cause = Result.OUTLIER
             yield Trial((level, terms), not cause.error, cause, undetected)
             if cause is Result.OUTLIER:

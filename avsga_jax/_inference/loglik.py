@@ -136,14 +136,9 @@ def filter(
         cubature = Cubature.of(jnp.eye(likelihood.size), jnp.asarray(likelihood.size))
         error = distances(mixtures, other[1], cubature)
     operator = Operator.of(model, likelihood.size)
-    fields = (
-        series.ts,
-        jax.tree.map(jnp.asarray, mixtures),
-        operator.coordinates,
-        operator.names,
-        model,
-        "collocation",
-    )
+    # Unlike `jnp.asarray`, this compiles nothing for a new length.
+    times, mixtures, defect, error = jax.device_put((series.ts, mixtures, defect, error))
+    fields = times, mixtures, operator.coordinates, operator.names, model, "collocation"
     total = jnp.nan_to_num(terms.logs.sum(), nan=-jnp.inf, neginf=-jnp.inf)
     kept = ("tol", tol), ("components", components)
     return Filtered(*fields, defect, error, ok, kept, loglik=total)

@@ -173,10 +173,18 @@ def _spine(size: int, rank: int) -> Rule:
 def _cloud(size: int) -> Rule:
     """Opposite pairs of fixed random points, drawn a little wide and weighted back."""
     variance = 1 + 1.5 / np.sqrt(size)
-    pairs = max(3 * (size + 1) * (size + 2) // 4, 18 * size)
-    half = np.random.default_rng(0).standard_normal((pairs, size))
+    half = np.random.default_rng(0).standard_normal((_pairs(size), size))
     nodes = np.sqrt(variance) * np.vstack([half, -half])
     return Rule(nodes, np.exp((1 / variance - 1) * np.sum(nodes**2, axis=1) / 2))
+
+
+def _pairs(size: int) -> int:
+    return max(3 * (size + 1) * (size + 2) // 4, 18 * size)
+
+
+def collocation_length(size: int) -> int:
+    """Of those rules. In many variables it is the cloud's, which would take long to make."""
+    return 2 * _pairs(size) if size > 60 else collocation_rules(size).weights.shape[1]
 
 
 def _standardised(rule: Rule) -> tuple[Float[np.ndarray, "Q N"], Float[np.ndarray, " Q"]]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._density.gaussians import Gaussians
 from .._math.polynomials import contract, pick
-from .._math.quadrature import collocation_rules
+from .._math.quadrature import collocation_length
 from .._math.triangular import invert_lower
 from .._model.operator import Operator
 from .cubature import Cubature, Points, basis, pair, transform
@@ -145,4 +145,4 @@ def _both_sides(
 
 
 def count_points(size: int, components: int) -> int:
-    return components * collocation_rules(size).weights.shape[1]
+    return components * collocation_length(size)

@@ -129,3 +129,21 @@ def test_a_cache_that_cannot_be_made_is_left_out(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
     assert cache.own_folder() is None
+
+
+@pytest.mark.skipif(os.name == "nt", reason="signals differ")
+def test_ctrl_c_ends_a_computation_that_never_returns_to_python():
+    code = """
+import os, signal, threading, jax
+from avsga_jax._command import main
+loop = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.cos, x))
+endless = loop.lower(0.0).compile()
+def run(arguments):
+    threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+    float(endless(0.0))
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main.run, main.configure = run, lambda: None
+raise SystemExit(main.main(["paper"]))
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (130, "avsga: interrupted\n")

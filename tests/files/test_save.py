@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import avsga_jax as av
 from avsga_jax._files import archive
-from tests import reference
+from tests import reference, walls
 from tests.cases import case
 from tests.files.results import RESULTS, SETTINGS, solution
 
@@ -240,3 +240,32 @@ def test_a_file_of_format_2_still_loads():
     loaded = av.load(FORMAT_1.with_name("format2") / "solution.npz")
     assert loaded.ok and loaded.method == "frozen" and loaded.components.plan.sites == (62,)
     assert reference.l1(loaded[0], case("sediment").truth, 1) < 1e-3 and loaded[0].pdf(0.0) > 1
+
+
+def test_passages_walls_and_angles_of_format_2_still_load_and_save(path):
+    """As `av.save` first wrote them. Never write them again."""
+    names = "passage", "survivors", "phase", "absorbed"
+    results = [av.load(FORMAT_1.with_name("format2") / f"{name}.npz") for name in names]
+    for result in results:
+        assert_same(again(result, path), result)
+        assert archive.read(path).header["avsga_format"] == 2
+    passage, survivors, phase, absorbed = results
+    figures = walls.wiener_formulas(1, 1, 0.2)
+    assert_allclose([passage.probability("high"), passage.mean()], figures, rtol=1e-4)
+    assert_allclose(survivors.survival, [0.732840, 0.121989], atol=1e-4)
+    assert survivors[1].pdf(0.35) > 0 == survivors[1].pdf(0.37)  # the wall has come to 0.359
+    assert_allclose(phase.current([1.0, 4.0]), phase.current(0.1)[0], rtol=1e-3)
+    assert absorbed.ends == passage.ends and abs(absorbed.passage_times.mean() - figures[1]) < 0.1
+
+
+def test_an_end_that_is_a_function_is_named_and_its_place_kept(path):
+    stored = av.load(FORMAT_1.with_name("format2") / "survivors.npz")
+
+    def wall(t, p):
+        return 0.8 * jnp.exp(-0.8 * t)
+
+    model = av.SDE({"x": "-x"}, 1, domain={"x": (-1, wall)}, absorb=walls.BOTH)
+    loaded = again(stored._replace(_model=model), path)
+    assert_array_equal(loaded.pdf(0.3), stored.pdf(0.3))
+    with pytest.raises(ValueError, match="cannot hold the code of its Python function 'wall'"):
+        loaded[0].current(0.1)

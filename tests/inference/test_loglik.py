@@ -6,6 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import avsga_jax as av
+from avsga_jax._inference.chain import Chain
+from avsga_jax._inference.data import Series
+from avsga_jax._inference.likelihood import evaluate, resolutions_for
 from tests import series
 
 OU = av.SDE(
@@ -89,3 +92,18 @@ def test_snapshots_of_one_reporter_with_a_start_from_the_model():
 def test_bad_data_are_named(ts, xs, settings, message):
     with pytest.raises(ValueError, match=message):
         av.loglik(series.cir_model(), ts, xs, **settings)
+
+
+def test_a_stray_row_spoils_no_other_and_is_named():
+    model, ts = av.models.soft_bistable(0.5), np.arange(300) / 2
+    xs = np.sin(ts)
+    rest = av.loglik(model, ts[1:], xs[1:], components=8)
+    xs[0] = 1000
+    with pytest.warns(av.AccuracyWarning, match="row 1 is too far out in the tails"):
+        total = av.loglik(model, ts, xs)
+    # So far out the drift is 1 − x/2, and the transition is a Gaussian.
+    miss = 2 + 998 * np.exp(-0.25) - xs[1]
+    assert_allclose(total - rest, -(miss**2) / (2 * -np.expm1(-0.5)), rtol=1e-3)
+    chain = Chain.of(model, Series.of(ts, xs))
+    others = evaluate(chain, model, resolutions_for(chain, model, 1e-3, 8)[0]).logs[1:].sum()
+    assert_allclose(others, rest, atol=1e-3)

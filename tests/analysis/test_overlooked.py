@@ -1,0 +1,103 @@
+"""What a solver might step over or never see: pulses, narrow wells, slow escapes and far tails."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import avsga_jax as av
+from avsga_jax._control.stops import Stops
+from avsga_jax._model.features import Watch
+from avsga_jax._model.operator import Operator
+from avsga_jax._moving.monitors import kramers_error
+
+POSITIVE = {"calculus": "ito", "domain": {"x": (0, None)}}
+PULSE = "exp(-((t - c)/w)^2)/(w*sqrt(pi))"
+
+
+@pytest.mark.parametrize("method", ["auto", "frozen"])
+@pytest.mark.parametrize("w", [0.03, 1e-4])
+def test_a_brief_pulse_in_the_drift_and_one_in_the_noise(w, method):
+    drift, noise = {"x": f"-x + 0.3*sin(0.05*t) + 2*{PULSE}"}, f"sqrt(0.25 + {PULSE})"
+    model = av.SDE(drift, noise, params={"c": 498.77, "w": w})
+    solution = av.solve(model, av.gaussian(0, 0.125), np.linspace(10, 1000, 100), method=method)
+    mean = 0.3 * (np.sin(25) - 0.05 * np.cos(25)) / 1.0025 + 2 * np.exp(-1.23 + w**2 / 4)
+    assert solution.ok
+    assert_allclose(solution.mean[49], mean, atol=1e-3)
+    assert_allclose(solution.cov[49], 0.125 + np.exp(-2.46 + w**2), rtol=3e-3)
+
+
+@pytest.mark.parametrize(
+    "drive, peaks, width",
+    [
+        ("sign(t - 700) - sign(t - 700.001)", [700.0005], 5.1e-4),
+        ("1/(1 + ((t - 3)/1e-5)^2) + 1/cosh((t - 3.01)/1e-5)^2", [3, 3.01], 6e-5),
+        ("exp(-(sin(t/100 - 1)/1e-6)^2)", 100 + 100 * np.pi * np.arange(3), 2e-4),
+        ("tanh((t - 5)/1e-4) - tanh((t - 5.002)/1e-4)", [5.001], 1e-3),
+        ("abs(t - t) + 1 - abs(t - 9)/1e-3 + abs(1 - abs(t - 9)/1e-3)", [], 0),
+    ],
+)
+def test_steps_land_within_every_kind_of_pulse(drive, peaks, width):
+    watch = Watch(Operator.of(av.SDE({"x": drive}, 1), 1), np.zeros(1), *np.full(2, 1e3))
+    stops = np.asarray(jax.jit(lambda watch: Stops((), watch).first(np.float64(0), 60))(watch))
+    assert all(np.abs(stops - peak).min() <= width for peak in peaks)
+    assert stops[-1] == np.inf if len(peaks) else stops[-1] > 1  # bounds that say nothing
+
+
+def test_a_likelihood_and_paths_feel_a_pulse_between_two_rows():
+    drift = {"x": "(sign(t - 0.3) - sign(t - 0.3001))*1e4"}
+    model, key = av.SDE(drift, 1), jax.random.key(0)
+    assert_allclose(av.loglik(model, [0, 1], [0, 2]), -np.log(2 * np.pi) / 2, atol=1e-4)
+    assert_allclose(av.simulate(model, av.point(0), [1], key=key, dt=0.013).mean, 2, atol=0.02)
+
+
+@pytest.mark.parametrize("c, w, depth", [(20, 0.3, 205), (-7, 0.004, 30.5), (300, 0.05, 45_006)])
+def test_a_narrow_well_far_away(c, w, depth):
+    drift = {"x": "-x - 2*depth*(x - c)/w^2*exp(-((x - c)/w)^2)"}
+    density = av.stationary(av.SDE(drift, 1, params={"c": c, "w": w, "depth": depth}))
+    x = np.sort(np.append(np.linspace(-6, 6, 2001), c + w * np.linspace(-3, 3, 60_001)))
+    pdf = special.softmax(-(x**2) + 2 * depth * np.exp(-(((x - c) / w) ** 2)))
+    parts = [np.trapezoid(pdf[near], x[near]) for near in (abs(x) <= 6, abs(x - c) <= 3 * w)]
+    assert density.ok
+    assert_allclose(density.mean, c * parts[1] / sum(parts), atol=abs(c) * 1e-3)
+
+
+@pytest.mark.parametrize("period, missed", [(2e6, 2 * 0.0377), (0.1, 0)])
+def test_escapes_under_a_drive_are_counted_at_their_own_rates(period, missed):
+    """A slow drive lowers the barrier for long enough, and a fast one does not."""
+    model = av.SDE({"x": "x - x^3 + 0.1*sin(2*pi*t/T)"}, "sqrt(0.02)", params={"T": period})
+    stayed = av.gaussian(-1, 0.005)._gaussians
+    error = kramers_error(Operator.of(model, 1), 0.0, 1e7, stayed, np.eye(1))
+    assert_allclose(error, missed, rtol=0.2, atol=5e-4)
+
+
+@pytest.mark.parametrize("s", [1.3, 1.15])
+def test_moments_that_one_wide_component_would_spoil(s):
+    density = av.stationary(av.SDE({"x": "x*(1 - x)"}, "s*x", params={"s": s}, **POSITIVE))
+    mean = 1 - s**2 / 2
+    assert density.ok
+    assert_allclose([density.mean[0], density.cov[0, 0]], [mean, mean * s**2 / 2], rtol=1e-2)
+
+
+def test_an_infinite_variance_warns_when_it_is_read(tmp_path):
+    density = av.stationary(av.SDE({"x": "-0.25*x"}, "sqrt(1 + x^2)", calculus="ito"))
+    assert density.ok and abs(density.mean[0]) < 0.01 and "unsure=variance of x" in repr(density)
+    av.save(tmp_path / "heavy.npz", density)
+    for same in density, density.marginal("x"), av.load(tmp_path / "heavy.npz"):
+        with pytest.warns(av.AccuracyWarning, match="far tails decide the variance of x"):
+            same.cov  # noqa: B018
+
+
+@pytest.mark.parametrize("size", [3, 6, 9])
+def test_expect_refines_its_quadrature(size):
+    normal = av.gaussian(np.zeros(size), np.eye(size))
+    found = normal.expect(lambda x: (jax.numpy.cos(3 * x[-1]), x[0] > 0.3, x[0] ** 4))
+    assert_allclose(found[:2], [np.exp(-4.5), special.ndtr(-0.3)], atol=1e-3)
+    assert_allclose(found[2], 3, rtol=1e-12)
+
+
+def test_expect_says_when_no_rule_will_do():
+    many = jax.vmap(lambda mean: av.gaussian(mean, np.eye(4)))(np.zeros((300, 4)))
+    with pytest.warns(av.AccuracyWarning, match="no rule resolves it"):
+        many.expect(lambda x: jax.numpy.sin(1e4 * x @ x))
