@@ -1,6 +1,6 @@
 """Is `ok` honest? Default solves of the reference problems and of seeded random models.
 
-python -m benchmarks.accuracy [one] [two] [three] [cases] [fixed] [paths] [chain]
+python -m benchmarks.accuracy [one] [two] [three] [cases] [fixed] [paths] [passage] [chain]
 """
 
 import sys
@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import avsga_jax as av
-from tests import cases, landscapes
+from tests import cases, landscapes, walls
 
 from . import results
 from .problems import coupled
@@ -30,6 +30,7 @@ def judge(case: cases.Case, tol: float) -> dict:
     row = {"name": case.name, "tol": tol, "seconds": time.perf_counter() - began}
     row |= {"ok": solution.ok, "method": solution.method, "size": solution.components}
     row |= {"true": case.l1(solution).max(), "estimate": float(solution.error.max())}
+    row |= {"moments": _moments_off(case, solution)}
     print(
         *(f"{value:.2g}" if isinstance(value, float) else value for value in row.values()),
         flush=True,
@@ -37,15 +38,37 @@ def judge(case: cases.Case, tol: float) -> dict:
     return row
 
 
+def _moments_off(case: cases.Case, solution: av.Solution) -> float:
+    """The worst true error of a mean or a covariance, relative to the spread; NaN if they warn."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", av.AccuracyWarning)
+        try:
+            found = zip(solution.mean, solution.cov, case.truth, strict=True)
+        except av.AccuracyWarning:
+            return np.nan
+    worst = 0.0
+    for mean, cov, (points, volumes, pdf) in found:
+        masses = volumes * pdf / (volumes @ pdf)
+        offsets = points - masses @ points
+        true = offsets.T @ (masses[:, None] * offsets)
+        sd = np.sqrt(np.diag(true))
+        gaps = abs(mean - masses @ points) / sd, abs(cov - true) / np.outer(sd, sd)
+        worst = max(worst, *(float(gap.max()) for gap in gaps))
+    return worst
+
+
 def record(rows: Iterable[dict]) -> dict:
     rows = list(rows)
     ok, true, estimate, tol = (
         np.array([r[k] for r in rows]) for k in ("ok", "true", "estimate", "tol")
     )
+    moments = np.array([row.get("moments", np.nan) for row in rows])
     return {
         "models": len(rows),
         "ok": int(ok.sum()),
         "worst true error over tol, where ok": np.max((true / tol)[ok]),
+        "worst error of a moment over tol, where ok": np.nanmax((moments / tol)[ok]),
+        "moments that warn, where ok": int(np.isnan(moments[ok]).sum()),
         "worst true error over estimate": np.nanmax(true / estimate),
         "median true error over estimate": np.nanmedian(true / estimate),
     }
@@ -102,6 +125,28 @@ def against_paths(name: str, tol: float) -> dict:
     }
 
 
+def passage() -> dict:
+    """Relative errors against formulas, and gaps to a million paths."""
+    key, start, exact = jax.random.key(0), av.point(0.2), walls.wiener_formulas(1, 1, 0.2)
+    figures = {}
+    for tol in (1e-3, 1e-6):
+        found = av.first_passage(walls.wiener(), start, tol=tol)
+        pair = np.array([found.probability("high"), found.mean()])
+        figures[f"wiener, {tol:g}"] = abs(pair / exact - 1).max()
+    paths = av.simulate(walls.wiener(), start, [50.0], key=key, paths=10**6, dt=5e-3)
+    figures["wiener by paths"] = abs(float(paths.passage_times.mean()) / exact[1] - 1)
+    for D, tol, mean in (0.05, 1e-3, 729.6707), (0.02, 1e-3, 1.232135e6), (0.01, 1e-2, 3.249575e11):
+        found = av.first_passage(walls.threshold(0, 1, -1, D), av.point(-1), tol=tol)
+        figures[f"kramers, {D}"] = abs(float(found.mean()) / mean - 1)
+    for model, until in (walls.race, 3.0), (walls.coloured, 6.0):
+        start, ts = av.point([0, 0]), np.linspace(0, until, 13)[1:]
+        found = av.first_passage(model(), start, until=until)
+        paths = av.simulate(model(), start, ts, key=key, paths=10**6)
+        gap = float(abs(found.survival(ts) - paths.survival).max())
+        figures[model.__name__] = {"ok": found.ok, "gap in the survival": gap}
+    return figures
+
+
 def random(tol: float, *families: tuple[Callable[[int], cases.Case], int]) -> dict:
     return record(judge(family(seed), tol) for family, count in families for seed in range(count))
 
@@ -113,6 +158,7 @@ PARTS = {
     "cases": named,
     "fixed": fixed,
     "paths": lambda: {name: against_paths(name, tol) for name, tol in _PATHS.items()},
+    "passage": passage,
     "chain": lambda: against_paths("chain", 5e-2),
 }
 

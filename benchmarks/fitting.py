@@ -1,10 +1,11 @@
 """Are likelihoods right, and error bars honest?
 
-python -m benchmarks.fitting [treasury] [sparse] [coverage] [recovery]
+python -m benchmarks.fitting [treasury] [starts] [sparse] [coverage] [recovery]
 """
 
 import sys
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -44,6 +45,42 @@ def treasury() -> dict:
         "standard errors off": max(abs(cir.stderr[k] / e - 1) for k, (_, e) in _EXACT.items()),
         "log-likelihood off": abs(cir.loglik - _EXACT_LOGLIK),
         "ckls": {**ckls.params, "gain in log-likelihood": ckls.loglik - cir.loglik, "ok": ckls.ok},
+    }
+
+
+def starts() -> dict:
+    """From seeded guesses, each value between a hundredth and a hundred times its estimate."""
+    if not series.DATA.exists():
+        return {}
+    oil = {"k": 2.43080, "m": 71.8336, "s": 45.0650}
+    ou = av.SDE({"x": "k*(m - x)"}, {"x": "s"}, params=oil)
+    rates = av.read_series(
+        series.DATA / "10yrCMrate.csv", time="Date", columns="Rate", step=1 / 252
+    )
+    cir = series.cir_model(*(estimate for estimate, _ in _EXACT.values()))
+    return {
+        "oil": _from_guesses(ou, series.oil(), ["k", "s"], -2996.979),
+        "treasury": _from_guesses(cir, rates, list(_EXACT), _EXACT_LOGLIK),
+    }
+
+
+def _from_guesses(best: av.SDE, data: tuple, positive: list[str], top: float) -> dict:
+    def timed(factors: np.ndarray) -> tuple[bool, bool, float]:
+        guess = dict(zip(best.params, factors * list(best.params.values()), strict=True))
+        began = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=av.AccuracyWarning):
+            fit = av.fit(best.with_params(**guess), *data, free=guess, positive=positive)
+        return abs(fit.loglik - top) < 0.05, fit.ok, time.perf_counter() - began
+
+    good = min(timed(np.full(3, 1.2))[2] for _ in range(3))
+    factors = 10 ** np.random.default_rng(0).uniform(-2, 2, (30, 3))
+    reached, ok, seconds = map(np.array, zip(*map(timed, factors), strict=True))
+    return {
+        "reached": int(reached.sum()),
+        "ok": int(ok.sum()),
+        "missed while ok": int(np.sum(ok & ~reached)),
+        "seconds from a good guess": good,
+        "slowest over that": seconds.max() / good,
     }
 
 
@@ -127,7 +164,7 @@ def recovery() -> dict:
     }
 
 
-PARTS = {part.__name__: part for part in (treasury, sparse, coverage, recovery)}
+PARTS = {part.__name__: part for part in (treasury, starts, sparse, coverage, recovery)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

@@ -89,6 +89,14 @@ def cross() -> Iterator[Trial]:
     yield Trial("fpcross", "cross.dumbbell", warm=False, limit=150)
 
 
+def collapse() -> Iterator[Trial]:
+    """A decision between walls that close in. PyDDM's walls must fall on its grid."""
+    yield Trial(FROZEN, "ddm.ours", {"components": 32})
+    yield Trial(DEFAULT, "ddm.ours")
+    grids = (2e-3, 2e-4), (1.6e-3, 2.5e-4), (1.6e-3, 2e-4), (1e-3, 2.5e-4), (1e-3, 2e-4)
+    yield Trial("PyDDM", "ddm.pyddm", {}, [{"dx": dx, "dt": dt} for dx, dt in grids])
+
+
 def first() -> Iterator[Trial]:
     """Default calls in a new process."""
     once = {"warm": False, "limit": 240}
@@ -135,7 +143,7 @@ def scaling() -> Iterator[Trial]:
 
 PARTS = {
     part.__name__: part
-    for part in (gene, banana, toggle, dumbbell, cross, first, six, large, scaling)
+    for part in (gene, banana, toggle, dumbbell, cross, collapse, first, six, large, scaling)
 }
 
 if __name__ == "__main__":

@@ -176,8 +176,8 @@ def resolutions_for(
     check_adjoint(adjoint)
     on_lattice = isinstance(components, Size) and components.plan.sites  # which says nothing here
     count = None if components is None or on_lattice else check_count(components, "components")
-    tol, exact = check_tol(tol), likelihood.exact_size(model)
     ENGINE.check_size(likelihood.size, count or 1)
+    tol, exact = check_tol(tol), likelihood.exact_size(model)
     if exact and count in (None, exact):
         taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]
         return [Resolution.of(exact, tau, True, adjoint) for tau in taus]

@@ -106,8 +106,9 @@ class Watch(eqx.Module):
             width = jnp.where(suspect.any(), jnp.maximum(width / _CELLS, finest), 16 * width)
             return left, width, jnp.where(left >= self.end, jnp.inf, stop), rounds + 1
 
-        first = t, (self.end - t) / (_CELLS - 1), jnp.where(known > t, known, jnp.nan), jnp.int32(0)
-        return jax.lax.while_loop(lambda s: jnp.isnan(s[2]) & (s[3] <= _ROUNDS), look, first)[2]
+        stop = jnp.where(t < self.end, jnp.where(known > t, known, jnp.nan), jnp.inf)
+        first = t, (self.end - t) / (_CELLS - 1), stop, jnp.int32(0)
+        return jax.lax.while_loop(lambda s: jnp.isnan(s[2]), look, first)[2]
 
     def _past(self, left: Array, t: Array) -> Array:
         return jnp.maximum(left, jnp.nextafter(t + _BLIND * self.span, jnp.inf))

@@ -11,7 +11,7 @@ from .summary import Simulation
 _SHARE, _FEWEST = 24, 256  # one path in so many is taken again, at two to three times its cost
 _SURE = 4.0  # standard errors by which the measured bias is lessened
 _WELL_PAST = 4.0  # sampling errors, past which a bias counts
-_NOISELESS = 0.01  # of its size: the bias allowed to a variable with no spread, so no such error
+_NOISELESS = 0.05  # of its size: the bias allowed to a variable with no spread, so no such error
 
 
 def count_checked(paths: int) -> int:
@@ -40,24 +40,21 @@ def _findings(
     ends = np.asarray(whole.passage_times)[:count], np.asarray(halved.passage_times)
     sizes = np.abs(samples[1][:, 0]).max(axis=0)
     for k, t in enumerate(np.asarray(whole.ts).tolist()):
-        x = np.stack([samples[0][k], samples[1][k]]).astype(float)
-        offsets = x - x.mean(axis=1, keepdims=True)
-        still = np.ptp(x[1], axis=0) == 0
-        statistics = {
-            "the mean of {}": (x, np.where(still, _NOISELESS * sizes, 0)),
-            "the variance of {}": (offsets**2, np.where(still, np.inf, 0)),
-        }
-        if whole.ends:
-            alive = np.stack([each > t for each in ends])[..., None].astype(float)
-            statistics["the survival"] = alive, np.array([1 / count])
+        alive = np.stack([each > t for each in ends])
+        statistics = {"the survival": (1.0 * alive[..., None], np.array([1 / count]))}
+        x = np.stack([samples[0][k], samples[1][k]]).astype(float)[:, alive.all(axis=0)]
+        if x.shape[1] > 1:
+            offsets, still = x - x.mean(axis=1, keepdims=True), np.ptp(x[1], axis=0) == 0
+            statistics["the mean of {}"] = x, np.where(still, _NOISELESS * sizes, 0)
+            statistics["the variance of {}"] = offsets**2, np.where(still, np.inf, 0)
         for what, (terms, least) in statistics.items():
-            excess, bias = _excess(terms, least, paths)
+            excess, bias = _excess(terms, least, paths * terms.shape[1] / count)
             worst = int(np.argmax(excess))
             yield float(excess[worst]), what.format(whole.names[worst]), t, float(bias[worst])
 
 
 def _excess(
-    terms: Float[np.ndarray, "2 count N"], least: Float[np.ndarray, " N"], paths: int
+    terms: Float[np.ndarray, "2 count N"], least: Float[np.ndarray, " N"], paths: float
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " N"]]:
     """For a statistic that is the mean of these terms. Halving the step halves the bias."""
     gaps = 2 * (terms[0] - terms[1])

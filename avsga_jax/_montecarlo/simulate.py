@@ -101,17 +101,17 @@ def simulate(
 
 def _breaks(operator: Operator, start: Start, t0: Any, t1: Any) -> Float[Any, " J"]:
     """Where the inputs jump, and the first features of the formula."""
-    if not operator.driven or not Watch(operator, np.zeros(operator.size), t1, t1).is_needed:  # type: ignore[arg-type]
+    features = _features(operator, start.mean, t0, t1) if operator.driven else None
+    if features is None:
         return operator.breaks()
-    features = _features(operator, start.mean, t0, t1)
     xp = jnp if is_traced(features, operator) else np
     return xp.concatenate([operator.breaks(), features])
 
 
 @jax.jit
-def _features(operator: Operator, x: Array, t0: Array, t1: Array) -> Float[Array, " J"]:
+def _features(operator: Operator, x: Array, t0: Array, t1: Array) -> Float[Array, " J"] | None:
     watch = stop_gradient(Watch(operator.in_user_variables(), x, t1, t1 - t0))
-    return Stops((), watch).first(stop_gradient(t0), _MOST_FEATURES)
+    return Stops((), watch).first(stop_gradient(t0), _MOST_FEATURES) if watch.is_needed else None
 
 
 def _check_step(dt: Any, t0: Any, ts: Any, operator: Operator) -> Any:

@@ -98,6 +98,6 @@ def test_expect_refines_its_quadrature(size):
 
 
 def test_expect_says_when_no_rule_will_do():
-    many = jax.vmap(lambda mean: av.gaussian(mean, np.eye(4)))(np.zeros((300, 4)))
+    many = jax.vmap(lambda mean: av.gaussian(mean, np.eye(4)))(np.zeros((1000, 4)))
     with pytest.warns(av.AccuracyWarning, match="no rule resolves it"):
         many.expect(lambda x: jax.numpy.sin(1e4 * x @ x))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from avsga_jax._ground import checks
-from avsga_jax._ground.devices import check_memory
+from avsga_jax._ground.memory import check_memory
 from avsga_jax._ground.progress import progress_bar
 
 
