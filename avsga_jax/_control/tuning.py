@@ -229,7 +229,8 @@ NEAR_TOP = 0.03  # the distance from the top, in standard errors, at which the r
 # other by its own size or by this many standard errors.
 REACH = 20.0
 REGRESSION_STEPS, REGRESSION_GAIN = 200, 0.01  # enough to halve a noise over 40 decades
-REGRESSION_PATIENCE = 4  # steps that may lead down; a product of two parameters needs one
+REGRESSION_PATIENCE = 1, 4  # steps down that end a run; a product of two parameters needs one
+EULER_FITS = 0.02  # for each row, its distance from the true log-likelihood: the data are dense
 ABSURD_GUESS = 1e3  # below the regression's log-likelihood, for each row: such a solve may be stiff
 NOISE_SLOPE = 0.3  # for each row, of the log-likelihood in a noise's logarithm; too much gives 1
 GLIMPSE = 12  # steps from a second start, in which it has to pass the best

@@ -143,7 +143,7 @@ def _by_points(integrand: _Integrand, mixture: AnyMixture, frame: Frame | None) 
     shifts = np.random.default_rng(0).random((_COPIES, size + 1))
 
     def estimate(member: tuple[AnyMixture, Frame | None], shift: Array) -> Any:
-        y = _carried(member[0], (cube + shift) % 1)
+        y = _carried(member[0], (shift + cube) % 1)
         values = jax.vmap(fn)(outwards(member[1], to_interior(coordinates, y)))
         return jax.tree.map(lambda leaf: jnp.mean(1.0 * leaf, axis=0), values)
 

@@ -96,7 +96,7 @@ def read_series(
 
 
 def _check_columns(time: Any, columns: Any) -> list[str | int]:
-    values = [columns] if np.isscalar(columns) else list(columns)
+    values: list[Any] = [columns] if np.isscalar(columns) else list(columns)
     wanted = values if time is None else [time, *values]
     for column in wanted:
         if isinstance(column, bool) or not isinstance(column, str | Integral):

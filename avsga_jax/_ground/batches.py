@@ -36,7 +36,7 @@ def round_length(count: int) -> int:
     return power if power <= 4096 else count + -count % (power // 8)
 
 
-def extended(array: Any, length: int, **fill: Any) -> np.ndarray:
+def extended(array: Any, length: int, **fill: Any) -> Any:
     """With more rows, which are copies of the last unless `fill` has NumPy's `constant_values`."""
     widths = [(0, length - len(array))] + [(0, 0)] * (np.ndim(array) - 1)
     return np.pad(array, widths, **(fill or {"mode": "edge"}))

@@ -13,7 +13,7 @@ _CHECKED = "checked"  # an empty file, as old as the last look for damage
 
 def switch_on() -> None:
     """In the user's own folder, unless JAX has been given one."""
-    if chosen := jax.config.jax_compilation_cache_dir:
+    if chosen := jax.config.values["jax_compilation_cache_dir"]:
         _mend(Path(chosen))
     elif "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := own_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
@@ -62,7 +62,7 @@ def _mend(folder: Path) -> None:
 def _unpacks(entry: bytes) -> bool:
     """Only JAX knows which compression it chose. If it will not say, the entry stays."""
     try:
-        return bool(jax._src.compilation_cache.decompress_executable(entry))  # type: ignore[attr-defined]
+        return bool(jax._src.compilation_cache.decompress_executable(entry))
     except AttributeError:
         return True
     except Exception:  # each compression has its own

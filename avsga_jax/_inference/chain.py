@@ -77,7 +77,7 @@ class Chain(Likelihood):
     def padded(self) -> tuple[Self, int]:
         series, length = self.series.padded(), round_length(len(self.after))
         before, after = extended(self.before, length), extended(self.after, length)
-        counts = np.arange(length) < len(self.after)
+        counts = extended(self.counts, length, constant_values=False)
         return replace(self, series=series, before=before, after=after, counts=counts), len(
             self.after
         )

@@ -5,6 +5,7 @@ solve. Fisher's scoring on that is a weighted regression. It does not depend on 
 drift that is linear in its parameters, or in their products, in a few undamped steps.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -35,7 +36,7 @@ class Steps(NamedTuple):
     @classmethod
     def of(cls, series: Series, operator: Operator) -> Self | None:
         inside = operator.coordinates.contains(series.xs)[:, None]  # type: ignore[arg-type]
-        ts, xs, _ = series = series._replace(xs=np.where(inside, series.xs, np.nan))  # type: ignore[arg-type]
+        ts, xs, _ = series = series._replace(xs=np.where(inside, series.xs, np.nan))
         before, after, counts = series.pairs()
         if len(after) < 2:
             return None
@@ -51,11 +52,12 @@ class Steps(NamedTuple):
 
 class Guess(NamedTuple):
     theta: Float[np.ndarray, " p"]
-    gain: float  # over the user's values, in Euler's log-likelihood of one step
+    top: float  # Euler's log-likelihood there, for each step
+    gain: float  # of that over the user's values
 
 
 def guess(series: Series, parameters: Parameters) -> Guess | None:
-    """A step may well lead down before the next leads up, so only a run of them is taken back."""
+    """The better of a climb that stays on the user's peak, and one that may cross a valley."""
     operator = Operator.of(parameters.model, series.xs.shape[1])
     steps, shaken = Steps.of(series, operator), tuple(np.flatnonzero(operator.shaken).tolist())
     if steps is None or not shaken:
@@ -64,20 +66,29 @@ def guess(series: Series, parameters: Parameters) -> Guess | None:
     def visit(values: np.ndarray) -> _Visit:
         return _Visit.of(values, *jax.device_get(_scoring(values, steps, parameters, shaken)))
 
-    first = best = here = visit(parameters.first)
-    stride, idle = 1.0, 0
-    for _ in range(tuning.REGRESSION_STEPS if np.isfinite(first.value) else 0):
+    if not np.isfinite((first := visit(parameters.first)).value):
+        return None
+    near, far = (_climb(visit, first, parameters.positive, n) for n in tuning.REGRESSION_PATIENCE)
+    best, count = far if far.value > near.value + 0.01 else near, steps.counts.sum()
+    top, gain = best.value / count, (best.value - first.value) / count
+    return Guess(parameters.theta(best.values), top, gain)
+
+
+def _climb(
+    visit: Callable[[np.ndarray], "_Visit"], here: "_Visit", positive: np.ndarray, patience: int
+) -> "_Visit":
+    """A step may lead down before the next leads up, so only a run of `patience` is taken back."""
+    best, stride, idle = here, 1.0, 0
+    for _ in range(tuning.REGRESSION_STEPS):
         if best.promise < tuning.REGRESSION_GAIN or stride < 1e-3:
             break
         values = here.values + stride * here.step
-        here = visit(np.where(parameters.positive, np.maximum(values, here.values / 10), values))
+        here = visit(np.where(positive, np.maximum(values, here.values / 10), values))
         if here.value > best.value:
             best, stride, idle = here, min(2 * stride, 1), 0
-        elif (idle := idle + 1) == tuning.REGRESSION_PATIENCE or not np.isfinite(here.value):
+        elif (idle := idle + 1) == patience or not np.isfinite(here.value):
             here, stride, idle = best, stride / 4, 0
-    if best is first:
-        return None
-    return Guess(parameters.theta(best.values), (best.value - first.value) / steps.counts.sum())
+    return best
 
 
 class _Visit(NamedTuple):
@@ -125,5 +136,5 @@ def _scoring(
     excess /= jnp.maximum(jnp.max(weights @ z**2) / 2, 1)
     design = jax.vmap(whitened)(jnp.eye(len(values))) * steps.counts[:, None]
     design = design.reshape(len(values), -1)
-    logs = -jnp.sum(z**2 / 2 + jnp.log(factor.diagonal(0, 1, 2)), axis=1)
+    logs = -jnp.sum(z**2 / 2 + jnp.log(np.sqrt(2 * np.pi) * factor.diagonal(0, 1, 2)), axis=1)
     return logs @ steps.counts, design @ jnp.hstack([z, excess]).ravel(), design @ design.T

@@ -22,9 +22,11 @@ def find_top(
     best = None
     if guess and np.isfinite((here := objective(guess.theta)).value):
         best = search.maximise(objective, here)
-    # The user may know of a higher peak, as where sparse data hide an oscillation.
-    if not (best and guess and guess.gain > tuning.ABSURD_GUESS and _is_sound(best, parameters)):
+    if not (guess and best and _is_sound(best, parameters)):
         here = _with_noise_sized(objective, objective(parameters.origin), parameters, noise)
+        best = _higher(objective, here, best)
+    elif _may_know_better(guess, best):
+        here = objective(np.where(noise, best.iterate.theta, parameters.origin))
         best = _higher(objective, here, best)
     if best is None or not few:
         return best
@@ -54,6 +56,12 @@ def unknown(optimum: Optimum, parameters: Parameters) -> Bool[np.ndarray, " p"]:
 
 def _is_sound(optimum: Optimum, parameters: Parameters) -> bool:
     return optimum.converged and not unknown(optimum, parameters).any()
+
+
+def _may_know_better(guess: regression.Guess, best: Optimum) -> bool:
+    """Whether the user may know of a higher peak, as where sparse data hide an oscillation."""
+    sparse = abs(best.iterate.logs.mean() - guess.top) > tuning.EULER_FITS
+    return bool(sparse and guess.gain < tuning.ABSURD_GUESS)
 
 
 def _higher(objective: Objective, here: Iterate, best: Optimum | None) -> Optimum | None:

@@ -94,7 +94,7 @@ class Watch(eqx.Module):
         goes on where that was only because they were too wide.
         """
 
-        def look(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def look(state: Any) -> Any:
             left, width, _, rounds = state
             edges = left + width * jnp.arange(_CELLS + 1, dtype=left.dtype)
             suspect = jax.vmap(self._may_change)(edges[:-1], edges[1:]) & (edges[:-1] < self.end)

@@ -124,8 +124,10 @@ def summarise(
             jax.vmap(nan_unless)(each, anyone).astype(cov.dtype) for each in statistics
         )  # type: ignore[assignment]
     passages = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
-    ends = operator.exit_names
-    return Simulation(ts, samples, *statistics, lost, ok, operator.names, ends=ends, **passages)
+    names = operator.names
+    return Simulation(
+        ts, samples, *statistics, lost, ok, names, ends=operator.exit_names, **passages
+    )
 
 
 def _shown(operator: Operator, t: Array, u: Float[Array, "P N"], exit: Any) -> Float[Array, "P N"]:

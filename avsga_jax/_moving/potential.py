@@ -154,7 +154,7 @@ class Potential(eqx.Module):
         def figures(logs: np.ndarray) -> np.ndarray:
             kept = np.flatnonzero(logs > np.nanmax(logs) - 300)
             shares = logs[kept] - np.logaddexp.reduce(logs[kept])
-            points = Gaussians(shares, ys.T[kept], np.zeros((len(kept), len(ys), len(ys))))
+            points = Gaussians._make([shares, ys.T[kept], np.zeros((len(kept), len(ys), 1))])
             return doubts.figures(points, self.operator.coordinates)
 
         return 2 * doubts.gaps(*map(figures, logs))

@@ -80,3 +80,16 @@ def test_series_of_many_lengths_share_their_programs(compilations):
         value = av.loglik(OU, ts[:length], xs[:length])
         filtered = av.filter(OU, ts[:length], xs[:length], **seen)
     assert not compilations and len(filtered) == 401 and value < 0
+
+
+def test_a_guess_picks_among_the_peaks_that_sparse_data_have():
+    """A turn of 4 in a gap looks like one of −2.28, but for the gaps that are a little longer."""
+    rng, zs = np.random.default_rng(0), [1.0 + 0j]
+    for gap in (gaps := rng.choice([1.0, 1.1], 200)):
+        noise = 0.3 * np.sqrt(-np.expm1(-0.4 * gap) / 0.4) * rng.standard_normal(2) @ [1, 1j]
+        zs.append(zs[-1] * np.exp((4j - 0.2) * gap) + noise)
+    drift = {"x": "-k*x - w*y", "y": "w*x - k*y"}
+    model = av.SDE(drift, "s", params={"k": 0.5, "w": 3.5, "s": 1.0})
+    xs = np.column_stack([np.real(zs), np.imag(zs)])
+    fit = av.fit(model, np.cumsum([0, *gaps]), xs, free=model.params, positive=["k", "s"])
+    assert fit.ok and abs(fit.params["w"] - 4) < 3 * fit.stderr["w"] < 0.2
