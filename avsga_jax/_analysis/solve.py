@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._control import narrow
 from .._control.engine import Problem
 from .._control.refine import refine
 from .._control.results import report
@@ -73,6 +74,7 @@ def solve(
     with progress_bar(not traced and progress, len(problem.ts), "solve", max_seconds) as bar:
         if count is None:
             best = refine(solve_ladders(method, problem, tol, bar), tol, bar)
+            best = narrow.checked(best, operator, problem.ts[-1], tol)
             run, result, error, doubt = best.trial.value, best.result, best.error, best.doubt
             context = _missed(tol, run.details["components"], best.worst)
         else:

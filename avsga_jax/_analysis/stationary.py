@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
+from .._control import narrow
 from .._control.refine import refine
 from .._control.results import report
 from .._density.density import Density, as_verdict
@@ -127,6 +128,7 @@ def stationary(
     if count is None:
         with progress_bar(None, None, "stationary", max_seconds) as bar:
             best = refine(stationary_ladders(method, operator, guess, tol, bar), tol, bar)
+        best = narrow.checked(best, operator, 0 if at is None else at, tol)
         run, result, error, doubt = best.trial.value, best.result, best.worst, best.doubt
         context = f"the stationary density may be off by {error:.2g} in L1, with tol = {tol:g}"
     else:

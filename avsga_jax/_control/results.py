@@ -80,6 +80,10 @@ class Result(IntEnum):
         "the slowest rate is so far below the fastest that rounding decides it; lower the barrier, "
         "or loosen `tol`"
     )
+    NARROW = (
+        "the model has a well, a barrier or a step that is too narrow for the components; widen "
+        "it, or use av.simulate with steps that resolve it"
+    )
     OUTLIER = "{where} is too far out in the tails; check that row and the one before it"
     MOMENTS = "only the moments are in doubt"  # which says so when they are read
     OVER = "nothing is left to follow"  # by which a passage stops its own stepping

@@ -33,7 +33,7 @@ def figures(mixture: AnyMixture, coordinates: Coordinates) -> Float[np.ndarray, 
         if isinstance(mixture, Lattice) and mixture.circles[i]:  # which has no tails
             found.append(np.ones((*mixture.batch, 2)))
             continue
-        weights, centres, widths = _marginal(mixture, i)
+        weights, centres, widths = marginal(mixture, i)
         with np.errstate(all="ignore"):
             means, variances = _of_components(centres, widths, np.isfinite(bounds))
             mean = np.sum(weights * means, axis=-1, keepdims=True)
@@ -42,7 +42,8 @@ def figures(mixture: AnyMixture, coordinates: Coordinates) -> Float[np.ndarray, 
     return np.stack(found, axis=-1)
 
 
-def _marginal(mixture: AnyMixture, i: int) -> tuple[Any, Any, Any]:
+def marginal(mixture: AnyMixture, i: int) -> tuple[Any, Any, Any]:
+    """The weights, centres and widths along one axis."""
     if isinstance(mixture, Lattice):
         weights = np.einsum(mixture.table, [..., *range(len(mixture.shape))], [..., i])
         return weights, mixture.centres[i], mixture.widths[i]

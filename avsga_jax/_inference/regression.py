@@ -35,9 +35,9 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, series: Series, operator: Operator) -> Self | None:
-        inside = operator.coordinates.contains(series.xs)[:, None]  # type: ignore[arg-type]
-        ts, xs, _ = series = series._replace(xs=np.where(inside, series.xs, np.nan))
-        before, after, counts = series.pairs()
+        inside = operator.coordinates.contains(series.xs)[:, None]
+        ts, xs = series.ts, np.where(inside, series.xs, np.nan)
+        before, after, counts = Series._make([ts, xs, series.rows]).pairs()
         if len(after) < 2:
             return None
         moves = nearest_image(xs[after] - xs[before], 0, operator.geometry.circles.periods, np)

@@ -25,7 +25,7 @@ def find_top(
     if not (guess and best and _is_sound(best, parameters)):
         here = _with_noise_sized(objective, objective(parameters.origin), parameters, noise)
         best = _higher(objective, here, best)
-    elif _may_know_better(guess, best):
+    elif _may_know_better(guess, here):
         here = objective(np.where(noise, best.iterate.theta, parameters.origin))
         best = _higher(objective, here, best)
     if best is None or not few:
@@ -58,9 +58,9 @@ def _is_sound(optimum: Optimum, parameters: Parameters) -> bool:
     return optimum.converged and not unknown(optimum, parameters).any()
 
 
-def _may_know_better(guess: regression.Guess, best: Optimum) -> bool:
+def _may_know_better(guess: regression.Guess, there: Iterate) -> bool:
     """Whether the user may know of a higher peak, as where sparse data hide an oscillation."""
-    sparse = abs(best.iterate.logs.mean() - guess.top) > tuning.EULER_FITS
+    sparse = abs(there.logs.mean() - guess.top) > tuning.EULER_FITS
     return bool(sparse and guess.gain < tuning.ABSURD_GUESS)
 
 

@@ -39,7 +39,7 @@ class _Argument(NamedTuple):
         return first - second[0] if second else first
 
 
-def _arguments(graph: Graph) -> list[_Argument]:
+def _arguments(graph: Graph, jumps: bool = True) -> list[_Argument]:
     found = []
     for node in ancestors(graph.outputs, lambda node: node.on_state):
         name, operands = node.operation, node.inputs
@@ -47,9 +47,9 @@ def _arguments(graph: Graph) -> list[_Argument]:
             continue
         if name in _SATURATING:
             found.append(_Argument(operands, lambda u: jnp.round(jnp.clip(u / 4, -3, 3))))
-        elif name in _SWITCHES:
+        elif jumps and name in _SWITCHES:
             found.append(_Argument(operands, lambda u: u > 0))
-        elif name in ("floor", "ceil", "round"):
+        elif jumps and name in ("floor", "ceil", "round"):
             found.append(_Argument((node,), lambda u: u))
         elif name == "pow" and operands[1].on_state:
             found.append(_Argument((node,), lambda u: _size(jnp.clip(abs(u), 1e-6, 1e6))))
@@ -127,11 +127,11 @@ class Watch(eqx.Module):
 
 
 def landmarks(
-    operator: Operator, starts: Float[Array, "P N"], scales: Float[Array, " N"]
+    operator: Operator, starts: Float[Array, "P N"], scales: Float[Array, " N"], jumps: bool = True
 ) -> Float[Array, "_ N"]:
     """Places where the model has a feature: from each start, that of one argument in turn."""
     graph = Graph(lambda y: _fields(operator.in_user_variables(), jnp.zeros(()), y), starts[0])
-    if not (arguments := _arguments(graph)):
+    if not (arguments := _arguments(graph, jumps)):
         return starts[:0]
 
     def size(y: Array, turn: Array) -> Array:

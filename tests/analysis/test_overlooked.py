@@ -1,5 +1,7 @@
 """What a solver might step over or never see: pulses, narrow wells, slow escapes and far tails."""
 
+from contextlib import nullcontext
+
 import jax
 import numpy as np
 import pytest
@@ -101,3 +103,14 @@ def test_expect_says_when_no_rule_will_do():
     many = jax.vmap(lambda mean: av.gaussian(mean, np.eye(4)))(np.zeros((1000, 4)))
     with pytest.warns(av.AccuracyWarning, match="no rule resolves it"):
         many.expect(lambda x: jax.numpy.sin(1e4 * x @ x))
+
+
+@pytest.mark.parametrize(
+    "well, step, c, ok",
+    [(4, 0, 1.03, False), (-4, 0, 0.52, False), (0, 0.2, 0.52, False), (4, 0, 9, True)],
+)
+def test_a_feature_between_the_points_is_flagged_where_the_density_meets_it(well, step, c, ok):
+    drift = {"x": "-x + (step/w - 2*well*(x - c)/w^2)*exp(-((x - c)/w)^2)"}
+    model = av.SDE(drift, 1, params={"well": well, "step": step, "c": c, "w": 1e-5})
+    with nullcontext() if ok else pytest.warns(av.AccuracyWarning, match="too narrow"):
+        assert av.solve(model, av.gaussian(0, 0.5), [1, 5], method="frozen").ok == ok

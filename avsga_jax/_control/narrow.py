@@ -1,0 +1,86 @@
+"""A well, a barrier or a step that lies between an engine's points, so that every size misses it.
+
+Across a feature so narrow, the density follows `exp ∫ drift/D`. So about each landmark of the
+formula, and within less than a component's width, that integral must be as smooth as the mixture.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._density.doubts import marginal
+from .._density.lattice import AnyMixture
+from .._model.features import landmarks
+from .._model.operator import Operator
+from .engine import Run
+from .refine import Estimate
+from .results import Result
+
+_STARTS = 48
+_WINDOWS = 3.0 ** -np.arange(20)  # half-widths, in standard deviations
+_LINE = np.linspace(-1, 1, 129)
+_RIM = np.array([0, 12, -13, -1])  # of the line: the points that set the smooth background
+_BACKGROUND = np.vander(_LINE, 4) @ np.linalg.inv(np.vander(_LINE[_RIM], 4))
+
+
+def checked(best: Estimate[Run], operator: Operator, t: Any, tol: float) -> Estimate[Run]:
+    """With the error from such features added, as they are at the time t."""
+    if best.result:
+        return best
+    with np.errstate(all="ignore"):
+        missed = _missed(operator, jax.device_get(best.trial.value.densities), np.float64(t))
+    error = np.minimum(best.error + missed, 2)
+    return replace(best, error=error, result=Result.NARROW if error.max() > tol else Result.OK)
+
+
+def _missed(operator: Operator, mixture: AnyMixture, t: np.float64) -> Float[np.ndarray, "*T"]:
+    axes = [marginal(mixture, i) for i in range(operator.size)]
+    means = np.array([np.sum(w * c, axis=-1).mean() for w, c, _ in axes])
+    squares = [
+        np.sum(w * ((c - m) ** 2 + s**2), -1) for (w, c, s), m in zip(axes, means, strict=True)
+    ]
+    sds, total = np.sqrt([each.mean() for each in squares]), np.zeros(mixture.batch)
+    if (found := _bumps(operator, t, means, sds)) is None:
+        return total
+    places, bumps, steps = jax.device_get(found)
+    for i, (weights, centres, widths) in enumerate(axes):
+        z = (places[:, i, None] - centres[..., None, :]) / widths[..., None, :]
+        parts = (weights / widths)[..., None, :] * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+        pdf = parts.sum(axis=-1)
+        local = np.sum(parts * widths[..., None, :], axis=-1) / pdf
+        effects = sds[i] * pdf[..., None] * (_WINDOWS * bumps[:, i] + steps[:, i])
+        within = sds[i] * _WINDOWS < local[..., None]
+        total += np.max(np.where(within & (effects > 0), effects, 0), axis=(-2, -1))
+    return np.maximum.accumulate(total) if total.ndim else total
+
+
+@eqx.filter_jit
+def _bumps(operator: Operator, t: Array, means: Array, sds: Array) -> tuple[Array, ...] | None:
+    """The landmarks; and for each axis and window, the density's relative bump and step there."""
+    operator = operator.at_time(t)
+    starts = means + sds * np.random.default_rng(0).standard_normal((_STARTS, operator.size))
+    if not len(places := landmarks(operator, starts, sds, jumps=False)):
+        return None
+
+    def across(place: Array, axis: Array, window: Array) -> tuple[Array, Array]:
+        def slope(s: Array) -> Array:
+            y = place + s * window * sds * axis
+            push = window * (sds * operator.effective_drift(t, y)) @ axis
+            return push / (axis @ operator.diffusion(t, y) @ axis)
+
+        slopes = jax.vmap(slope)(_LINE)
+        excess = (slopes - _BACKGROUND @ slopes[_RIM]) * (_LINE[1] - _LINE[0])
+        rise, size = jnp.cumsum(excess), jnp.sum(jnp.abs(excess))
+        # A window counts if it holds the whole feature, and its points resolve it.
+        resolved = jnp.sum(jnp.abs(jnp.diff(excess))) < size / 2
+        whole = jnp.sum(jnp.abs(excess[32:-32])) > 0.9 * size
+        bump = 2 * jnp.mean(jnp.expm1(jnp.minimum(jnp.abs(rise), 100)))
+        return jax.tree.map(lambda x: jnp.where(resolved & whole, x, 0), (bump, jnp.abs(rise[-1])))
+
+    every = jax.vmap(jax.vmap(across, (None, None, 0)), (None, 0, None))
+    return places, *jax.lax.map(lambda place: every(place, np.eye(len(sds)), _WINDOWS), places)
