@@ -74,11 +74,15 @@ def _first_row(
         return any(cell.casefold() not in missing and not is_time(cell) for cell in cells)
 
     def is_data(cells: list[str]) -> bool:
-        if not cells or (not header.line and len(cells) <= max(places)):
+        if cells in ([], [""]) or (not header.line and len(cells) <= max(places)):
             return False
         if timed:
             return is_time(own(cells)[0])
-        gap = not has_words(own(cells)) and (any(map(is_time, cells)) or not has_words(cells))
+        # Dashes alone may be the units of pure numbers, and an empty row may lie above a header.
+        void = not has_words(cells) and (
+            any(map(str.isalpha, cells)) or (not any(cells) and header.line > 0)
+        )
+        gap = void or (any(map(is_time, cells)) and not has_words(own(cells)))
         return gap or any(map(is_number, own(cells)))
 
     notes: Rows = {}
@@ -111,7 +115,7 @@ def _rows(
     try:
         for cells in split(feed(), header.delimiter):
             if cells != header.names or not header.line:
-                yield numbers[0], cells
+                yield numbers[0], cells if lines[numbers[0] - 1].strip(" ") else []
             numbers.clear()
     except csv.Error as error:
         raise ValueError(f"line {numbers[0]}: a quotation mark is out of place ({error})") from None

@@ -142,6 +142,8 @@ UNTIMED, NUMBERED = {"time": None, "step": 0.5}, {"time": 0, "columns": [1]}
         ("t\tx\tnote\n\t1,5\n\t\n\t3\n\t\n", UNTIMED, ""),
         ("t\tx\ns\t-\n\t1,5\n\t\n\t3\n", UNTIMED, "2"),
         ("x\n1,5\nNaN\n\n3\n\n", UNTIMED, "4 .blank"),
+        ("t,x\n-,-\n0,1.5\n  \n1,\n2,3", UNTIMED, "2.*line 4"),
+        ("Title,\n,\nt,x\n0,1.5\n1,\n2,3", UNTIMED | {"columns": 1}, "3"),
         ("1.5\nNaN\n3", UNTIMED | {"columns": 0}, ""),
         ("1,5\nNaN\n3,0", UNTIMED | {"columns": 0, "decimal": ","}, ""),
     ],
