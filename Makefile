@@ -13,7 +13,7 @@ demo: $(VENV)/.with-demo
 	$(BIN)/avsga paper
 
 test: $(VENV)/.with-dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 notebooks: $(VENV)/.with-dev
 	$(BIN)/python -m pytest --numprocesses 2 -m notebook
