@@ -30,14 +30,18 @@ if _TYPE_CHECKING:
     from ._files.series import read_series as read_series
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
+    from ._ground.setup import setup as setup
     from ._inference.fit import fit as fit
     from ._inference.fit import fit_snapshots as fit_snapshots
     from ._inference.loglik import filter as filter
     from ._inference.loglik import loglik as loglik
     from ._inference.loglik import loglik_snapshots as loglik_snapshots
+    from ._inference.passages import fit_passages as fit_passages
+    from ._inference.passages import loglik_passages as loglik_passages
     from ._inference.result import Filtered as Filtered
     from ._inference.result import Fit as Fit
     from ._math.pade import pade as pade
+    from ._model.reactions import reactions as reactions
     from ._model.sde import SDE as SDE
     from ._montecarlo.simulate import simulate as simulate
     from ._montecarlo.summary import Simulation as Simulation
@@ -74,6 +78,10 @@ _HOMES = {
     "Fit": "_inference.result",
     "stationary": "_analysis.stationary",
     "SDE": "_model.sde",
+    "setup": "_ground.setup",
+    "reactions": "_model.reactions",
+    "loglik_passages": "_inference.passages",
+    "fit_passages": "_inference.passages",
     "pade": "_math.pade",
     "Simulation": "_montecarlo.summary",
     "simulate": "_montecarlo.simulate",

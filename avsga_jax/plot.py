@@ -1,7 +1,7 @@
 """Pictures of results. Each function draws on `ax`, or on a new figure, and returns the axes."""
 
 from ._plot.curves import compare, density, residuals
-from ._plot.evolution import animation, surface
+from ._plot.evolution import animation, fan, surface
 from ._plot.passage import passage
 from ._plot.planes import contours, current, marginals
 
@@ -11,6 +11,7 @@ __all__ = [
     "contours",
     "current",
     "density",
+    "fan",
     "marginals",
     "passage",
     "residuals",

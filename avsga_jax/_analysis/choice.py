@@ -19,6 +19,7 @@ from .._density.gaussians import Gaussians
 from .._density.lattice import Lattice, Size, distances
 from .._density.start import Point, Start
 from .._frozen.engine import Frozen
+from .._frozen.scope import MOST_VARIABLES, check_lattice
 from .._ground.checks import suggest
 from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
@@ -34,7 +35,6 @@ from .._moving.system import block_size
 
 METHODS = ("auto", "moments", "collocation", "frozen")
 
-MOST_VARIABLES = len(tuning.FIRST_SITES)  # of a lattice
 # The model's own fault, or the start's, which no other engine would cure.
 _FINAL = (Result.NO_SPREAD, Result.BLOWN_UP, Result.ESCAPES, Result.UNCONFINED, Result.HELD)
 _CURABLE = tuple(result for result in RESULTS if result not in (*_FINAL, Result.MOMENTS))
@@ -78,24 +78,6 @@ def choose(method: str, operator: Operator, components: int | None = None) -> En
     if steep or moments.cost(tuning.TYPICAL_SIZE) > dearest:
         return Moving(Collocation)
     return Moving(Moments, provisional=not moments.form.is_linear)
-
-
-def check_lattice(operator: Operator, method: str = "frozen") -> None:
-    """Refuse what a lattice cannot do, for a model that nothing else can solve."""
-    what = f"a model with {operator.special}" if operator.special else "this"
-    if method not in ("auto", "frozen"):
-        raise ValueError(f'{what} needs frozen Gaussians, not method={method!r}; use "auto"')
-    if operator.size > MOST_VARIABLES:
-        raise ValueError(
-            f"{what} needs a lattice, which is for up to {MOST_VARIABLES} variables, and it has "
-            f"{operator.size}; use av.simulate"
-        )
-    for i, _ in operator.geometry.exits:
-        if not operator.shaken[i]:
-            raise ValueError(
-                f"{operator.names[i]} has no noise of its own, so the density does not vanish at "
-                "its absorbing end and no lattice can follow it; use av.simulate"
-            )
 
 
 def _meant_by(components: int, operator: Operator) -> str:

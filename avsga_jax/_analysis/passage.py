@@ -1,30 +1,23 @@
 """`first_passage`: when a process is absorbed, and where."""
 
 import math
-from dataclasses import replace
-from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
-from .._control import tuning
-from .._control.engine import Problem
 from .._control.refine import refine
 from .._control.results import report
 from .._density.lattice import Size
 from .._density.passage import Passage
-from .._density.start import Start, start_size, start_time
+from .._density.start import Start
 from .._frozen import passage as engine
 from .._frozen.engine import Frozen
-from .._ground.checks import check_number, check_tol, is_traced, require_x64
+from .._frozen.scope import passage_problem
+from .._ground.checks import check_tol, is_traced
 from .._ground.progress import progress_bar
-from .._model.operator import Operator
 from .._model.sde import SDE
-from .choice import check_lattice
 from .solve import check_components
 
 
@@ -81,38 +74,3 @@ def first_passage(
     size = Size(math.prod(answer.plan.sites), answer.plan)
     settings = ("tol", tol), ("components", count and int(count))
     return Passage(*arrays, model, problem.operator.exit_names, size, settings)  # type: ignore[call-arg]
-
-
-def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
-    """Its times are one by which the nearest end may be reached, and the last that counts."""
-    require_x64()
-    operator, t0 = Operator.of(model, start_size(start)), check_number(start_time(start, t0), "t0")
-    if not operator.geometry.exits:
-        raise ValueError(
-            "this model has no absorbing end; give its place in `domain` and name it in `absorb`, "
-            'as in domain={"x": (None, 1)}, absorb={"x": "high"}'
-        )
-    check_lattice(operator)
-    if until is None and operator.driven:
-        raise ValueError("this model depends on time, so give `until`, the last time that counts")
-    last = t0 + 1 + abs(t0) if until is None else check_number(until, "until")
-    if not is_traced(last, t0) and last <= t0:
-        raise ValueError(f"until = {last:g} must come after the start's time, {t0:g}")
-    problem = Problem.of(model, start, last, t0)
-    soon = _soonest(problem)
-    xp: Any = jnp if is_traced(soon, last) else np
-    soon = xp.asarray(soon)
-    last = t0 + tuning.HORIZON * soon if until is None else last
-    return replace(problem, ts=xp.stack([t0 + xp.minimum(soon, (last - t0) / 2), last]))
-
-
-@eqx.filter_jit
-def _soonest(problem: Problem) -> Float[Array, ""]:
-    """About when the noise or the drift carries the start to an absorbing end."""
-    operator, x, t0 = problem.operator, problem.start.mean, problem.t0
-    plain, bounds = operator.in_user_variables(), np.array(operator.coordinates.bounds)
-    drift, diffusion = plain.drift(t0, x), jnp.diagonal(plain.diffusion(t0, x))
-    exiting = np.nonzero(operator.geometry.absorbing)
-    gaps = jnp.abs(bounds[exiting] - x[exiting[0]])
-    rates = jnp.abs(drift[exiting[0]]) / gaps + 2 * diffusion[exiting[0]] / gaps**2
-    return jax.lax.stop_gradient(1 / jnp.where(rates.max() > 0, rates.max(), 1))

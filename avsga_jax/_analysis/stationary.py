@@ -17,12 +17,13 @@ from .._density.lattice import AnyMixture
 from .._density.placing import check_start
 from .._density.start import Start, start_size
 from .._frozen.questions import EntropyProduction
+from .._frozen.scope import MOST_VARIABLES
 from .._ground.checks import check_tol, is_traced, require_x64
 from .._ground.progress import progress_bar
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
-from .choice import MOST_VARIABLES, choose, stationary_ladders
+from .choice import choose, stationary_ladders
 from .solve import check_components
 
 

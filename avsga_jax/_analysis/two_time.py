@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
 from .._frozen import questions
+from .._frozen.scope import check_lattice
 from .._ground.checks import check_count, check_finite, check_tol, is_traced, require_x64
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
-from .choice import check_lattice
 
 MAX_RATES = 100
 

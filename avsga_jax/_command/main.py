@@ -163,9 +163,6 @@ def configure() -> None:
     os.environ.setdefault("EQX_ON_ERROR", "nan")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a Greek name in a narrow code page
-    import jax
+    from .._ground.setup import setup
 
-    from .._ground import cache
-
-    jax.config.update("jax_enable_x64", True)
-    cache.switch_on()
+    setup()

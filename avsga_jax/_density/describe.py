@@ -43,14 +43,15 @@ def moments_table(solution: Any) -> Columns:
     if ts.ndim > 1:
         return {}
     rows = np.unique(np.linspace(0, len(ts) - 1, min(len(ts), _SHOWN)).round().astype(int))
-    mean, cov, error = (
-        np.asarray(a)[rows] for a in (solution._mean, solution._cov, solution.error)
+    mean, sd, error = (
+        np.asarray(a)[rows]
+        for a in (solution._mean, solution._spreads(solution._cov), solution.error)
     )
     columns = {"t": ts[rows]}
     if solution._survival is not None:
         columns["survival"] = np.asarray(solution.survival)[rows]
     for i, name in enumerate(solution.names):
-        columns |= {f"mean {name}": mean[:, i], f"sd {name}": np.sqrt(cov[:, i, i])}
+        columns |= {f"mean {name}": mean[:, i], f"sd {name}": sd[:, i]}
     if np.isnan(error).all():
         return columns
     return columns | {"L1 error": [f"{value:.1e}" for value in error]}

@@ -1,7 +1,7 @@
 """The result of a solve: a density at each of the asked times."""
 
 from collections.abc import Iterator
-from typing import Any, Self, overload
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import equinox as eqx
 import jax
@@ -17,6 +17,9 @@ from .density import Density, as_verdict
 from .describe import Columns, moments_table
 from .lattice import AnyMixture
 from .stack import Stack
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival", "_doubt")
 
@@ -92,6 +95,27 @@ class Solution(Stack):
             return self._replace(**each)
         whole = each["_gaussians"], self._coordinates, self.names, each["ts"], self._model
         return Density(*whole, frame=each["_frame"], doubt=each["_doubt"])
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each time, and member of a sweep: means, spreads and the error."""
+        import pandas as pd
+
+        columns: dict[str, Any] = {"t": self.ts}
+        if self.ts.ndim > 1:
+            columns = {"member": np.arange(self.ts.size) // self.ts.shape[-1]} | columns
+        mean, sd = np.asarray(self.mean), self._spreads(self.cov)
+        for i, name in enumerate(self.names or ()):
+            columns |= {f"mean {name}": mean[..., i], f"sd {name}": sd[..., i]}
+        columns |= {} if self._survival is None else {"survival": self.survival}
+        columns |= {"error": self.error, "ok": jnp.broadcast_to(self._ok[..., None], self.ts.shape)}
+        return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()})
+
+    def _spreads(self, cov: Array) -> Float[np.ndarray, "*batch T N"]:
+        """With 0 for a point start, for which a mixture too narrow to matter stands."""
+        sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+        if self._shape[-1] > 1:
+            sd[..., 0, :] *= ~(sd[..., 0, :] < 1e-8 * sd[..., 1, :]).all(axis=-1, keepdims=True)
+        return sd
 
     def _table(self) -> Columns:
         return moments_table(self)

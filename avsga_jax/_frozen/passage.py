@@ -4,6 +4,7 @@ What is left then is a tail. Survivors that have settled are followed by linear 
 (`slow.py`), so that a high barrier costs no more than a low one.
 """
 
+from dataclasses import replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -137,6 +138,21 @@ def fixed(
     coarse = ~(rung.roughness.sum() + rung.error <= tuning.PLAINLY_COARSE * tol)
     cases = (rung.result != Result.OK, rung.result), (coarse, Result.TOO_COARSE)
     return rung._replace(result=first_of(*cases))
+
+
+def followed(
+    problem: Problem, components: int, tau: Any, adjoint: diffrax.AbstractAdjoint | None
+) -> tuple[Hazards, Float[Array, ""]]:
+    """For a likelihood: stepped all the way, or else NaN; and the roughness and the lost mass."""
+    sites = plan_for(problem.operator, components, 1e-5).sites
+    lattice = variables(problem.operator, problem.behaviour(), sites, sites, closed=False)
+    follower, state = _launch(problem, lattice, tau, None, np.int64(UNLIMITED), adjoint)
+    follower = replace(follower, trapped=jnp.array(True), may_settle=False)
+    state, hazards = _leg(follower, state, problem.ts[-1], tuning.TRIAL_STEPS[len(sites) > 1])
+    reached = (state.result == Result.OK) | (state.result == Result.OVER)
+    flaws = tuning.PASSING_ROUGHNESS * state.diagnostics[0].roughest.sum()
+    flaws += state.y.density.drain.leaked
+    return hazards._replace(rates=nan_unless(hazards.rates, reached)), stop_gradient(flaws)
 
 
 def ladder(problem: Problem, endless: bool, tol: float, bar: Progress) -> Ladder[Rung[Answer]]:

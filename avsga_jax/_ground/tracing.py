@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from .checks import is_traced
+
 _Tree = TypeVar("_Tree")
 
 
@@ -27,7 +29,7 @@ def nan_gradients(tree: _Tree, inputs: Any) -> _Tree:
     return jax.tree.map(lambda x: x + jnp.where(jnp.isnan(x), tie, 0), tree)
 
 
-def with_jacobian(fn: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def with_jacobian(fn: Callable[[Any], Array], x: Any) -> tuple[Any, Array]:
     """The Jacobian and the value."""
     return jax.jacfwd(lambda x: (fn(x),) * 2, has_aux=True)(x)
 
@@ -51,8 +53,7 @@ def _attempt(arguments: Any, *, fn: Callable[..., Any]) -> Any:
 @_attempt.def_jvp
 def _attempt_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any]) -> Any:
     (arguments,), (changes,) = primals, tangents
-    moving = jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda x: x is None)
-    varied, fixed = eqx.partition(arguments, moving, is_leaf=lambda x: x is None)
+    varied, fixed = _split(arguments, changes)
     (result, keep), linear = jax.linearize(lambda part: fn(*eqx.combine(part, fixed)), varied)
     return (result, keep), linear(jax.tree.map(lambda change: jnp.where(keep, change, 0), changes))
 
@@ -60,3 +61,29 @@ def _attempt_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any]) -> Any:
 def nan_unless(values: Array, valid: Bool[Any, ""]) -> Array:
     """NaN unless valid, in gradients too: what bad values give where nothing can be raised."""
     return values * jnp.where(valid, 1.0, jnp.nan)
+
+
+def by_forward_mode(fn: Callable[[Any], Array], arguments: Any) -> Array:
+    """`fn(arguments)`, a number whose gradient is found in forward mode whichever mode asks."""
+    if not is_traced(arguments):
+        return fn(arguments)
+    return _forwards(arguments, fn=fn)
+
+
+@eqx.filter_custom_jvp
+def _forwards(arguments: Any, *, fn: Callable[[Any], Array]) -> Array:
+    return fn(arguments)
+
+
+@_forwards.def_jvp
+def _forwards_jvp(primals: Any, tangents: Any, *, fn: Callable[[Any], Array]) -> Any:
+    varied, fixed = _split(primals[0], tangents[0])
+    slopes, value = with_jacobian(lambda part: fn(eqx.combine(part, fixed)), varied)
+    slopes = [jnp.where(jnp.isfinite(value), each, 0) for each in jax.tree.leaves(slopes)]
+    return value, sum(map(jnp.vdot, slopes, jax.tree.leaves(tangents[0])))
+
+
+def _split(arguments: Any, changes: Any) -> tuple[Any, Any]:
+    """Those that change, and the others."""
+    moving = jax.tree.map(lambda change: change is not None, changes, is_leaf=lambda x: x is None)
+    return eqx.partition(arguments, moving, is_leaf=lambda x: x is None)

@@ -21,12 +21,12 @@ from .._model.rational import is_linear
 from .._model.sde import SDE
 from .angles import MOST_ANGLES, Wrapped, wrapped
 from .data import Series, check_columns, check_domain, first_outside
-from .likelihood import Likelihood, Resolution, Terms
+from .likelihood import OfStates, Resolution, Terms
 from .tails import mend_tails
 from .transition import Score, Transition, transitions
 
 
-class Chain(Likelihood):
+class Chain(OfStates):
     """Each complete row with the complete row before it."""
 
     series: Series

@@ -21,10 +21,10 @@ from .._ground.tracing import nan_unless, select, stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .data import Observation, Series, check_columns, check_domain, first_outside
-from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
+from .likelihood import OfStates, Origin, Resolution, Terms, start_of
 
 
-class Filtering(Likelihood):
+class Filtering(OfStates):
     series: Series
     observation: Observation
     start: Origin

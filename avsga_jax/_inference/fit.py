@@ -18,7 +18,6 @@ from .._control.results import Result, explain
 from .._ground.checks import require_x64
 from .._ground.errors import warn
 from .._ground.progress import Progress, progress_bar
-from .._model.operator import Operator
 from .._model.sde import SDE
 from . import search, starts
 from .chain import Chain
@@ -33,7 +32,6 @@ from .likelihood import (
     confirm,
     disagreement,
     evaluate,
-    resolutions_for,
     start_of,
     total,
 )
@@ -83,7 +81,7 @@ def fit(
     likelihood = of_series(model, ts, xs, observe, start)
     flat = np.ndim(xs[0] if Series.is_list(ts) else xs) == 1
     parameters = Parameters.of(model, free, positive)
-    return _fit(
+    return maximise(
         likelihood, start, parameters, flat, optimizer, tol, components, progress, max_seconds
     )
 
@@ -108,12 +106,12 @@ def fit_snapshots(
     require_x64()
     likelihood = Snapshots.of(model, start, ts, samples, observe, t0)
     parameters, flat = Parameters.of(model, free, positive), np.ndim(samples[0]) == 1
-    return _fit(
+    return maximise(
         likelihood, start, parameters, flat, optimizer, tol, components, progress, max_seconds
     )
 
 
-def _fit(
+def maximise(
     likelihood: Likelihood,
     start: Origin | None,
     parameters: Parameters,
@@ -135,7 +133,7 @@ def _fit(
     few = optimizer is None and len(parameters.first) <= tuning.MOST_FORWARD
     forward = _has_forward_mode(start, parameters) if few else False
     adjoint = diffrax.ForwardMode() if forward else None
-    resolutions = resolutions_for(likelihood, parameters.model, tol, components, adjoint)
+    resolutions = likelihood.resolutions(parameters.model, tol, components, adjoint)
     with progress_bar(progress, None, "fit", max_seconds) as bar:
         optimum, checked = _climb(likelihood, parameters, resolutions, optimizer, tol, bar)
 
@@ -155,9 +153,7 @@ def _fit(
         cov=cov,
         loglik=float(np.sum(checked.terms.logs)),
         residuals=residuals[:, 0] if flat else residuals,
-        names=tuple(
-            Operator.of(parameters.model, likelihood.size).names[i] for i in likelihood.seen
-        ),
+        names=likelihood.names(parameters.model),
         model=parameters.at(theta),
         ok=not message,
         message=message,
@@ -258,7 +254,10 @@ def _iterate(
         norms = np.linalg.norm(scores, axis=0)
         errors = 1 / np.where(norms * reach > 1e-13, norms, tuning.REACH / reach)
         reach = np.maximum(np.abs(theta), tuning.REACH * errors)
-    reach, noisy = np.where(parameters.positive, 1, reach), resolution.components > 1
+    reach, noisy = (
+        np.where(parameters.positive, 1, reach),
+        resolution.components > 1 and not resolution.exact,
+    )
     # Where all is seen, only the formula itself can confound two values, and it does so exactly.
     faintest = tuning.FLAT ** (2 if scores is not None and isinstance(likelihood, Chain) else 1)
     return Iterate(theta, float(logs.sum()), gradient, logs, scores, noisy, reach, faintest)

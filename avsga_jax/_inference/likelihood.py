@@ -22,6 +22,7 @@ from .._density.start import Point, Start, start_size
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
 from .._ground.progress import Progress
 from .._ground.tracing import attempt
+from .._model.operator import Operator
 from .._model.sde import SDE
 from .._moving.collocation import Collocation
 from .._moving.engine import Moving
@@ -44,7 +45,7 @@ class Resolution(eqx.Module):
 
     tolerances: Tolerances
     components: int = eqx.field(static=True)
-    exact: bool = eqx.field(static=True)  # the model is linear, so Gaussians stay Gaussian
+    exact: bool = eqx.field(static=True)  # a linear model, or a lattice: no fitted mixture
     adjoint: diffrax.AbstractAdjoint = eqx.field(static=True)
 
     @classmethod
@@ -92,10 +93,9 @@ class Likelihood(eqx.Module):
     def size(self) -> int:
         """The number of the model's variables."""
 
-    @property
     @abstractmethod
-    def seen(self) -> tuple[int, ...]:
-        """The variable that each column of the data shows."""
+    def names(self, model: SDE) -> tuple[str, ...]:
+        """Of the residuals' columns."""
 
     @property
     @abstractmethod
@@ -106,8 +106,14 @@ class Likelihood(eqx.Module):
     def terms(self, model: SDE, resolution: Resolution) -> Terms: ...
 
     @abstractmethod
-    def exact_size(self, model: SDE) -> int | None:
-        """The number of components that is exact for this model, if there is one."""
+    def resolutions(
+        self,
+        model: SDE,
+        tol: float,
+        components: int | None,
+        adjoint: diffrax.AbstractAdjoint | None,
+    ) -> list[Resolution]:
+        """From the coarsest to the finest. With `components` there is only one."""
 
     @abstractmethod
     def place(self, term: int) -> str:
@@ -124,6 +130,49 @@ class Likelihood(eqx.Module):
         Also the number of real terms.
         """
         return self, None
+
+
+class OfStates(Likelihood):
+    """Of values of the variables, whose densities come from moving Gaussians."""
+
+    @property
+    @abstractmethod
+    def seen(self) -> tuple[int, ...]:
+        """The variable that each column of the data shows."""
+
+    @abstractmethod
+    def exact_size(self, model: SDE) -> int | None:
+        """The number of components that is exact for this model, if there is one."""
+
+    def names(self, model: SDE) -> tuple[str, ...]:
+        return tuple(Operator.of(model, self.size).names[i] for i in self.seen)
+
+    def resolutions(
+        self,
+        model: SDE,
+        tol: float,
+        components: int | None,
+        adjoint: diffrax.AbstractAdjoint | None,
+    ) -> list[Resolution]:
+        check_adjoint(adjoint)
+        on_lattice = (
+            isinstance(components, Size) and components.plan.sites
+        )  # which says nothing here
+        count = None if components is None or on_lattice else check_count(components, "components")
+        ENGINE.check_size(self.size, count or 1)
+        tol, exact = check_tol(tol), self.exact_size(model)
+        if exact and count in (None, exact):
+            taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]
+            return [Resolution.of(exact, tau, True, adjoint) for tau in taus]
+        if count:
+            return [Resolution.of(count, tol / 5, False, adjoint)]
+        most = tuning.LIKELIHOOD_UNKNOWNS / block_size(self.size)
+        sizes = [k for k in tuning.LIKELIHOOD_SIZES[self.size > 1] if k <= most]
+        sizes = sizes if len(sizes) > 2 else [1, 2, 4]
+        shares = [10, *(2.5 * 2**level for level in range(len(sizes) - 1))]
+        return [
+            Resolution.of(k, tol / s, False, adjoint) for k, s in zip(sizes, shares, strict=True)
+        ]
 
 
 def compiled(fn: Callable[..., T], likelihood: Likelihood, *arguments: Any) -> T:
@@ -163,31 +212,6 @@ def start_of(origin: Origin, model: SDE) -> Start:
     start = origin(model) if callable(origin) else origin
     start_size(start)
     return start
-
-
-def resolutions_for(
-    likelihood: Likelihood,
-    model: SDE,
-    tol: float,
-    components: int | None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-) -> list[Resolution]:
-    """From the coarsest to the finest. With `components` there is only one."""
-    check_adjoint(adjoint)
-    on_lattice = isinstance(components, Size) and components.plan.sites  # which says nothing here
-    count = None if components is None or on_lattice else check_count(components, "components")
-    ENGINE.check_size(likelihood.size, count or 1)
-    tol, exact = check_tol(tol), likelihood.exact_size(model)
-    if exact and count in (None, exact):
-        taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]
-        return [Resolution.of(exact, tau, True, adjoint) for tau in taus]
-    if count:
-        return [Resolution.of(count, tol / 5, False, adjoint)]
-    most = tuning.LIKELIHOOD_UNKNOWNS / block_size(likelihood.size)
-    sizes = [k for k in tuning.LIKELIHOOD_SIZES[likelihood.size > 1] if k <= most]
-    sizes = sizes if len(sizes) > 2 else [1, 2, 4]
-    shares = [10, *(2.5 * 2**level for level in range(len(sizes) - 1))]
-    return [Resolution.of(k, tol / s, False, adjoint) for k, s in zip(sizes, shares, strict=True)]
 
 
 def disagreement(coarse: Terms, fine: Terms) -> float:

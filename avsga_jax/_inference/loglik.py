@@ -27,7 +27,6 @@ from .likelihood import (
     Terms,
     compiled,
     confirm,
-    resolutions_for,
     value,
 )
 from .result import Filtered
@@ -68,9 +67,7 @@ def loglik(
         SolveError: a solve failed. A traced call gives −inf with zero gradient instead.
     """
     likelihood = of_series(model, ts, xs, observe, start)
-    return value(
-        likelihood, model, resolutions_for(likelihood, model, tol, components, adjoint), tol
-    )
+    return value(likelihood, model, likelihood.resolutions(model, tol, components, adjoint), tol)
 
 
 def loglik_snapshots(
@@ -91,9 +88,7 @@ def loglik_snapshots(
     """
     require_x64()
     likelihood = Snapshots.of(model, start, ts, samples, observe, t0)
-    return value(
-        likelihood, model, resolutions_for(likelihood, model, tol, components, adjoint), tol
-    )
+    return value(likelihood, model, likelihood.resolutions(model, tol, components, adjoint), tol)
 
 
 def filter(
@@ -119,7 +114,7 @@ def filter(
         pairs = zip(ts, ys, strict=True)
         return [filter(model, *pair, adjoint=adjoint, **settings) for pair in pairs]  # type: ignore[arg-type, misc]
     likelihood = Filtering.of(model, series, observe, start)
-    resolutions = resolutions_for(likelihood, model, tol, components, adjoint)
+    resolutions = likelihood.resolutions(model, tol, components, adjoint)
     runs: dict[int, tuple[Terms, Gaussians, Array]] = {}
 
     def terms_at(level: int) -> Terms:

@@ -31,7 +31,7 @@ class Parameters(eqx.Module):
         free, positive = (_names(each, model) for each in (free, positive))
         if not free or len(set(free)) < len(free):
             raise ValueError(f"`free` must name at least one parameter, and each once, not {free}")
-        values = [np.asarray(_flat(model.params[name])) for name in free]
+        values = [np.asarray(flattened(model.params[name])) for name in free]
         for name, value in zip(free, values, strict=True):
             if name in positive and not (value > 0).all():
                 raise ValueError(f"{name!r} is in `positive`, so its first value must be above 0")
@@ -41,7 +41,7 @@ class Parameters(eqx.Module):
     @property
     def owners(self) -> list[str]:
         """The name of the parameter to which each entry belongs."""
-        return [name for name in self.free for _ in range(len(_flat(self.model.params[name])))]
+        return [name for name in self.free for _ in range(len(flattened(self.model.params[name])))]
 
     @property
     def origin(self) -> Float[np.ndarray, " p"]:
@@ -87,8 +87,12 @@ class Parameters(eqx.Module):
         return self.model.with_params(**self.by_name(self.values(theta)))
 
 
-def _flat(value: Any) -> Float[np.ndarray, " size"]:
-    leaves = jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
+def flattened(value: Any) -> Float[np.ndarray, " size"]:
+    leaves = (
+        [value]
+        if isinstance(value, float)
+        else jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
+    )
     return np.concatenate([np.empty(0), *map(np.ravel, leaves)])
 
 

@@ -1,6 +1,6 @@
 """What a filter and a fit give back."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +9,10 @@ from jaxtyping import Array, Float
 from .._density.describe import Columns, Described, text_table
 from .._density.solution import Solution
 from .._model.sde import SDE
+from .parameters import flattened
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Filtered(Solution):
@@ -80,6 +84,18 @@ class Fit(Described):
         )
         verdict = [] if self.ok else [f"NOT OK: {self.message}"]
         return "\n".join([text_table(self._table()), merit, *verdict])
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The `estimate` and `stderr` of each free parameter, or of each entry of an array."""
+        import pandas as pd
+
+        names, rows = [], []
+        for name in self.params:
+            values, errors = (flattened(each[name]) for each in (self.params, self.stderr))
+            single = np.isscalar(self.params[name])
+            names += [name if single else f"{name}[{i}]" for i in range(len(values))]
+            rows += list(zip(values, errors, strict=True))
+        return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["estimate", "stderr"])
 
     def __str__(self) -> str:
         return self.summary()

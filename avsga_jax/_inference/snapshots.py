@@ -16,10 +16,10 @@ from .._ground.checks import check_times, is_traced
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .data import Observation, as_table, check_columns, check_domain, first_outside
-from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
+from .likelihood import OfStates, Origin, Resolution, Terms, start_of
 
 
-class Snapshots(Likelihood):
+class Snapshots(OfStates):
     ts: Float[Array, " T"]
     t0: Float[Array, ""]
     samples: Float[Array, "n columns"]

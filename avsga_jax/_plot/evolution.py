@@ -1,6 +1,7 @@
 """A solution over time, as a surface or as a film."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib.animation import FuncAnimation
@@ -12,6 +13,7 @@ from .views import Variable
 
 _CELLS = 200
 _POINTS = 600
+_BANDS = np.array([0.5, 0.8, 0.95])
 
 
 def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes:
@@ -27,6 +29,7 @@ def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> 
     heights = np.diff(np.asarray(marginal.cdf(edges)), axis=1) / np.diff(edges)
     x, top = (edges[1:] + edges[:-1]) / 2, views.ceiling(heights)
     axes = views.axes(ax, projection="3d")
+    _mark_point(solution, name, axes, "C1")
     if axes.name == "3d":
         rows = min(len(ts), 200)
         grid = (*np.meshgrid(x, ts), np.minimum(heights, top))
@@ -45,6 +48,33 @@ def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> 
     bar.set_label(f"P({name}, t)", **views.PLAIN)
     views.label(axes, "t", name)
     return axes
+
+
+def fan(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes:
+    """The median over time, in bands that hold 50%, 80% and 95% of the probability."""
+    solution = views.one_solution(solution, least=2)
+    (name,) = views.choose(solution, variable, [1])
+    ts, axes = np.asarray(solution.ts), views.axes(ax)
+    levels = 0.5 + np.array([*-_BANDS[::-1], 0, *_BANDS]) / 2
+    quantiles = np.asarray(solution.marginal(name).quantile(levels)).T
+    (median,) = axes.plot(ts, quantiles[len(_BANDS)], label="median")
+    for i, share in reversed(list(enumerate(_BANDS[::-1]))):
+        style = {"color": median.get_color(), "alpha": 0.12 * (i + 1), "linewidth": 0}
+        axes.fill_between(ts, quantiles[i], quantiles[-1 - i], label=f"{share:.0%}", **style)  # type: ignore[arg-type]
+    _mark_point(solution, name, axes, median.get_color())
+    axes.set_xlim(ts[0], ts[-1])
+    views.label(axes, "t", name)
+    views.legend(axes)
+    return axes
+
+
+def _mark_point(solution: Solution, name: str, ax: Axes, colour: Any) -> None:
+    """A start from a point, which has no density to draw."""
+    marginal = solution.marginal(name)
+    if marginal._spreads(marginal._cov)[0, 0] == 0:
+        t, x = float(solution.ts[0]), float(marginal._mean[0, 0])
+        place = (x, t, 0) if ax.name == "3d" else (t, x)
+        ax.plot(*np.array(place)[:, None], "o", color=colour, clip_on=False, zorder=5)
 
 
 def animation(

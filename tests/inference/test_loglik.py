@@ -8,7 +8,7 @@ from scipy import stats
 import avsga_jax as av
 from avsga_jax._inference.chain import Chain
 from avsga_jax._inference.data import Series
-from avsga_jax._inference.likelihood import evaluate, resolutions_for
+from avsga_jax._inference.likelihood import evaluate
 from tests import series
 
 OU = av.SDE(
@@ -105,5 +105,5 @@ def test_a_stray_row_spoils_no_other_and_is_named():
     miss = 2 + 998 * np.exp(-0.25) - xs[1]
     assert_allclose(total - rest, -(miss**2) / (2 * -np.expm1(-0.5)), rtol=1e-3)
     chain = Chain.of(model, Series.of(ts, xs))
-    others = evaluate(chain, model, resolutions_for(chain, model, 1e-3, 8)[0]).logs[1:].sum()
+    others = evaluate(chain, model, chain.resolutions(model, 1e-3, 8, None)[0]).logs[1:].sum()
     assert_allclose(others, rest, atol=1e-3)

@@ -1,0 +1,97 @@
+"""`loglik_passages` and `fit_passages`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import diffrax
+import jax.numpy as jnp
+import optax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .._ground.checks import is_traced, require_x64
+from .._ground.tracing import by_forward_mode
+from .._model.sde import SDE
+from .fit import maximise
+from .likelihood import Origin, value
+from .parameters import Parameters
+from .result import Fit
+from .trials import Trials
+
+
+def loglik_passages(
+    model: SDE,
+    start: Origin,
+    times: Any,
+    ends: Any = None,
+    *,
+    conditions: Mapping[str, Any] | None = None,
+    delay: ArrayLike | str = 0.0,
+    outliers: tuple[ArrayLike, ArrayLike] | None = None,
+    tol: float = 1e-3,
+    components: int | None = None,
+) -> Float[Array, ""]:
+    """The log-likelihood of independent trials, each from `start` until an end absorbs it.
+
+    Args:
+        start: a point or a density, or a function of the model that gives one.
+        times: `(trials,)`, each counted from its own start.
+        ends: an end's name for each trial, or `"none"` if it was still inside at its time. None
+            means that every trial ended, at whichever end.
+        conditions: `{parameter: (trials,)}`, a value of its own for each trial.
+        delay: a number or a parameter's name, which is added to every passage time.
+        outliers: `(share, longest)`. That share is uniform up to that time, and even among the ends.
+        tol: the wanted error in the log-likelihood, for each trial.
+        components: about so many sites. By default a plain call checks its result against a finer
+            lattice and refines it if need be, and a traced call takes the first unchecked.
+
+    Warns:
+        AccuracyWarning: `tol` was missed.
+
+    Raises:
+        SolveError: a solve failed. A traced call gives −inf with zero gradient instead.
+    """
+    require_x64()
+    trials = Trials.of(model, start, (times, ends, conditions), delay, outliers, tol)
+    if not is_traced(trials, model) and trials.too_soon(model).size:
+        return jnp.asarray(-jnp.inf)
+    resolutions = trials.resolutions(model, tol, components, diffrax.ForwardMode())
+    return by_forward_mode(lambda pair: value(*pair, resolutions, tol), (trials, model))
+
+
+def fit_passages(
+    model: SDE,
+    start: Origin,
+    times: Any,
+    ends: Any = None,
+    *,
+    free: Iterable[str],
+    positive: Iterable[str] = (),
+    conditions: Mapping[str, Any] | None = None,
+    delay: ArrayLike | str = 0.0,
+    outliers: tuple[ArrayLike, ArrayLike] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    tol: float = 1e-3,
+    components: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Maximise `loglik_passages`. The other arguments are as for `fit`."""
+    require_x64()
+    trials = Trials.of(model, start, (times, ends, conditions), delay, outliers, tol)
+    parameters = Parameters.of(model, free, positive)
+    if both := [name for name in parameters.free if name in trials.conditions]:
+        raise ValueError(f"{both[0]!r} is set by `conditions`, so it cannot be free too")
+    if isinstance(delay, str) and delay in parameters.free and trials.too_soon(model).size:
+        model = model.with_params(
+            **{delay: trials.times[trials.too_soon(model)].min() / 2 + 1e-300}
+        )
+        parameters = Parameters.of(model, parameters.free, positive)
+    if (rows := trials.too_soon(model)).size:
+        raise ValueError(
+            f"row {rows[0]} ends at {trials.times[rows[0]]:g}, within the delay; shorten the "
+            "delay, or allow for `outliers`"
+        )
+    return maximise(
+        trials, start, parameters, True, optimizer, tol, components, progress, max_seconds
+    )
