@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.stepping import just_before
+from .._ground.tracing import stop_gradient
 from .weak_form import WeakForm, Weights
 
 
@@ -58,24 +59,36 @@ def implicit(
     (outer, inner), h, unit = diffrax.KenCarp5.tableau.tableaus, t1 - t0, np.eye(len(c))
     gammas: Any = inner.a_diagonal
 
-    def factorised(t: Array) -> tuple[Array, Any]:
-        matrix = form(t).matrix() + growth * unit
-        return matrix, lu_factor(unit - gammas[-1] * h * matrix)
+    def factorised(t: Array) -> tuple[WeakForm, Any]:
+        held = form(t)
+        matrix = stop_gradient(held).matrix() + growth * unit
+        return held, lu_factor(unit - gammas[-1] * stop_gradient(h) * matrix)
+
+    def solve(held: WeakForm, factors: Any, b: Weights) -> Weights:
+        """Its derivative is one more solve with the same factors, far less than that of those."""
+        return jax.lax.custom_linear_solve(
+            lambda x: x - gammas[-1] * h * (held(x) + growth * x),
+            b,
+            lambda _, b: lu_solve(factors, b),
+            lambda _, b: lu_solve(factors, b, trans=1),
+        )
 
     def stage(state: Any, row: Any) -> tuple[Any, None]:
-        (ks, (matrix, factors)), (i, weights, t) = state, row
-        matrix, factors = factorised(t) if whole else (matrix, factors)
-        value = lu_solve(factors, c + h * jnp.tensordot(weights, ks, 2))
-        held = matrix @ value
-        rest = 0 * held if whole else form(t)(value) + growth * value - held
-        return (ks.at[i].set(jnp.stack([rest, held])), (matrix, factors)), None
+        ks, (i, weights, t) = state[0], row
+        held, factors = factorised(t) if whole else first
+        given = c + h * jnp.tensordot(weights, ks, 2)
+        value = solve(held, factors, given)
+        slope = held(value) + growth * value
+        rest = 0 * slope if whole else form(t)(value) + growth * value - slope
+        return (ks.at[i].set(jnp.stack([rest, slope])), factors), None
 
     weights, first = np.stack([_rows(outer), _rows(inner)], axis=-1), factorised(t0)
     rows = np.arange(1, len(weights)), weights[1:], _times(inner, t0, t1)[1:]
-    ks = jnp.zeros((len(weights), 2, len(c))).at[0, 1].set(first[0] @ c)
-    ks, (_, factors) = jax.lax.scan(stage, (ks, first), rows)[0]
+    ks = jnp.zeros((len(weights), 2, len(c))).at[0, 1].set(first[0](c) + growth * c)
+    ks, factors = jax.lax.scan(stage, (ks, first[1]), rows)[0]
     # The last solve leaves out of the error the modes that the step has damped.
-    return c + h * inner.b_sol @ ks.sum(1), lu_solve(factors, h * inner.b_error @ ks.sum(1))
+    error = lu_solve(factors, stop_gradient(h * inner.b_error @ ks.sum(1)))
+    return c + h * inner.b_sol @ ks.sum(1), error
 
 
 def exponential(form: WeakForm, h: Array, c: Weights) -> tuple[Weights, Weights]:

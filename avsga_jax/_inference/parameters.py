@@ -66,8 +66,10 @@ class Parameters(eqx.Module):
 
     def of_noise(self, size: int) -> Bool[np.ndarray, " p"]:
         """The single numbers that enter the noise, or else not the drift, as an error does."""
-        graph, numbers = Operator.of(self.model, size).graph, _numbered(self.model)
+        operator, numbers = Operator.of(self.model, size), _numbered(self.model)
+        graph = operator.graph
         drift, noise = (set(ancestors([output])) for output in graph.outputs)
+        noise -= drift if operator.geometry.floats else set()  # a wall's place enters both
 
         def is_one(name: str) -> bool:
             nodes = [graph.arguments[1 + i] for i in jax.tree.leaves(numbers._params[name])]

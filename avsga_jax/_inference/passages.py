@@ -40,7 +40,7 @@ def loglik_passages(
             means that every trial ended, at whichever end.
         conditions: `{parameter: (trials,)}`, a value of its own for each trial.
         delay: a number or a parameter's name, which is added to every passage time.
-        outliers: `(share, longest)`. That share is uniform up to that time, and even among the ends.
+        outliers: `(share, longest)`. That share is uniform up to that time, even among the ends.
         tol: the wanted error in the log-likelihood, for each trial.
         components: about so many sites. By default a plain call checks its result against a finer
             lattice and refines it if need be, and a traced call takes the first unchecked.

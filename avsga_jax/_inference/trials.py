@@ -159,8 +159,9 @@ class Trials(Likelihood):
 
 
 def _log_hazards(hazards: Hazards, t: Float[Array, " L"], faint: Any) -> Float[Array, "L E"]:
-    """A lattice has only absolute accuracy. So until a hazard has risen above its ripple, it follows
-    `exp(−c/t)/t^1.5`, as any diffusion's does at first, with the value and slope that it then has.
+    """A lattice has only absolute accuracy, so a hazard counts once it has risen above the ripple.
+
+    Before that it is `exp(−c/t)/t^1.5`, as any diffusion's is at first, joined on smoothly.
     """
     nodes, rates = stop_gradient((nodes_of(hazards.edges).ravel(), hazards.rates))
     sizes = nodes[:, None] * rates.reshape(len(nodes), -1)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import avsga_jax as av
@@ -122,3 +123,17 @@ def test_auto_leaves_the_papers_weight_where_it_would_drown_out_a_well():
     model = av.SDE({"x": "3*x^2/(x^2 + 0.1) - x - 0.5"}, {"x": "sqrt(0.6)"})
     solution = jax.jit(lambda: av.solve(model, av.gaussian(0.5, 0.25), ts, components=12))()
     assert solution.ok and max(reference.l1(solution[i], truth, i) for i in (0, 1)) < 1e-3
+
+
+def test_a_table_and_a_fan_show_a_point_start_as_a_point():
+    ts, model = np.array([0, 1, 4.0]), av.SDE({"x": 1}, 1)
+    solution = av.solve(model, av.point(2), ts, components=1)
+    table = solution.to_pandas()
+    assert table["sd x"][0] == 0 and table.ok.all()
+    np.testing.assert_allclose(table[["t", "mean x", "sd x"]].T, [ts, 2 + ts, ts**0.5], atol=1e-3)
+    twice = jax.tree.map(lambda leaf: jax.numpy.stack([leaf, leaf]), solution).to_pandas()
+    assert twice.member.tolist() == [0, 0, 0, 1, 1, 1] and twice.t.tolist() == [*ts, *ts]
+    ax = av.plot.fan(solution, ax=Figure().subplots())
+    assert ax.lines[-1].get_xydata().round(6).tolist() == [[0, 2]]
+    widest = ax.collections[-1].get_paths()[0].vertices[:, 1].max()
+    np.testing.assert_allclose(widest, 6 + 2 * 1.96, atol=5e-3)
