@@ -93,7 +93,7 @@ def _judge(
     figures |= {"mean_stderr": simulation.mean_stderr, "gap": gaps, "allowed": allowed, "ok": ok}
 
     run = f"Monte Carlo ({paths:,} paths, dt = {dt:.3g})"
-    if not simulation.ok:
+    if not simulation.ok and not gaps.max() > allowed:
         return output.Report(figures, f"{run} FAILED; set a smaller `dt` in [check].")
     text = (
         f"{run} {'agrees' if ok else 'DISAGREES'}.\nCumulative probabilities differ by at most "

@@ -60,15 +60,15 @@ def _missed(operator: Operator, mixture: AnyMixture, t: np.float64) -> Float[np.
 
 
 @eqx.filter_jit
-def _bumps(operator: Operator, t: Array, means: Array, sds: Array) -> tuple[Array, ...] | None:
+def _bumps(operator: Operator, t: Any, means: Any, sds: Any) -> tuple[Array, ...] | None:
     """The landmarks; and for each axis and window, the density's relative bump and step there."""
     operator = operator.at_time(t)
     starts = means + sds * np.random.default_rng(0).standard_normal((_STARTS, operator.size))
     if not len(places := landmarks(operator, starts, sds, jumps=False)):
         return None
 
-    def across(place: Array, axis: Array, window: Array) -> tuple[Array, Array]:
-        def slope(s: Array) -> Array:
+    def across(place: Array, axis: Any, window: Any) -> tuple[Array, Array]:
+        def slope(s: Any) -> Array:
             y = place + s * window * sds * axis
             push = window * (sds * operator.effective_drift(t, y)) @ axis
             return push / (axis @ operator.diffusion(t, y) @ axis)

@@ -25,6 +25,7 @@ MOST_DOUBTED = 2  # rungs of a ladder that meet tol in all but the moments: heav
 # Times the gap between two rungs' moments. Where the tails decide them, each rung adds only a
 # little of what both lack: a fifth, if the density falls as |x|^−3.5.
 TAIL_DOUBT = 4.0
+BULK_LEVERAGE = 4.0  # a variance's relative error over the L1 error, if that lies two sds out
 FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the size's own error
 # What a fixed size is flagged at, since it makes no estimate. The paper's own sizes stay below
 # this strain; gene at D = 0.1 with K = 3, which is off by over 1 in L1, passes it.
@@ -233,7 +234,7 @@ NEAR_TOP = 0.03  # the distance from the top, in standard errors, at which the r
 # other by its own size or by this many standard errors.
 REACH = 20.0
 REGRESSION_STEPS, REGRESSION_GAIN = 200, 0.01  # enough to halve a noise over 40 decades
-REGRESSION_PATIENCE = 1, 4  # steps down that end a run; a product of two parameters needs one
+REGRESSION_PATIENCE = 4  # steps down that end a run; a product of two parameters needs one
 EULER_FITS = 0.02  # for each row, its distance from the true log-likelihood: the data are dense
 ABSURD_GUESS = 1e3  # below the regression's log-likelihood, for each row: such a solve may be stiff
 NOISE_SLOPE = 0.3  # for each row, of the log-likelihood in a noise's logarithm; too much gives 1

@@ -209,7 +209,10 @@ def _kept(fine: Run, coarse: Run) -> float:
 
 def _doubt(problem: Problem | Operator, fine: Run, coarse: Run | None) -> np.ndarray:
     assert coarse is not None
-    gaps = tuning.TAIL_DOUBT * _kept(fine, coarse) * moment_gaps(problem, fine, coarse)
+    gaps = _kept(fine, coarse) * moment_gaps(problem, fine, coarse)
+    # Only what the error in the bulk cannot explain is put down to the tails.
+    bulk = tuning.BULK_LEVERAGE * _error(fine, coarse)[..., None, None]
+    gaps += (tuning.TAIL_DOUBT - 1) * np.maximum(gaps - bulk, 0)
     # As in the L1 error, a few survivors count for little.
     return gaps if fine.survival is None else (gaps.T * np.sqrt(fine.survival)).T
 

@@ -56,7 +56,7 @@ def loglik_passages(
     if not is_traced(trials, model) and trials.too_soon(model).size:
         return jnp.asarray(-jnp.inf)
     resolutions = trials.resolutions(model, tol, components, diffrax.ForwardMode())
-    return by_forward_mode(lambda pair: value(*pair, resolutions, tol), (trials, model))
+    return by_forward_mode(lambda pair: value(pair[0], pair[1], resolutions, tol), (trials, model))
 
 
 def fit_passages(

@@ -40,7 +40,7 @@ class Steps(NamedTuple):
         before, after, counts = Series._make([ts, xs, series.rows]).pairs()
         if len(after) < 2:
             return None
-        moves = nearest_image(xs[after] - xs[before], 0, operator.geometry.circles.periods, np)
+        moves = xs[after] - xs[before]
         fields, length = (
             (ts[before], xs[before], ts[after] - ts[before], moves),
             round_length(len(after)),
@@ -57,7 +57,7 @@ class Guess(NamedTuple):
 
 
 def guess(series: Series, parameters: Parameters) -> Guess | None:
-    """The better of a climb that stays on the user's peak, and one that may cross a valley."""
+    """The best of a climb that stays on the user's peak, and of some that may cross a valley."""
     operator = Operator.of(parameters.model, series.xs.shape[1])
     steps, shaken = Steps.of(series, operator), tuple(np.flatnonzero(operator.shaken).tolist())
     if steps is None or not shaken:
@@ -68,22 +68,30 @@ def guess(series: Series, parameters: Parameters) -> Guess | None:
 
     if not np.isfinite((first := visit(parameters.first)).value):
         return None
-    near, far = (_climb(visit, first, parameters.positive, n) for n in tuning.REGRESSION_PATIENCE)
-    best, count = far if far.value > near.value + 0.01 else near, steps.counts.sum()
+
+    def moved(here: _Visit, step: np.ndarray) -> _Visit:
+        least = np.where(parameters.positive, here.values / 10, -np.inf)
+        return visit(np.maximum(here.values + step, least))
+
+    best, count = _climb(moved, first, 1), steps.counts.sum()
+    for start in first, *(moved(first, step) for step in np.diag(first.singles)):
+        if (far := _climb(moved, start, tuning.REGRESSION_PATIENCE)).value > best.value + 0.01:
+            best = far
     top, gain = best.value / count, (best.value - first.value) / count
     return Guess(parameters.theta(best.values), top, gain)
 
 
-def _climb(
-    visit: Callable[[np.ndarray], "_Visit"], here: "_Visit", positive: np.ndarray, patience: int
-) -> "_Visit":
+def _climb(moved: Callable[..., "_Visit"], here: "_Visit", patience: int) -> "_Visit":
     """A step may lead down before the next leads up, so only a run of `patience` is taken back."""
     best, stride, idle = here, 1.0, 0
     for _ in range(tuning.REGRESSION_STEPS):
         if best.promise < tuning.REGRESSION_GAIN or stride < 1e-3:
             break
-        values = here.values + stride * here.step
-        here = visit(np.where(positive, np.maximum(values, here.values / 10), values))
+        if idle == 1:  # a product has overshot, and so far out its factors act as one
+            singles = (moved(here, step) for step in np.diag(here.singles))
+            here = max(singles, key=lambda each: each.value)
+        else:
+            here = moved(here, stride * here.step)
         if here.value > best.value:
             best, stride, idle = here, min(2 * stride, 1), 0
         elif (idle := idle + 1) == patience or not np.isfinite(here.value):
@@ -95,15 +103,17 @@ class _Visit(NamedTuple):
     values: Float[np.ndarray, " p"]
     value: float
     step: Float[np.ndarray, " p"]
+    singles: Float[np.ndarray, " p"]  # the step of each value, with the others held
     promise: float  # about twice the gain that is left
 
     @classmethod
     def of(cls, values: np.ndarray, value: Any, gradient: Any, information: Any) -> Self:
         if not np.isfinite(value + gradient.sum() + information.sum()):
-            return cls(values, -np.inf, 0 * values, np.inf)
+            return cls(values, -np.inf, 0 * values, 0 * values, np.inf)
         norms = np.sqrt(np.where(np.diag(information) > 0, np.diag(information), np.inf))
         step = np.linalg.lstsq(information / norms / norms[:, None], gradient / norms, 1e-14)[0]
-        return cls(values, float(value), step / norms, float(gradient @ (step / norms)))
+        step /= norms
+        return cls(values, float(value), step, gradient / norms**2, float(gradient @ step))
 
 
 @eqx.filter_jit
@@ -124,7 +134,8 @@ def _scoring(
 
     (mean, cov), linear = jax.linearize(moments, values)
     whiten = invert_lower(factor := cholesky(cov))
-    z = jnp.sum(whiten * (steps.moves[:, own] - mean)[:, None], axis=-1)
+    periods = Operator.of(parameters.model, steps.xs.shape[1]).geometry.circles.periods[own]
+    z = jnp.sum(whiten * nearest_image(steps.moves[:, own] - mean, 0, periods)[:, None], axis=-1)
 
     def whitened(change: Array) -> Float[Array, "n features"]:
         shift, stretch = linear(change)

@@ -52,12 +52,14 @@ def normal_rule(n: int) -> Rule:
 
 @cache
 def other_normal_rule(n: int) -> Rule:
-    """One as good on other nodes, to check it by: turned, or on a line a little wider."""
-    nodes, weights = normal_rule(n)
-    if n > 1:
-        return Rule(nodes @ _rotations(2, n)[1], weights)
-    weights = weights * np.exp((1 - 1.1**2) * nodes[:, 0] ** 2 / 2)
-    return Rule(1.1 * nodes, weights / weights.sum())
+    """One nearly as good, to check it by. Its nodes lie at other radii and in other directions."""
+    if n > DENSE:
+        lower = n <= 6 and hermite_rule(n, int(_NODES ** (1 / n)) - 1)
+        nodes, weights = lower or _spherical_radial(n, _RADII - 1)
+    else:
+        nodes, weights = normal_rule(n)
+        nodes, weights = 1.1 * nodes, weights * np.exp((1 - 1.1**2) * np.sum(nodes**2, 1) / 2)
+    return Rule(nodes @ _rotations(2, n)[1], weights / weights.sum())
 
 
 def _lattice(count: int, generator: tuple[int, ...]) -> Float[np.ndarray, "Q N"]:
@@ -94,12 +96,12 @@ def legendre_rule(count: int) -> tuple[Float[np.ndarray, " Q"], Float[np.ndarray
     return (nodes + 1) / 2, weights / 2
 
 
-def _spherical_radial(n: int) -> Rule:
+def _spherical_radial(n: int, count: int = _RADII) -> Rule:
     """Rotated copies of a rule on the sphere, at Gaussian radii (Genz and Monahan, 1999)."""
     directions, shares = _sphere(n)
-    radii, masses = _radii(n)
-    copies = max(4, _NODES // (len(shares) * _RADII))
-    turned = directions @ _rotations(copies * _RADII, n).reshape(copies, _RADII, n, n)
+    radii, masses = _radii(n, count)
+    copies = max(4, _NODES // (len(shares) * count))
+    turned = directions @ _rotations(copies * count, n).reshape(copies, count, n, n)
     nodes = radii[:, None, None] * turned
     return Rule(nodes.reshape(-1, n), np.tile(np.outer(masses, shares).ravel(), copies))
 
@@ -113,9 +115,9 @@ def _sphere(n: int) -> Rule:
     return Rule(np.vstack([half, -half]), np.tile(weights, 2))
 
 
-def _radii(n: int) -> tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]]:
+def _radii(n: int, count: int) -> tuple[Float[np.ndarray, " R"], Float[np.ndarray, " R"]]:
     """Gauss–Laguerre in `|z|²/2`, which is Gamma(n/2), by Golub and Welsch's eigenproblem."""
-    k = np.arange(_RADII)
+    k = np.arange(count)
     beside = np.sqrt(k[1:] * (k[1:] + n / 2 - 1))
     values, vectors = np.linalg.eigh(np.diag(2 * k + n / 2) + np.diag(beside, -1))
     return np.sqrt(2 * values), vectors[0] ** 2

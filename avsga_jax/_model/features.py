@@ -110,6 +110,10 @@ class Watch(eqx.Module):
         first = t, (self.end - t) / (_CELLS - 1), stop, jnp.int32(0)
         return jax.lax.while_loop(lambda s: jnp.isnan(s[2]), look, first)[2]
 
+    def first(self, t: Float[Array, ""], count: int) -> Float[Array, " count"]:
+        """So many of those that follow t."""
+        return jax.lax.scan(lambda t, _: (self.after(t),) * 2, t, length=count)[1]
+
     def _past(self, left: Array, t: Array) -> Array:
         return jnp.maximum(left, jnp.nextafter(t + _BLIND * self.span, jnp.inf))
 

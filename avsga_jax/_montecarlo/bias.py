@@ -9,6 +9,7 @@ from jaxtyping import Float
 from .summary import Simulation
 
 _SHARE, _FEWEST = 24, 256  # one path in so many is taken again, at two to three times its cost
+_TELLING = 30  # paths, with fewer of which a standard error is itself unknown
 _SURE = 4.0  # standard errors by which the measured bias is lessened
 _WELL_PAST = 4.0  # sampling errors, past which a bias counts
 _NOISELESS = 0.05  # of its size: the bias allowed to a variable with no spread, so no such error
@@ -21,9 +22,11 @@ def count_checked(paths: int) -> int:
 def complaint(whole: Simulation, halved: Simulation, dt: float) -> str:
     """What is most plainly biased, or "" if nothing is."""
     paths, count = whole.samples.shape[1], halved.samples.shape[1]
+    if count < _TELLING:
+        return ""
     with np.errstate(all="ignore"):
-        findings = list(_findings(whole, halved, paths, count)) if count > 1 else []
-    excess, what, t, bias = max(findings, default=(0, "", 0, 0))
+        findings = list(_findings(whole, halved, paths, count))
+    excess, what, t, bias = max(findings)
     if excess <= 1:
         return ""
     return (
@@ -43,7 +46,7 @@ def _findings(
         alive = np.stack([each > t for each in ends])
         statistics = {"the survival": (1.0 * alive[..., None], np.array([1 / count]))}
         x = np.stack([samples[0][k], samples[1][k]]).astype(float)[:, alive.all(axis=0)]
-        if x.shape[1] > 1:
+        if x.shape[1] >= _TELLING:
             offsets, still = x - x.mean(axis=1, keepdims=True), np.ptp(x[1], axis=0) == 0
             statistics["the mean of {}"] = x, np.where(still, _NOISELESS * sizes, 0)
             statistics["the variance of {}"] = offsets**2, np.where(still, np.inf, 0)

@@ -10,7 +10,6 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
-from .._control.stops import Stops
 from .._density.placing import check_start
 from .._density.start import Start, start_size, start_time
 from .._ground.checks import check_count, check_number, check_times, is_traced, require_x64
@@ -111,7 +110,7 @@ def _breaks(operator: Operator, start: Start, t0: Any, t1: Any) -> Float[Any, " 
 @jax.jit
 def _features(operator: Operator, x: Array, t0: Array, t1: Array) -> Float[Array, " J"] | None:
     watch = stop_gradient(Watch(operator.in_user_variables(), x, t1, t1 - t0))
-    return Stops((), watch).first(stop_gradient(t0), _MOST_FEATURES) if watch.is_needed else None
+    return watch.first(stop_gradient(t0), _MOST_FEATURES) if watch.is_needed else None
 
 
 def _check_step(dt: Any, t0: Any, ts: Any, operator: Operator) -> Any:

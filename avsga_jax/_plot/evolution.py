@@ -60,7 +60,7 @@ def fan(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes
     (median,) = axes.plot(ts, quantiles[len(_BANDS)], label="median")
     for i, share in reversed(list(enumerate(_BANDS[::-1]))):
         style = {"color": median.get_color(), "alpha": 0.12 * (i + 1), "linewidth": 0}
-        axes.fill_between(ts, quantiles[i], quantiles[-1 - i], label=f"{share:.0%}", **style)  # type: ignore[arg-type]
+        axes.fill_between(ts, quantiles[i], quantiles[-1 - i], label=f"{share:.0%}", **style)
     _mark_point(solution, name, axes, median.get_color())
     axes.set_xlim(ts[0], ts[-1])
     views.label(axes, "t", name)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import avsga_jax as av
-from avsga_jax._control.stops import Stops
 from avsga_jax._model.features import Watch
 from avsga_jax._model.operator import Operator
 from avsga_jax._moving.monitors import kramers_error
@@ -42,7 +41,7 @@ def test_a_brief_pulse_in_the_drift_and_one_in_the_noise(w, method):
 )
 def test_steps_land_within_every_kind_of_pulse(drive, peaks, width):
     watch = Watch(Operator.of(av.SDE({"x": drive}, 1), 1), np.zeros(1), *np.full(2, 1e3))
-    stops = np.asarray(jax.jit(lambda watch: Stops((), watch).first(np.float64(0), 60))(watch))
+    stops = np.asarray(jax.jit(lambda watch: watch.first(np.float64(0), 60))(watch))
     assert all(np.abs(stops - peak).min() <= width for peak in peaks)
     assert stops[-1] == np.inf if len(peaks) else stops[-1] > 1  # bounds that say nothing
 

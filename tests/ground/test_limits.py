@@ -49,8 +49,8 @@ def test_ulimit_holds():
 import jax, psutil
 from avsga_jax._ground.memory import fits_in_memory
 process, _ = psutil.Process(), jax.devices()
-process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 2**29, psutil.RLIM_INFINITY))
-assert fits_in_memory(2**27) and not fits_in_memory(2**30)
+process.rlimit(psutil.RLIMIT_AS, (process.memory_info().vms + 2**32, psutil.RLIM_INFINITY))
+assert fits_in_memory(2**27) and not fits_in_memory(1.1 * 2**32)
 """
     subprocess.run([sys.executable, "-c", code], check=True)
 

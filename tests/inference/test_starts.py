@@ -41,7 +41,7 @@ def units(seed):
 
 @pytest.mark.parametrize(
     "shift, scale, origin, tick",
-    [(0, 1e-9, 0, 1), (101_325, 1, 0, 1), (0, 1, 1.7e9, 172_800), *map(units, range(12))],
+    [(0, 1e-9, 0, 1), (101_325, 1, 0, 1), (0, 1, 1.7e9, 172_800), *map(units, range(40))],
 )
 def test_other_units_change_a_fit_only_by_those_units(shift, scale, origin, tick):
     ts, xs = ou_series()
