@@ -22,9 +22,9 @@ MOST_FAILURES = 2  # in a row: one may be the size's fault, and each further cos
 GAIN, PATIENCE = 0.7, 2  # a ladder that may stall ends when so many rungs fail to gain this share
 MOMENT_SHARE = 10  # times tol: the error allowed in a mean or a variance, relative to the spread
 MOST_DOUBTED = 2  # rungs of a ladder that meet tol in all but the moments: heavy tails never will
-# Times the gap between two rungs' moments. Where the tails decide them, each rung adds only a
-# little of what both lack: a fifth, if the density falls as |x|^−3.5.
-TAIL_DOUBT = 4.0
+# Times the gap between two rungs' moments. Where the tails decide them, each rung adds only a part
+# of what both lack. Heavier tails than this allows for leave gaps that are plainly too large.
+TAIL_DOUBT = 1.5
 BULK_LEVERAGE = 4.0  # a variance's relative error over the L1 error, if that lies two sds out
 FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the size's own error
 # What a fixed size is flagged at, since it makes no estimate. The paper's own sizes stay below
@@ -218,7 +218,7 @@ TABLE_NEIGHBOURS = 6  # nodes that a transition is interpolated between
 TABLE_REACH, FEWEST_STRAYS = 1.5, 4  # from the starts' middle, in the width of 90% of them
 OUTLIER_DEPTH = 100.0  # below the median log density: 14 standard deviations
 # Of passage times: the sites along an axis in one variable and in more, and tol/τ with each.
-TRIAL_SITES, TRIAL_SHARES = ((28, 40, 60, 90), (32, 42, 56, 72)), (300, 1000, 3000, 10_000)
+TRIAL_SITES, TRIAL_SHARES = ((34, 46, 64, 90), (32, 42, 56, 72)), (300, 1000, 3000, 10_000)
 TRIAL_STEPS = 512, 2048  # for one set of conditions
 FAINT_HAZARD = 300  # in τ, of a hazard times its time: before that its asymptotic form is better
 # Depths below the peak, z²/2 for a normal, between which a mixture hands over to Laplace's method.
