@@ -29,6 +29,7 @@ class Density(Stack):
     """
 
     t: Float[Array, ""] | None
+    _point: Float[Array, ""] | None  # 1 for a point start. A leaf, so that densities still stack.
 
     def __init__(
         self,
@@ -40,7 +41,9 @@ class Density(Stack):
         *,
         frame: Frame | None = None,
         doubt: ArrayLike | None = None,
+        point: ArrayLike | None = None,
     ) -> None:
+        self._point = None if point is None else jnp.asarray(point, float)
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
         self._frame, self._doubt = frame, None if doubt is None else jnp.asarray(doubt)
         self.names = None if names is None else tuple(names)
@@ -93,7 +96,14 @@ class Density(Stack):
                 "take it from a density in all the variables that a solve or a filter returned"
             )
 
+    @property
+    def _is_point(self) -> bool:
+        """Whether this is a point start, for which a mixture too narrow to matter stands."""
+        return self._point is not None and not is_traced(self._point) and bool(self._point.all())
+
     def _summary(self) -> dict[str, Any]:
+        if self._is_point:
+            return {"names": self.names, "t": self.t, "point": self._mean}
         return {
             "names": self.names,
             "t": self.t,

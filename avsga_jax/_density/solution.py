@@ -94,7 +94,10 @@ class Solution(Stack):
         if picks.ndim:
             return self._replace(**each)
         whole = each["_gaussians"], self._coordinates, self.names, each["ts"], self._model
-        return Density(*whole, frame=each["_frame"], doubt=each["_doubt"])
+        point = False
+        if not is_traced(self, picks, jnp.zeros(())) and picks == 0 and len(self) > 1:
+            point = not self._spreads(self[:2]._cov)[0].any()
+        return Density(*whole, frame=each["_frame"], doubt=each["_doubt"], point=point)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time, and member of a sweep: means, spreads and the error."""

@@ -35,13 +35,16 @@ def density(
     whole = views.one_density(result)
     (name,) = views.choose(whole, variable, [1])
     marginal = whole.marginal(name)
-    x = views.abscissae(marginal)
     ax = views.axes(ax)
+    views.label(ax, name, f"P({name})")
+    if whole._is_point:
+        ax.axvline(float(marginal._mean[0]), **{"marker": "^", "markevery": [1], **style})
+        return ax
+    x = views.abscissae(marginal)
     (curve,) = ax.plot(x, marginal.pdf(x), **{"zorder": 3, **style})
     curve.sticky_edges.y.append(0)
     if components and isinstance(marginal._gaussians, Gaussians) and marginal.components > 1:
         ax.plot(x, _parts(marginal, x).T, color="0.55", linestyle="--", linewidth=0.8)
-    views.label(ax, name, f"P({name})")
     return ax
 
 

@@ -22,15 +22,18 @@ def contours(result: Density | Solution, *variables: Variable, ax: Axes | None =
     """
     whole = views.one_density(result)
     pair = views.choose(whole, variables, [2])
+    ax = views.axes(ax)
+    views.label(ax, *pair)
+    if whole._is_point:
+        ax.plot(*whole.marginal(*pair)._mean, "o", color="#08306b")
+        return ax
     points = views.mesh(whole, pair)
     grid = (points[..., 0], points[..., 1], np.asarray(whole.marginal(*pair).pdf(points)))
     ordered = np.sort(grid[2], axis=None)
     outside = np.cumsum(ordered) / ordered.sum()
     levels = np.unique(ordered[np.searchsorted(outside, [0.01, 0.1, 0.5])])
-    ax = views.axes(ax)
     ax.contourf(*grid, levels=np.linspace(levels[0], 1.001 * ordered[-1], 25), cmap=views.COLOURS)
     ax.contour(*grid, levels=levels, colors="#08306b", linewidths=0.6)
-    views.label(ax, *pair)
     return ax
 
 
