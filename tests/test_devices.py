@@ -20,9 +20,9 @@ def scale(factor, part):
     return factor * part, jnp.full(len(part), len(part))
 
 
-def paths():
-    model = av.models.gene(jax.device_put(0.5, jax.local_devices()[0]))
-    return av.simulate(model, av.gaussian(2, 1), [0.1, 0.2], key=jax.random.key(0), paths=101)
+def paths(count=101):
+    model = av.models.gene(jax.device_put(0.5, jax.local_devices()[-1]))
+    return av.simulate(model, av.gaussian(2, 1), [0.1, 0.2], key=jax.random.key(0), paths=count)
 
 
 def work():
@@ -30,6 +30,13 @@ def work():
     scaled, share = spread(scale, 2.0, jnp.arange(7.0))
     ou, rates = av.SDE({"x": "-k*x"}, {"x": 1}, params={"k": 1.0}), {"k": RATES}
     swept = av.sweep(ou, av.gaussian(1.0, 0.1), [1.0], params=rates, components=1)
+    last = jax.local_devices()[-1]
+    with jax.default_device(last):
+        alone = paths().samples, av.sweep(ou, av.point(1.0), [1.0], params=rates, components=1).mean
+    assert [each.devices() for each in alone] == [{last}] * 2
+    np.testing.assert_allclose(alone[0], result.samples, rtol=1e-12)
+    if jax.process_count() == 1:
+        assert len(paths(99).samples.addressable_shards[0].data[0]) == 33
     return {
         "swept": swept.mean[:, 0, 0],
         "samples": result.samples,

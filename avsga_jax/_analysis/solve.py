@@ -1,6 +1,6 @@
 """`solve`: the density of an SDE over time."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
@@ -9,8 +9,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._control import narrow
-from .._control.engine import Problem
-from .._control.refine import refine
+from .._control.engine import Problem, Run
+from .._control.refine import Estimate, refine
 from .._control.results import report
 from .._density.lattice import Size
 from .._density.solution import Solution
@@ -65,26 +65,42 @@ def solve(
     count = check_components(components, method)
     problem = Problem.of(model, start, ts, t0)
     operator, traced = problem.operator, is_traced(problem, jnp.zeros(()))
-    engine = choose(method, operator, count)
+    engine, settings = choose(method, operator, count), Settings(tol, count, method)
     if count is None and traced:
         raise ValueError(
             "components=None finds the size by trial, which cannot be done under jit, vmap or "
             "grad; solve once without them, and pass components=solution.components"
         )
     with progress_bar(not traced and progress, len(problem.ts), "solve", max_seconds) as bar:
-        if count is None:
-            best = refine(solve_ladders(method, problem, tol, bar), tol, bar)
-            best = narrow.checked(best, operator, problem.ts[-1], tol)
-            run, result, error, doubt = best.trial.value, best.result, best.error, best.doubt
-            context = _missed(tol, run.details["components"], best.worst)
-        else:
+        if count is not None:
             engine.check_size(operator.size, count, len(problem.ts))
-            run = engine.solve(problem, count, tol, adjoint, bar)
-            result, error, context, doubt = run.result, np.array(np.nan), "", None
+            return solution_of(problem, engine.solve(problem, count, tol, adjoint, bar), settings)
+        best = refine(solve_ladders(method, problem, tol, bar), tol, bar)
+        best = narrow.checked(best, operator, problem.ts[-1], tol)
+    return solution_of(problem, best.trial.value, settings, best)
+
+
+class Settings(NamedTuple):
+    """What was asked for."""
+
+    tol: float
+    components: int | None
+    method: str
+
+
+def solution_of(
+    problem: Problem, run: Run, settings: Settings, checked: Estimate[Run] | None = None
+) -> Solution:
+    """With its warning or its error. Unless the run was `checked` it has its own verdict."""
+    operator, (tol, count, method) = problem.operator, settings
+    result, error, context, doubt = run.result, np.array(np.nan), "", None
+    if checked is not None:
+        result, error, doubt = checked.result, checked.error, checked.doubt
+        context = _missed(tol, run.details["components"], checked.worst)
     return Solution(
         problem.ts,
         jax.tree.map(jnp.asarray, run.densities),
-        *(operator.coordinates, operator.names, model),
+        *(operator.coordinates, operator.names, operator.model),
         method=run.method,
         defect=run.defect,
         error=jnp.asarray(np.broadcast_to(error, problem.ts.shape)),

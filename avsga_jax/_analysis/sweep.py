@@ -1,6 +1,8 @@
 """`sweep`: one solve for each of many parameter sets."""
 
+import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import diffrax
@@ -11,22 +13,23 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._control.engine import Problem
+from .._control.engine import Engine, Problem
 from .._density.lattice import Plan
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
 from .._ground.checks import as_floats, check_adjoint, check_tol, is_traced
-from .._ground.devices import padded, spread
+from .._ground.devices import devices, is_accelerated, padded, spread
 from .._ground.errors import warn
-from .._ground.memory import check_memory
+from .._ground.memory import capacity, check_memory
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
+from .._moving.engine import Moving
 from .choice import choose
-from .solve import check_components, solve
+from .solve import Settings, check_components, solution_of
 
 _ROUND = 32  # members on each device between two updates of the progress bar
-_WORKSPACE = 2**30  # bytes, for the members that an accelerator solves at once
+_WORKSPACE = 0.25  # of an accelerator's memory, for the members that it solves at once
 
 
 def sweep(
@@ -62,13 +65,12 @@ def sweep(
     check_memory(members * len(problem.ts) * saved, "this sweep", "split it, or save fewer times")
 
     traced = is_traced(problem, table, jnp.zeros(()))
-    together = int(_WORKSPACE // workspace)
-    together = 1 if jax.default_backend() == "cpu" else max(together, 1)
-    length = members if traced else min(padded(members), max(_ROUND, together) * jax.device_count())
-    fixed = start, problem.ts, problem.t0
-    shared = _Shared(
-        model, *fixed, tol, count, getattr(count, "plan", None), method, adjoint, together
-    )
+    length, together = _rounds(members, workspace)
+    length = members if traced else length
+    if isinstance(engine, Moving) and together > 1:
+        engine = replace(engine, in_lockstep=True)
+    fixed = start, problem.ts, problem.t0, Settings(tol, count, method)
+    shared = _Shared(model, *fixed, getattr(count, "plan", None), engine, adjoint, together)
     parts = []
     with progress_bar(not traced and progress, members, "sweep") as bar:
         for picks in chunks(members, length):
@@ -86,33 +88,40 @@ def sweep(
     return result
 
 
+def _rounds(members: int, workspace: float) -> tuple[int, int]:
+    """The members in a round, and those that each device solves at once.
+
+    A CPU takes them one after another, so that none waits for the slowest. An accelerator takes
+    even rounds in lockstep, as few as its memory allows.
+    """
+    count = len(devices())
+    if not is_accelerated():
+        return min(padded(members), _ROUND * count), 1
+    most = max(int(_WORKSPACE * capacity() // workspace), 1) * count
+    length = padded(math.ceil(members / math.ceil(members / most)))
+    return length, length // count
+
+
 class _Shared(eqx.Module):
     model: SDE
     start: Start
     ts: Float[Array, " T"]
     t0: Float[Array, ""]
-    tol: float
-    components: int
+    settings: Settings
     plan: Plan | None  # a size equals its plain number, but may not share that one's program
-    method: str
+    engine: Engine
     adjoint: diffrax.AbstractAdjoint | None
     together: int
 
 
 def _solve_members(shared: _Shared, table: dict[str, Float[Array, "B ..."]]) -> Solution:
-    """On a CPU one after another, so that none waits for the slowest; elsewhere in lockstep."""
+    tol, count, _ = shared.settings
+    assert count is not None
 
     def member(values: dict[str, Array]) -> Solution:
-        return solve(
-            shared.model.with_params(**values),
-            shared.start,
-            shared.ts,
-            t0=shared.t0,
-            tol=shared.tol,
-            components=shared.components,
-            method=shared.method,
-            adjoint=shared.adjoint,
-        )
+        problem = Problem.of(shared.model.with_params(**values), shared.start, shared.ts, shared.t0)
+        run = shared.engine.solve(problem, count, tol, shared.adjoint)
+        return solution_of(problem, run, shared.settings)
 
     return jax.lax.map(member, table, batch_size=shared.together if shared.together > 1 else None)
 

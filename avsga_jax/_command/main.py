@@ -93,7 +93,8 @@ def run(arguments: argparse.Namespace) -> int:
         warnings.filterwarnings("ignore", r".*persistent compilation cache|Glyph \d+")
         warnings.showwarning = _show_warning
         try:
-            report = command.run(arguments)
+            with import_module(".device", __package__).using(arguments.device):
+                report = command.run(arguments)
         except OSError as error:
             cause = f"{error.filename}: {error.strerror}" if error.filename else error
             return _fail(cause, BAD_INPUT)
@@ -131,6 +132,9 @@ def parser() -> argparse.ArgumentParser:
             "--out", type=Path, default=out, metavar="DIR", help=f"the folder for files ({default})"
         )
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument(
+            "--device", metavar="NAME", help="cpu, gpu, or one such as gpu:1 (default: JAX's own)"
+        )
         return command
 
     solve = add("solve", "find the density of a model over time", _MODEL + _SOLVE)
@@ -161,6 +165,7 @@ def _fail(cause: object, status: int) -> int:
 def configure() -> None:
     # Equinox's run-time checks are host callbacks, and JAX caches no program that has one.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # a GPU may be shared
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a Greek name in a narrow code page
     from .._ground.setup import setup

@@ -84,6 +84,7 @@ DRAWS = 100  # from a lattice, for each component that is to be fitted to it
 RESEED_OFFSET = 0.5  # of each half, in standard deviations: enough to part, and still refitted
 RESEED_GAIN = 0.98  # the defect must fall to this share, or rounding would decide
 LONGEST_WAIT = 16  # steps between reseedings that keep failing, each of which costs several steps
+LOCKSTEP_WAIT = 4  # steps that a sweep's member waits for others to reseed with
 
 # Moving Gaussians: errors that two sizes share ----------------------------------------------------
 

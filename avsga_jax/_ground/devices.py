@@ -4,7 +4,6 @@ With several processes, each makes the same call with the same arguments and get
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +16,17 @@ from .batches import chunks
 from .checks import is_traced
 
 _AXIS = "batch"
+
+
+def devices() -> tuple[Any, ...]:
+    """All of JAX's, or those that `jax.default_device` names: one, or a platform's."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (chosen,) if isinstance(chosen, jax.Device) else tuple(jax.devices(chosen))
+
+
+def is_accelerated() -> bool:
+    """Whether many small problems are best solved in lockstep, and not one after another."""
+    return devices()[0].platform != "cpu"
 
 
 def spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
@@ -39,12 +49,12 @@ def _spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any, size: int) -
 
 def padded(size: int) -> int:
     """The least size that is no smaller and divides evenly among the devices."""
-    return size + -size % jax.device_count()
+    return size + -size % len(devices())
 
 
 def on_shards(fn: Callable[[Any, Any], Any], axes: Any = 0) -> Callable[[Any, Any], Any]:
     """`fn(shared, batch)` with batch and result split along `axes`, given as to `vmap`."""
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return fn
     split = jax.tree.map(lambda axis: PartitionSpec(*[None] * axis, _AXIS), axes)
     return jax.shard_map(
@@ -60,14 +70,11 @@ def release(tree: Any) -> Any:
 
 
 def gather(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
-    """A split array as an ordinary one of this process, without its padding."""
-    if jax.device_count() == 1:
-        return array
+    """A split array without its padding. It stays split, unless other processes hold parts."""
     kept = (*[slice(None)] * axis, slice(size))
-    if is_traced(array):
-        return array[kept]
-    if not array.is_fully_addressable:
-        array = jax.device_put(array, NamedSharding(_mesh(), PartitionSpec()))
+    if is_traced(array) or array.is_fully_addressable:
+        return array if array.shape[axis] == size else array[kept]
+    array = jax.device_put(array, NamedSharding(_mesh(), PartitionSpec()))
     return jnp.asarray(np.asarray(array)[kept])
 
 
@@ -79,6 +86,5 @@ def _is_on_device(leaf: Any) -> bool:
     )
 
 
-@cache
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (_AXIS,))
+    return Mesh(np.array(devices()), (_AXIS,))

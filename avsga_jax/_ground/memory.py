@@ -11,11 +11,13 @@ from pathlib import Path
 import jax
 import psutil
 
+from .devices import devices
+
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def fits_in_memory(size: float) -> bool:
-    return size <= _capacity()
+    return size <= capacity()
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
@@ -23,13 +25,14 @@ def check_memory(size: float, what: str, remedy: str) -> None:
     if not fits_in_memory(size):
         raise ValueError(
             f"{what} would need about {size / 2**30:,.1f} GiB of memory, and there are "
-            f"{_capacity() / 2**30:,.1f} GiB; {remedy}"
+            f"{capacity() / 2**30:,.1f} GiB; {remedy}"
         )
 
 
-def _capacity() -> float:
+def capacity() -> float:
     """The bytes of one accelerator, or else the least of the limits on this process."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+    own = next(each for each in devices() if each.process_index == jax.process_index())
+    if limit := (own.memory_stats() or {}).get("bytes_limit"):
         return limit
     return min(_of_the_machine(), *_of_the_shell(), _of_slurm())
 

@@ -15,6 +15,7 @@ from .._control.stops import Stops, stops_of
 from .._density.gaussians import Gaussians
 from .._ground.batches import chunks, extended, round_length
 from .._ground.checks import is_traced
+from .._ground.devices import is_accelerated
 from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
 from .._model.rational import is_linear
@@ -126,7 +127,7 @@ def _one_by_one(
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(score, *row))
         return jax.lax.cond(counts, lambda: score(*row), lambda: nothing)
 
-    if resolution.components > 1 and jax.default_backend() == "cpu":
+    if resolution.components > 1 and not is_accelerated():
         return jax.lax.map(lambda each: unless_padding(*each), (counts, rows))
     batches = math.ceil(n / tuning.LOCKSTEP[resolution.components > 1])
     picks = chunks(n, math.ceil(n / batches))
@@ -159,7 +160,7 @@ def _from_table(
         return transitions(operator, jnp.zeros(()), y[None], jnp.exp(logs), Stops(), resolution)
 
     # On a CPU nothing is gained in lockstep, where all would wait for the slowest.
-    table = jax.lax.map(solve, ys) if jax.default_backend() == "cpu" else jax.vmap(solve)(ys)
+    table = jax.vmap(solve)(ys) if is_accelerated() else jax.lax.map(solve, ys)
     table = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), table)
     centres, log_widths = (each[:, 0] for each in jax.vmap(_outline)(table))
 

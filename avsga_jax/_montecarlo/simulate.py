@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 from .._density.placing import check_start
 from .._density.start import Start, start_size, start_time
 from .._ground.checks import check_count, check_number, check_times, is_traced, require_x64
-from .._ground.devices import gather, on_shards, padded, release
+from .._ground.devices import devices, gather, is_accelerated, on_shards, padded, release
 from .._ground.errors import warn
 from .._ground.memory import check_memory
 from .._ground.progress import progress_bar
@@ -31,8 +31,10 @@ MAX_PATHS = 2**31 - 1
 
 _Shared = tuple[Operator, Walls, Schedule, Any, Any, Any]  # and the key, and a range of strides
 
+_FEWEST_PATHS = 4096  # with fewer a stride takes no less time
 _MOST_FEATURES = 256  # of a formula, on which steps land
-_WORK_PER_CALL = 2**25  # strides × paths × variables between updates of the progress bar
+# Strides × paths × variables between visits to the host, on a CPU and on an accelerator.
+_WORK_PER_CALL = 2**25, 2**32
 
 
 def simulate(
@@ -171,7 +173,8 @@ def _begin(
 @partial(jax.jit, donate_argnums=1, static_argnums=2)
 def _advance(shared: _Shared, run: Run, halved: bool) -> Run:
     def part(shared: _Shared, run: Run) -> Run:
-        return advance(*shared, run, halved)
+        with jax.default_matmul_precision("highest"):  # a GPU would round a drift's products
+            return advance(*shared, run, halved)
 
     return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)
 
@@ -186,7 +189,8 @@ def _walk(
     total = schedule.strides[-1]
     if is_traced(shared, run):
         return _advance((*shared, np.int32(0), total), run, halved)
-    batch = max(_WORK_PER_CALL // (len(run.labels) * operator.size), 1)
+    work = _WORK_PER_CALL[is_accelerated()] * len(devices())
+    batch = max(work // (max(len(run.labels), _FEWEST_PATHS) * operator.size), 1)
     with progress_bar(progress, 2 * int(total), "simulate") as bar:
         for first in range(0, total, batch):
             last = min(first + batch, int(total))

@@ -30,7 +30,7 @@ from .cubature import Cubature, distance, distances
 from .initial import Initial
 from .monitors import kramers_error
 from .propagator import Diagnostics, Propagator, Tolerances
-from .reseed import FEWEST, reseed_if
+from .reseed import FEWEST, reseed_if, reseed_together
 from .system import block_size
 
 
@@ -43,6 +43,7 @@ class Moving(Engine):
     for_tails: bool = eqx.field(static=True, default=False)
     provisional: bool = eqx.field(static=True, default=False)  # collocation may take over
     refereed: bool = eqx.field(static=True, default=False)  # another engine will give the error
+    in_lockstep: bool = eqx.field(static=True, default=False)  # with a sweep's other members
 
     def launch(
         self,
@@ -65,7 +66,7 @@ class Moving(Engine):
             assembler=self.assembler,
             provisional=self.provisional,
             monitors=monitors.of(operator, jumps=not self.assembler.exact) if monitored else (),
-            reseed=reseed_if if reseeds else None,
+            reseed=(reseed_together if self.in_lockstep else reseed_if) if reseeds else None,
         )
         return propagator, _first_state(initial.t, mixture, initial.step)
 

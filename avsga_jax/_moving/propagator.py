@@ -248,6 +248,8 @@ def _stages(
 ) -> tuple[Gaussians, Float[Array, " n"]]:
     """The mixture at t1 and its error in θ, given the velocity, `M + εR` and A at t0."""
     h, (metric, stiffness) = t1 - t0, stop_gradient((metric, stiffness))
+    # Two batched LAPACK calls at once can deadlock on a CPU, so this waits for the velocity's.
+    metric += 0 * stop_gradient(velocity[0])
     factors = lu_factor(metric - _GAMMA * stop_gradient(h) * stiffness)
 
     def increment(displacement: Array, velocity: Array, history: Array) -> Array:

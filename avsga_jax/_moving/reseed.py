@@ -1,5 +1,6 @@
 """Moving a component from where it is least missed to where the equation is worst met."""
 
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox.internal as eqxi
@@ -39,9 +40,16 @@ def reseed_if(
     worthwhile: Bool[Array, ""],
     conditions: Conditions,
     adjoint: Any,
+    *,
+    together: bool = False,
 ) -> tuple[Gaussians, Reseeding]:
-    """Try a reseeding if one is due, and wait longer after each that fails."""
+    """Try a reseeding if one is due, and wait longer after each that fails.
+
+    Under `vmap` all members pay for any one's, so `together` they wait a little for each other.
+    """
     due = worthwhile & (state.wait <= 1)
+    if together:
+        due &= eqxi.unvmap_any(due & (state.wait <= 1 - tuning.LOCKSTEP_WAIT))
 
     def if_due(due: Array, *arguments: Any) -> tuple[Gaussians, Array]:
         changed, better = _reseed(*arguments)
@@ -54,8 +62,12 @@ def reseed_if(
         lambda: (mixture, jnp.array(False)),
     )
     failures = jnp.where(better, 0, state.failures + due)
-    wait = jnp.where(due, jnp.minimum(2 + failures**2 // 2, tuning.LONGEST_WAIT), state.wait - 1)
+    wait = jnp.minimum(2 + failures**2 // 2, tuning.LONGEST_WAIT)
+    wait = jnp.where(due, wait, state.wait - (worthwhile | (state.wait > 1)))
     return select(better, changed, mixture), Reseeding(wait, failures)
+
+
+reseed_together = partial(reseed_if, together=True)
 
 
 def _reseed(

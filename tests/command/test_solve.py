@@ -147,3 +147,9 @@ raise SystemExit(main.main(["paper"]))
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert (done.returncode, done.stderr) == (130, "avsga: interrupted\n")
+
+
+@pytest.mark.parametrize("name, message", [("tpu9", "must be cpu"), ("cpu:77", "numbers that JAX")])
+def test_a_device_that_is_not_there_is_named(avsga, name, message):
+    status, _, err = avsga(f"solve model.toml --device {name}")
+    assert status == 2 and message in err

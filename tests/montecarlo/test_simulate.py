@@ -168,6 +168,13 @@ def test_vmap_and_forward_derivatives():
     np.testing.assert_allclose([value, slope], [[0.9, 0.8], [-0.1, -0.1]])
 
 
+def test_a_drifts_products_keep_all_of_float32():
+    model = av.SDE(lambda t, x, p: -jnp.ones((2, 2), x.dtype) @ x, lambda t, x, p: 1.0)
+    function = jax.jit(lambda key: run(model, av.point([0, 0]), key=key, dtype="float32").samples)
+    products = re.findall(r".*dot_general.*x2xf32>\) ->.*", function.lower(KEY).as_text())
+    assert products and all("HIGHEST" in line for line in products)
+
+
 def test_it_lowers_for_cuda_without_host_callbacks():
     model = av.models.gene(0.5, av.signals.rossler(0.02, 0.5, horizon=1))
     function = jax.jit(lambda D, key: run(model.with_params(D=D), av.gaussian(2, 1), key=key).mean)
