@@ -30,6 +30,7 @@ bench: $(VENV)/.with-bench
 record: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.fitting
+	$(BIN)/python -m benchmarks.decisions
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

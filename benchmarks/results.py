@@ -24,7 +24,7 @@ def machine() -> dict[str, Any]:
 def write(name: str, figures: dict[str, Any]) -> None:
     FOLDER.mkdir(exist_ok=True)
     rounded = json.loads(
-        json.dumps(figures, default=float), parse_float=lambda x: float(f"{float(x):.4g}")
+        json.dumps(figures, default=float), parse_float=lambda x: float(f"{float(x):.6g}")
     )
     (FOLDER / f"{name}.json").write_text(json.dumps(rounded, indent=1) + "\n")
 

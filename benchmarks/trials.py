@@ -97,7 +97,7 @@ def _measure_all(trial: Trial) -> Iterator[Row]:
     for variant in trial.variants:
         try:
             maker = getattr(import_module(f"benchmarks.solvers.{module}"), function)
-            figures = _measure(maker(**trial.setting | variant), trial.warm)
+            figures = measure(maker(**trial.setting | variant), trial.warm)
         except ModuleNotFoundError as error:
             yield {"failure": f"{error.name} is not installed"}
         except (ArithmeticError, RuntimeError, ValueError) as error:
@@ -110,7 +110,8 @@ def _measure_all(trial: Trial) -> Iterator[Row]:
             yield figures
 
 
-def _measure(job: Job, warm: bool) -> Row:
+def measure(job: Job, warm: bool) -> Row:
+    """The first call's time and, if `warm`, the best of later ones, in this process."""
     result, first = _time(job.call)
     times = [] if warm else [first]
     while warm and len(times) < _REPEATS and sum(times) < _REPEAT_SECONDS:

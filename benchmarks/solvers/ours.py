@@ -5,6 +5,7 @@ import math
 import diffrax
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 
 import avsga_jax as av
@@ -85,26 +86,22 @@ def simulate(case: str, dtype: str = "float64", span: float = 0.5, paths: int = 
 
 
 def diffrax_euler(case: str, span: float = 0.25, paths: int = 100_000) -> Job:
-    """Under `vmap`, with the Brownian path and the adjoint that make it fastest."""
+    """With all paths as one state, and the Brownian path and the adjoint that make it fastest."""
     truth = problem(case)
-    model, size = truth.model, len(truth.start.mean)
+    model, starts = truth.model, truth.start.sample(jax.random.key(1), paths)
+    noise = jnp.full(paths, jnp.sqrt(2 * model.diffusion(0.0, truth.start.mean)[0, 0]))
 
-    def path(key: jax.Array, x: jax.Array) -> jax.Array:
-        brownian = diffrax.UnsafeBrownianPath((size,), key)
+    @jax.jit
+    def run(key: jax.Array, x: jax.Array) -> jax.Array:
+        brownian = diffrax.UnsafeBrownianPath((paths,), key)
         terms = diffrax.MultiTerm(
-            diffrax.ODETerm(lambda t, x, _: model.drift(t, x)),
-            diffrax.ControlTerm(lambda t, x, _: noise, brownian),
+            diffrax.ODETerm(lambda t, x, _: model.drift(t, x[:, None])[:, 0]),
+            diffrax.ControlTerm(lambda t, x, _: lineax.DiagonalLinearOperator(noise), brownian),
         )
         options = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}
         return diffrax.diffeqsolve(terms, diffrax.Euler(), 0, span, 1e-3, x, **options).ys
 
-    noise = jnp.linalg.cholesky(2 * model.diffusion(0.0, truth.start.mean))
-    keys, starts = (
-        jax.random.split(jax.random.key(0), paths),
-        truth.start.sample(jax.random.key(1), paths),
-    )
-    run = jax.jit(jax.vmap(path))
-    return Job(lambda: run(keys, starts), scale=truth.ts[-1] / span)
+    return Job(lambda: run(jax.random.key(0), starts.ravel()), scale=truth.ts[-1] / span)
 
 
 def scaled(span: float = 100.0, times: int = 101, members: int = 0) -> Job:
