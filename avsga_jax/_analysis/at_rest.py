@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Array
 
 from .._control import tuning
-from .._control.refine import refine
 from .._control.results import Result, explain
 from .._density.start import Point, Start
 from .._frozen import questions
@@ -56,7 +55,7 @@ def ask(
 ) -> Array:
     """The answer, with a warning if it may miss `tol`."""
     with progress_bar(None, None, name) as bar:
-        best = refine([questions.ladder(operator, guess, question, tol, bar)], tol, bar)
+        best = questions.answered(operator, guess, question, tol, bar)
     result = Result.UNRESOLVED if best.result in (Result.EFFORT, Result.TOO_COARSE) else best.result
     if (value := best.trial.value.value) is None:
         raise SolveError(explain(result, f"no {name} could be found", wells=tuning.MOST_WELLS))

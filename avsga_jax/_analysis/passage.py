@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._control.refine import refine
 from .._control.results import report
 from .._density.lattice import Size
 from .._density.passage import Passage
@@ -59,7 +58,7 @@ def first_passage(
     doubts, error = np.full(len(problem.operator.exit_names) + 1, np.nan), np.nan
     with progress_bar(not traced and progress, None, "first passage", max_seconds) as bar:
         if count is None:
-            best = refine([engine.ladder(problem, endless, tol, bar)], tol, bar)
+            best = engine.refined(problem, endless, tol, bar)
             answer, result, error = best.trial.value.value, best.result, best.worst
             doubts = engine.doubts(answer, best.coarser.value) if best.coarser else doubts
             reached = f"is about {error:.2g}" if np.isfinite(error) else "could not be estimated"

@@ -4,8 +4,9 @@ Across a feature so narrow, the density follows `exp ∫ drift/D`. So about each
 formula, and within less than a component's width, that integral must be as smooth as the mixture.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,14 +15,17 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._density.doubts import marginal
-from .._density.lattice import AnyMixture
 from .._model.features import landmarks
 from .._model.operator import Operator
 from .engine import Run
 from .refine import Estimate
 from .results import Result
 
+T = TypeVar("T")
+Marginal = tuple[Any, Any, Any]  # weights, centres and widths
+
 _STARTS = 48
+_PEAK = 4  # a density's height, over that of an even spread across its box
 _WINDOWS = 3.0 ** -np.arange(20)  # half-widths, in standard deviations
 _LINE = np.linspace(-1, 1, 129)
 _RIM = np.array([0, 12, -13, -1])  # of the line: the points that set the smooth background
@@ -32,20 +36,32 @@ def checked(best: Estimate[Run], operator: Operator, t: Any, tol: float) -> Esti
     """With the error from such features added, as they are at the time t."""
     if best.result:
         return best
-    with np.errstate(all="ignore"):
-        missed = _missed(operator, jax.device_get(best.trial.value.densities), np.float64(t))
+    mixture = jax.device_get(best.trial.value.densities)
+    axes = [marginal(mixture, i) for i in range(operator.size)]
+    return _with(best, _missed(operator, axes, t), tol)
+
+
+def checked_across(
+    best: Estimate[T], sites: Sequence[np.ndarray], operator: Operator, t: Any, tol: float
+) -> Estimate[T]:
+    """For a time or a rate, which a barrier changes even where there is little density."""
+    axes = [(np.full(len(x), 1 / len(x)), x, np.abs(np.gradient(x))) for x in sites]
+    return _with(best, _PEAK * _missed(operator.in_user_variables(), axes, t), tol)
+
+
+def _with(best: Estimate[T], missed: Float[np.ndarray, "*T"], tol: float) -> Estimate[T]:
     error = np.minimum(best.error + missed, 2)
     return replace(best, error=error, result=Result.NARROW if error.max() > tol else Result.OK)
 
 
-def _missed(operator: Operator, mixture: AnyMixture, t: np.float64) -> Float[np.ndarray, "*T"]:
-    axes = [marginal(mixture, i) for i in range(operator.size)]
+@np.errstate(all="ignore")
+def _missed(operator: Operator, axes: Sequence[Marginal], t: Any) -> Float[np.ndarray, "*T"]:
     means = np.array([np.sum(w * c, axis=-1).mean() for w, c, _ in axes])
     squares = [
         np.sum(w * ((c - m) ** 2 + s**2), -1) for (w, c, s), m in zip(axes, means, strict=True)
     ]
-    sds, total = np.sqrt([each.mean() for each in squares]), np.zeros(mixture.batch)
-    if (found := _bumps(operator, t, means, sds)) is None:
+    sds, total = np.sqrt([each.mean() for each in squares]), np.zeros(np.shape(squares[0]))
+    if (found := _bumps(operator, np.float64(t), means, sds)) is None:
         return total
     places, bumps, steps = jax.device_get(found)
     for i, (weights, centres, widths) in enumerate(axes):

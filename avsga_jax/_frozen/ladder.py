@@ -4,22 +4,38 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._control import tuning
-from .._control.refine import Ladder, Trial
+from .._control import narrow, tuning
+from .._control.refine import Estimate, Ladder, Trial, refine
 from .._control.results import RESULTS, Code, Result, first_of
 from .._control.stepping import UNLIMITED
 from .._density.lattice import Plan, Size
 from .._ground.memory import check_memory, fits_in_memory
 from .._ground.progress import Progress
 from .._model.operator import Operator
-from .axes import count_joints
+from .axes import Box, Variable, count_joints
 from .mixture import shape_for
 
 Sites = tuple[int, ...]
 T = TypeVar("T")
+
+
+class Region(NamedTuple):
+    """Where a lattice has been."""
+
+    variables: tuple[Variable, ...]
+    box: Box
+    sites: Sites
+
+    def points(self) -> list[np.ndarray]:
+        """Along each axis, as far apart as the sites, and in the user's variables."""
+        axes = zip(self.variables, np.asarray(self.box), self.sites, strict=True)
+        to_user = eqx.filter_jit(Variable.to_user)
+        return jax.device_get([to_user(v, np.linspace(a, b, n))[0] for v, (a, b), n in axes])
 
 
 class Rung(NamedTuple, Generic[T]):
@@ -31,6 +47,7 @@ class Rung(NamedTuple, Generic[T]):
     error: Float[Any, "..."]  # as far as this lattice alone shows it
     steps: Any
     blame: Result = Result.OK  # for a miss, if not the effort
+    region: Region | None = None
 
 
 Attempt = Callable[[Sites, float, int], Rung[T]]  # with these sites, this τ and this many steps
@@ -81,13 +98,14 @@ def trials(
         sites = finer
 
 
-def compared(
+def converge(
     operator: Operator,
+    t: Any,
     tol: float,
     attempt: Attempt[T],
     gap: Callable[[T, T], float],
     bar: Progress,
-) -> Ladder[Rung[T]]:
+) -> Estimate[Rung[T]]:
     """For a few numbers and not a density: a lattice's error is its `gap` to the one before."""
     before: Rung[T] | None = None
 
@@ -97,11 +115,9 @@ def compared(
         steering, apart = own.error, 0.0
         if own.result == Result.OK:
             if before is not None:
+                apart = gap(own.value, before.value)
                 # Only what is put down to this lattice says how much finer the next must be.
-                apart, gain = (
-                    gap(own.value, before.value),
-                    own.roughness.sum() / (before.roughness.sum() + 1e-300),
-                )
+                gain = own.roughness.sum() / (before.roughness.sum() + 1e-300)
                 steering = own.error + apart * min(tuning.KEPT_PER_GAIN * gain, 1)
             before = own
         return own._replace(value=own._replace(error=own.error + apart), error=steering)  # type: ignore[return-value, arg-type]
@@ -109,7 +125,10 @@ def compared(
     def error(fine: Rung[T], coarse: Rung[T] | None) -> float:
         return float(fine.error) if coarse else np.inf
 
-    return Ladder(trials(operator, tol, 0, rung, bar), error, may_stall=True)
+    best = refine([Ladder(trials(operator, tol, 0, rung, bar), error, may_stall=True)], tol, bar)
+    if best.result or (region := best.trial.value.region) is None:
+        return best
+    return narrow.checked_across(best, region.points(), operator, t, tol)
 
 
 def memory(size: int, components: int) -> tuple[float, float]:

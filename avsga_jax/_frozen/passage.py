@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._control import tuning
 from .._control.engine import Problem
-from .._control.refine import Ladder
+from .._control.refine import Estimate
 from .._control.results import RESULTS, Code, Result, first_of
 from .._control.stepping import UNLIMITED, State
 from .._control.wells import Landscape, survey
@@ -30,8 +30,8 @@ from .._ground.progress import Progress
 from .._ground.tracing import nan_unless, stop_gradient
 from . import box as boxes
 from .axes import Box, Variable, variables
-from .ladder import Rung, Sites, capacity, compared, plan_for
-from .propagator import Density, Stepper, diagnose
+from .ladder import Region, Rung, Sites, capacity, converge, plan_for
+from .propagator import Boxed, Stepper, diagnose
 from .slow import Tail, has_trap, offsets_to, slow_tail
 from .start import first_state
 from .weak_form import l1_norm
@@ -46,7 +46,7 @@ class Fate(IntEnum):
 class Course(NamedTuple):
     """The survivors, and their hazards at the ends of the last few steps."""
 
-    density: Density
+    density: Boxed
     ts: Float[Array, " nodes"]
     hazards: Float[Array, "nodes E"]
 
@@ -86,7 +86,7 @@ class Follower(Stepper):
     def mark(self, t: Float[Array, ""], y: Any) -> Any:
         return t, y.over_last_step()
 
-    def _fate(self, before: Density, after: Course) -> Int[Array, ""]:
+    def _fate(self, before: Boxed, after: Course) -> Int[Array, ""]:
         box, c, drain = after.density
         assert drain is not None
         elapsed, survival = after.ts[-1] - self.t0, jnp.exp(drain.log_survival)
@@ -155,7 +155,7 @@ def followed(
     return hazards._replace(rates=nan_unless(hazards.rates, reached)), stop_gradient(flaws)
 
 
-def ladder(problem: Problem, endless: bool, tol: float, bar: Progress) -> Ladder[Rung[Answer]]:
+def refined(problem: Problem, endless: bool, tol: float, bar: Progress) -> Estimate[Rung[Answer]]:
     def attempt(sites: Sites, tau: float, budget: int) -> Rung[Answer]:
         room = capacity(problem.operator, sites)
         return _run(problem, endless, sites, room, tau, None, tuning.PASSAGE_CHUNK, budget, bar)
@@ -165,16 +165,13 @@ def ladder(problem: Problem, endless: bool, tol: float, bar: Progress) -> Ladder
         counts = np.minimum(fine.hazards.moments()[0] / tuning.RARE_END, 1)
         return max(distance(fine.hazards, coarse.hazards), np.max(counts * doubts(fine, coarse)))
 
-    return compared(problem.operator, tol, attempt, gap, bar)
+    return converge(problem.operator, problem.t0, tol, attempt, gap, bar)
 
 
 def doubts(fine: Answer, coarse: Answer) -> Float[np.ndarray, " ends"]:
     """The relative gaps between two lattices' mean times."""
-    (ours, theirs), tails = (
-        (a.hazards.moments()[1] for a in (fine, coarse)),
-        (fine.tail, coarse.tail),
-    )
-    if all(is_infinite(1, tail) for tail in tails):
+    ours, theirs = fine.hazards.moments()[1], coarse.hazards.moments()[1]
+    if is_infinite(1, fine.tail) and is_infinite(1, coarse.tail):
         return np.zeros_like(ours)
     return np.abs(ours - theirs) / np.maximum(np.maximum(ours, theirs), 1e-300)
 
@@ -241,7 +238,10 @@ def _run(
     answer = Answer(hazards, tail.shape * endless, plan, details)
     noisy = not traced and operator.shaken.all() and tail.imbalance > tau
     error = tau + density.drain.leaked + tail.error + tail.imbalance
-    return Rung(answer, result, roughness, error, attempts, Result.ROUNDING if noisy else Result.OK)
+    ends = xp.hstack([follower.home, density.box])
+    region = Region(lattice, xp.stack([ends.min(axis=1), ends.max(axis=1)], axis=1), sites)
+    blame = Result.ROUNDING if noisy else Result.OK
+    return Rung(answer, result, roughness, error, attempts, blame, region)
 
 
 @eqx.filter_jit

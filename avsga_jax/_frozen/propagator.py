@@ -28,7 +28,7 @@ class Drain(NamedTuple):
     leaked: Float[Array, ""]  # the mass that has left by no such end, which is an error
 
 
-class Density(NamedTuple):
+class Boxed(NamedTuple):
     box: Box
     c: Weights
     drain: Drain | None
@@ -74,12 +74,12 @@ class Stepper(AbstractPropagator):
         return tuning.FROZEN_CHUNK if self.operator.size == 1 else 1
 
     def step(
-        self, t0: Float[Array, ""], t1: Float[Array, ""], y: Density, diagnostics: Diagnostics
-    ) -> tuple[Density, Float[Array, ""], Diagnostics, Code]:
+        self, t0: Float[Array, ""], t1: Float[Array, ""], y: Boxed, diagnostics: Diagnostics
+    ) -> tuple[Boxed, Float[Array, ""], Diagnostics, Code]:
         variables, faintest = self.variables, tuning.FAINTEST * self.tau
         outline = boxes.Outline.of(boxes.axes_in(variables, y.box), y.c, faintest)
         box, c = boxes.follow(variables, y.box, y.c, outline)
-        arguments = self, t0, t1, Density(box, c, y.drain), outline
+        arguments = self, t0, t1, Boxed(box, c, y.drain), outline
         (y, error, undefined), _ = attempt(_stepped, arguments, self.adjoint)
 
         variables, still = stop_gradient((variables, y.c))
@@ -112,8 +112,8 @@ class Propagator(Stepper):
 
 
 def _stepped(
-    propagator: Stepper, t0: Array, t1: Array, y: Density, outline: boxes.Outline
-) -> tuple[tuple[Density, Float[Array, ""], Float[Array, ""]], Array]:
+    propagator: Stepper, t0: Array, t1: Array, y: Boxed, outline: boxes.Outline
+) -> tuple[tuple[Boxed, Float[Array, ""], Float[Array, ""]], Array]:
     """The new y, its error over that allowed, and the mass at which the model is not finite."""
     operator, variables, tau = propagator.operator, propagator.variables, propagator.tau
     box, c, drain = y
@@ -153,7 +153,7 @@ def _stepped(
     overflow = jnp.max(boxes.escaping(variables, box, c) / bearable)
     error = jnp.maximum(error, (overflow / tuning.MOST_OVERFLOW) ** (propagator.order / 4))
     error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    return (Density(box, c, drain), error, jnp.abs(jnp.sum(first.undefined * masses))), error <= 1
+    return (Boxed(box, c, drain), error, jnp.abs(jnp.sum(first.undefined * masses))), error <= 1
 
 
 def diagnose(problem: Problem, propagator: Stepper, state: State) -> tuple[Result, dict]:

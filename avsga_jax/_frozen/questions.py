@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._control import tuning
-from .._control.refine import Ladder
+from .._control.refine import Estimate
 from .._control.results import Result
 from .._control.wells import survey
 from .._density.entropy import NEAR_EQUILIBRIUM
@@ -22,7 +22,7 @@ from .._ground.progress import Progress
 from .._model.operator import Operator
 from . import box as boxes
 from .axes import Box
-from .ladder import Rung, Sites, compared
+from .ladder import Region, Rung, Sites, converge
 from .mixture import shape_for
 from .modes import Modes, Sampled, Vectors, modes_of
 from .stationary import Search
@@ -185,9 +185,9 @@ class Spectrum(Fluctuations):
         return np.abs(fine[0] - coarse[0]) / fine.max(axis=0)
 
 
-def ladder(
+def answered(
     operator: Operator, guess: Start, question: Question, tol: float, bar: Progress
-) -> Ladder[Rung[np.ndarray]]:
+) -> Estimate[Rung[np.ndarray]]:
     landscape, box = survey(operator, rough_mixture(guess, operator.coordinates)), None
 
     def attempt(sites: Sites, tau: float, budget: int) -> Rung[Any]:
@@ -206,9 +206,10 @@ def ladder(
         roughness, error = np.maximum(found.roughness, record.roughness), record.lost + found.error
         blame = Result.SLOW_HOPPING if landscape.wells > 1 else Result.OK
         steps = found.steps + tuning.STATIONARY_STEPS
-        return Rung(found.value, Result.OK, roughness, error, steps, blame)
+        region = Region(search.variables, settled.solved, sites)
+        return Rung(found.value, Result.OK, roughness, error, steps, blame, region)
 
-    return compared(operator, tol, attempt, question.gap, bar)
+    return converge(operator, 0, tol, attempt, question.gap, bar)
 
 
 @eqx.filter_jit

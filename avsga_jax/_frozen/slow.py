@@ -21,7 +21,7 @@ from .._model.operator import Operator
 from . import box as boxes
 from .axes import Box, Variable
 from .linear import solver
-from .propagator import Density, Stepper
+from .propagator import Boxed, Stepper
 from .weak_form import WeakForm, site_masses
 
 # Half of Trefethen, Weideman and Schmelzer's parabola about the negative axis, good to 1e-12.
@@ -59,7 +59,7 @@ def slow_tail(
     stepper: Stepper,
     closed: tuple[Variable, ...],
     landscape: Landscape,
-    y: Density,
+    y: Boxed,
     elapsed: Array,
     longest: Array,
 ) -> Tail:

@@ -20,7 +20,7 @@ from .._ground.tracing import nan_unless, stop_gradient
 from .._model.coordinates import Coordinates, nearest_image
 from . import box as boxes
 from .axes import Axis, Box, Variable
-from .propagator import Density, Diagnostics, Drain
+from .propagator import Boxed, Diagnostics, Drain
 from .weak_form import Weights, site_masses
 
 
@@ -70,5 +70,5 @@ def first_state(
     step = nan_unless(step, jnp.isfinite(sum(map(jnp.sum, rough))))
     exits = operator.geometry.exits
     drain = Drain(jnp.zeros(()), jnp.zeros(len(exits)), jnp.zeros(())) if exits else None
-    state = State.at(t, Density(box, c, drain), Diagnostics.fresh(operator.size), step)
+    state = State.at(t, Boxed(box, c, drain), Diagnostics.fresh(operator.size), step)
     return state, stops_of(operator, rough, problem.t0, problem.ts[-1])

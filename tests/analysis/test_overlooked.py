@@ -113,3 +113,14 @@ def test_a_feature_between_the_points_is_flagged_where_the_density_meets_it(well
     model = av.SDE(drift, 1, params={"well": well, "step": step, "c": c, "w": 1e-5})
     with nullcontext() if ok else pytest.warns(av.AccuracyWarning, match="too narrow"):
         assert av.solve(model, av.gaussian(0, 0.5), [1, 5], method="frozen").ok == ok
+
+
+def test_a_barrier_between_the_points_is_flagged_in_a_passage_and_in_rates():
+    drift = {"x": "1 - x + h*(x - 0.613)/w^2*exp(-(x - 0.613)^2/(2*w^2))"}
+    walls = {"domain": {"x": (0, 1.5)}, "absorb": {"x": "high"}}
+    model = av.SDE(drift, 1, params={"h": 2.0, "w": 1e-4}, **walls)
+    with pytest.warns(av.AccuracyWarning, match="too narrow"):
+        assert not av.first_passage(model, av.point(0.2)).ok
+    with pytest.warns(av.AccuracyWarning, match="too narrow"):
+        av.rates(model, 1)
+    assert av.first_passage(model.with_params(w=0.05), av.point(0.2)).ok
