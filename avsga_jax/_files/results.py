@@ -33,7 +33,7 @@ from .version import version
 _INCONSISTENT = (ValueError, TypeError, IndexError, OverflowError, RecursionError)
 # A field is stored under its name without the underscore. For arrays: the axes after a sweep's.
 _SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": "", "_survival": "T", "_doubt": "T2N"}
-_DENSITY = {"t": "", "_doubt": "2N"}
+_DENSITY = {"t": "", "_doubt": "2N", "_point": ""}
 _ARRAYS: dict[type, dict[str, str]] = {
     Point: {"mean": "N"},
     Mixture: _DENSITY,
@@ -50,7 +50,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
 _CLASSES = {cls.__name__: cls for cls in _ARRAYS}
 _KINDS = {"ok": "b", "lost": "i", "passage_ends": "i"}
 # These are stored only by the models that have them.
-_OPTIONAL = ("survival", "doubt", "passage_ends", "passage_times", "frame", "ends")
+_OPTIONAL = ("survival", "doubt", "point", "passage_ends", "passage_times", "frame", "ends")
 _PLAIN = {"ok": bool, "message": str, "components": int}
 
 
@@ -181,33 +181,26 @@ class _Reader:
                 bounds = dict(enumerate(self._for_each_variable("bounds")))
                 return Coordinates(_ranges(bounds))
             case "frame":
-                framed = "shift" in self.stored.arrays
-                return (
-                    Frame(*(self.array(part, self._times + "N") for part in Frame._fields))
-                    if framed
-                    else None
-                )
+                if "shift" not in self.stored.arrays:
+                    return None
+                return Frame(*(self.array(part, self._times + "N") for part in Frame._fields))
             case "hazards":
                 return self._hazards()
             case "components":
-                sites = self._sites()
-                return Size(
-                    math.prod(sites), Plan("frozen", sites, (), entry(header, "steps", int))
-                )
+                plan = Plan("frozen", self._sites(), (), entry(header, "steps", int))
+                return Size(math.prod(plan.sites), plan)
             case "ends":
                 ends = entry(header, name, list) if name in header else []
-                if not all(isinstance(end, str) for end in ends) or len(ends) + 1 != self.sizes.get(
-                    "A", len(ends) + 1
-                ):
+                count = self.sizes["A"] - 1 if "A" in self.sizes else len(ends)
+                if len(ends) != count or not all(isinstance(end, str) for end in ends):
                     raise ValueError("the ends are not a name for each")
                 return tuple(ends)
             case "names":
                 return self._names()
             case "model":
-                model = entry(header, name, dict, None)
-                return (
-                    None if model is None else restore_model(model, self.stored, self.batch or ())
-                )
+                if (model := entry(header, name, dict, None)) is None:
+                    return None
+                return restore_model(model, self.stored, self.batch or ())
             case "settings":
                 settings = tuple(restore_values(entry(header, name, dict), self.stored).items())
                 hash(settings)  # they are a static field
@@ -303,11 +296,8 @@ def restore_fit(stored: Archive) -> Fit:
         found = restore_values(entry(header, name, dict), stored)
         return {k: float(v) if getattr(v, "ndim", 1) == 0 else v for k, v in found.items()}
 
-    names, cov, residuals = (
-        entry(header, "names", list),
-        stored.array("cov"),
-        stored.array("residuals"),
-    )
+    names = entry(header, "names", list)
+    cov, residuals = stored.array("cov"), stored.array("residuals")
     if cov.ndim != 2 or len(cov) != cov.shape[1] or residuals.size != len(residuals) * len(names):
         raise ValueError("the fit's arrays do not have the shapes of its names")
     return Fit(

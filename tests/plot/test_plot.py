@@ -139,9 +139,11 @@ def test_a_mistake_is_named_and_opens_no_figure(draw, message):
     assert not pyplot.get_fignums()
 
 
-def test_a_point_start_is_printed_and_drawn_as_a_point():
+def test_a_point_start_is_printed_and_drawn_as_a_point(tmp_path):
     solution = av.solve(av.SDE({"x": "-x"}, {"x": 1}), av.point(2.0), [0.0, 1.0])
     assert "point=[2]" in repr(solution[0]) and "sd=" in repr(solution[1])
+    av.save(tmp_path / "start.npz", solution[0])
+    assert "point=[2]" in repr(av.load(tmp_path / "start.npz"))
     ax = av.plot.density(solution[0], ax=Figure().add_subplot())
     assert_allclose(ax.lines[0].get_xdata(), 2)
     assert np.ptp(ax.get_xlim()) > 0.1
