@@ -80,6 +80,7 @@ def simulate(
     x, words = start.sample(start_key, paths), jax.random.bits(noise_key, (2,), jnp.uint32)
     operator, walls, x, words = release((operator, walls, x, words))
 
+    @jax.default_matmul_precision("highest")  # a GPU would round products of float32
     def follow(x: Float[Array, "P N"], halved: bool) -> Simulation:
         run = _begin(operator, walls, x, len(ts), dtype)
         run = _walk((operator, walls, schedule, words), run, halved, not halved and progress)
@@ -91,7 +92,7 @@ def simulate(
     if is_traced(result):
         return result
     if result.ok:
-        halved = follow(np.asarray(x)[: bias.count_checked(paths)], True)  # type: ignore[arg-type]
+        halved = follow(np.asarray(x)[: bias.count_checked(paths)], True)
         complaint = bias.complaint(result, halved, float(dt))
     else:
         complaint = _instability(result, float(dt))
@@ -173,8 +174,7 @@ def _begin(
 @partial(jax.jit, donate_argnums=1, static_argnums=2)
 def _advance(shared: _Shared, run: Run, halved: bool) -> Run:
     def part(shared: _Shared, run: Run) -> Run:
-        with jax.default_matmul_precision("highest"):  # a GPU would round a drift's products
-            return advance(*shared, run, halved)
+        return advance(*shared, run, halved)
 
     return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)
 

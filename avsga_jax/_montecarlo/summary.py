@@ -158,7 +158,7 @@ def _log_radius(matrix: Float[Array, "N N"]) -> Float[Array, ""]:
 
     def squared(power: Array, _: None) -> tuple[Array, Array]:
         norm = jnp.abs(power).max()
-        return jnp.matmul(power / norm, power / norm, precision="highest"), jnp.log(norm)
+        return (power / norm) @ (power / norm), jnp.log(norm)
 
     return jax.lax.scan(squared, matrix, length=_SQUARINGS)[1] @ 0.5 ** np.arange(_SQUARINGS)
 
@@ -171,6 +171,6 @@ def _moments(x: Float[Array, "P N"], alive: Bool[Array, " P"] | None) -> tuple[A
     rough = (kept * x).sum(axis=0) / count
     mean = rough + (kept * (x - rough)).sum(axis=0) / count
     offsets = kept * (x - mean)
-    cov = jnp.matmul(offsets.T, offsets, precision="highest") / jnp.maximum(count - 1, 1)
+    cov = offsets.T @ offsets / jnp.maximum(count - 1, 1)
     # One path has no spread from which to tell the error.
     return mean, cov, jnp.where(count > 1, jnp.sqrt(jnp.diagonal(cov) / count), jnp.nan)

@@ -132,7 +132,7 @@ def test_an_unstable_step_is_reported_before_it_overflows():
 def test_the_key_decides_the_paths_however_the_work_is_cut(monkeypatch, capsys):
     whole = run(OU, av.gaussian(1, 0.1))
     assert not np.allclose(run(OU, av.gaussian(1, 0.1), key=jax.random.PRNGKey(1)).mean, whole.mean)
-    monkeypatch.setattr(engine, "_WORK_PER_CALL", 7 * PATHS)
+    monkeypatch.setattr(engine, "_WORK_PER_CALL", (7 * PATHS, 7 * PATHS))
     np.testing.assert_array_equal(
         run(OU, av.gaussian(1, 0.1), progress=True).samples, whole.samples
     )
@@ -171,7 +171,7 @@ def test_vmap_and_forward_derivatives():
 def test_a_drifts_products_keep_all_of_float32():
     model = av.SDE(lambda t, x, p: -jnp.ones((2, 2), x.dtype) @ x, lambda t, x, p: 1.0)
     function = jax.jit(lambda key: run(model, av.point([0, 0]), key=key, dtype="float32").samples)
-    products = re.findall(r".*dot_general.*x2xf32>\) ->.*", function.lower(KEY).as_text())
+    products = re.findall(r".*dot_general.*xf32>.*", function.lower(KEY).as_text())
     assert products and all("HIGHEST" in line for line in products)
 
 
