@@ -73,10 +73,8 @@ class Stationary(Density):
         if is_traced(rough) or self._shape or self._size > MOST_VARIABLES:
             return rough.total if isinstance(self._gaussians, Gaussians) else rough.heat
         assert self._model is not None
-        operator, tol = (
-            at_rest(self._model, self._size, self.t)[0],
-            dict(self._settings).get("tol", 1e-3),
-        )
+        operator = at_rest(self._model, self._size, self.t)[0]
+        tol = dict(self._settings).get("tol", 1e-3)
         found = ask(
             "entropy production", operator, EntropyProduction(), tol, check_start(self, operator)
         )

@@ -1,44 +1,22 @@
 """`fit` and `fit_snapshots`."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
 from typing import Any
 
-import diffrax
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
 
-from .._control import tuning
-from .._control.results import Result, explain
 from .._ground.checks import require_x64
-from .._ground.errors import warn
-from .._ground.progress import Progress, progress_bar
 from .._model.sde import SDE
-from . import search, starts
-from .chain import Chain
 from .data import Series
 from .likelihood import (
-    Checked,
-    Likelihood,
     Origin,
-    Resolution,
-    Terms,
-    compiled,
-    confirm,
-    disagreement,
-    evaluate,
-    start_of,
-    total,
 )
 from .loglik import of_series
+from .maximise import maximise
 from .parameters import Parameters
 from .result import Fit
-from .search import Iterate, Optimum
 from .snapshots import Snapshots
 
 
@@ -109,211 +87,3 @@ def fit_snapshots(
     return maximise(
         likelihood, start, parameters, flat, optimizer, tol, components, progress, max_seconds
     )
-
-
-def maximise(
-    likelihood: Likelihood,
-    start: Origin | None,
-    parameters: Parameters,
-    flat: bool,
-    optimizer: optax.GradientTransformation | None,
-    tol: float,
-    components: int | None,
-    progress: bool | None,
-    max_seconds: float | None,
-) -> Fit:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be like optax.adam(0.05), not {optimizer!r:.60}")
-    if (count := likelihood.observations) <= len(parameters.first):
-        raise ValueError(
-            f"there are too few points: {count} observation(s) for {len(parameters.first)} free "
-            "number(s); give more data, or free fewer parameters"
-        )
-    # A line search of the user's may take gradients itself, which needs reverse mode.
-    few = optimizer is None and len(parameters.first) <= tuning.MOST_FORWARD
-    forward = _has_forward_mode(start, parameters) if few else False
-    adjoint = diffrax.ForwardMode() if forward else None
-    resolutions = likelihood.resolutions(parameters.model, tol, components, adjoint)
-    with progress_bar(progress, None, "fit", max_seconds) as bar:
-        optimum, checked = _climb(likelihood, parameters, resolutions, optimizer, tol, bar)
-
-    theta, curvature = optimum.iterate.theta, optimum.curvature
-    unknown = starts.unknown(optimum, parameters)
-    values, slopes = jax.jvp(parameters.values, (theta,), (np.ones_like(theta),))
-    cov = np.where(unknown | unknown[:, None], np.nan, np.outer(slopes, slopes) * curvature.cov)
-    cov[unknown, unknown] = np.inf
-    if checked.result is Result.TIME_UP:
-        cov[...] = np.nan
-    if message := _complaints(optimum, unknown, parameters, checked):
-        warn(message)
-    residuals = np.asarray(checked.terms.residuals)
-    return Fit(
-        params=_plain(parameters.by_name(values)),
-        stderr=_plain(parameters.by_name(jnp.sqrt(np.diag(cov)))),
-        cov=cov,
-        loglik=float(np.sum(checked.terms.logs)),
-        residuals=residuals[:, 0] if flat else residuals,
-        names=likelihood.names(parameters.model),
-        model=parameters.at(theta),
-        ok=not message,
-        message=message,
-        components=resolutions[checked.level].components,
-        _settings=(("tol", tol), ("components", components)),
-    )
-
-
-def _has_forward_mode(start: Origin | None, parameters: Parameters) -> bool:
-    """A start that is a function may hold a solve of its own, whose default adjoint has none."""
-    if not callable(start):
-        return True
-
-    def mean(theta: Array) -> Array:
-        return start_of(start, parameters.at(theta)).mean
-
-    try:
-        jax.eval_shape(jax.jacfwd(mean), parameters.origin)
-    except TypeError:
-        return False
-    return True
-
-
-def _climb(
-    likelihood: Likelihood,
-    parameters: Parameters,
-    resolutions: list[Resolution],
-    optimizer: optax.GradientTransformation | None,
-    tol: float,
-    bar: Progress,
-) -> tuple[Optimum, Checked]:
-    """Climb at the least effort that will do, and again at a greater if the top shows it must."""
-
-    def terms(theta: np.ndarray, level: int) -> Terms:
-        if level == climbing:  # its program is compiled in any case
-            return _gradient(likelihood, parameters, theta, resolutions[level])[1]
-        return evaluate(likelihood, parameters.at(theta), resolutions[level])
-
-    def objective(level: int, theta: np.ndarray) -> Iterate:
-        iterate = _iterate(likelihood, parameters, theta, resolutions[level])
-        if np.isfinite(iterate.value):
-            bar.show(loglik=f"{iterate.value:.3f}", components=resolutions[level].components)
-            bar.update()
-        return iterate
-
-    def at_level(theta: np.ndarray) -> Iterate:
-        """Once the time is up every trial fails at once, so the search ends where it is."""
-        return Iterate.failed(theta, np.zeros(1)) if bar.expired else objective(climbing, theta)
-
-    def loss(theta: Array) -> Array:
-        value = total(likelihood, parameters.at(theta), resolutions[climbing])
-        return -value / likelihood.observations
-
-    def top(theta: np.ndarray) -> Optimum | None:
-        if known is None and optimizer is None:
-            found = starts.find_top(at_level, likelihood, parameters)
-            if found or not bar.expired:
-                return found
-        if not np.isfinite((here := objective(climbing, theta)).value):
-            return None
-        if known and known.concave and shift < tuning.SLIGHT_ERROR:
-            return search.polish(at_level, here, known)
-        if optimizer is None:
-            return search.maximise(at_level, here, known)
-        here = search.follow(optimizer, at_level, here, loss)
-        return Optimum(here, search.measure(at_level, here))
-
-    theta, climbing, known, shift = parameters.origin, 0, None, np.inf
-    while True:
-        if optimum := top(theta):
-            theta, known = optimum.iterate.theta, optimum.curvature
-        checked = confirm(likelihood, resolutions, partial(terms, theta), tol, climbing, bar=bar)
-        explain(checked.result, **checked.details)  # raises if no level has a likelihood here
-        if bar.expired and optimum:
-            return optimum, checked._replace(result=Result.TIME_UP, context="the fit was stopped")
-        if checked.level > climbing:
-            shift = disagreement(terms(theta, climbing), checked.terms)
-            climbing = checked.level
-        elif optimum:
-            return optimum, checked
-        else:
-            raise ValueError(
-                "the likelihood has no finite gradient at these values; start from others, away "
-                "from any at which a root or a power in the model has no slope"
-            )
-
-
-def _iterate(
-    likelihood: Likelihood, parameters: Parameters, theta: np.ndarray, resolution: Resolution
-) -> Iterate:
-    gradient, (logs, *_) = _gradient(likelihood, parameters, theta, resolution)
-    gradient, scores = (gradient.sum(axis=0), gradient) if gradient.ndim > 1 else (gradient, None)
-    if not np.isfinite(logs.sum() + gradient.sum()):
-        return Iterate.failed(theta, logs)
-    # A value's own size may be an accident of the guess or of the origin, so the data have a say.
-    reach = np.maximum(np.abs(theta), 1)
-    if scores is not None:
-        norms = np.linalg.norm(scores, axis=0)
-        errors = 1 / np.where(norms * reach > 1e-13, norms, tuning.REACH / reach)
-        reach = np.maximum(np.abs(theta), tuning.REACH * errors)
-    reach, noisy = (
-        np.where(parameters.positive, 1, reach),
-        resolution.components > 1 and not resolution.exact,
-    )
-    # Where all is seen, only the formula itself can confound two values, and it does so exactly.
-    faintest = tuning.FLAT ** (2 if scores is not None and isinstance(likelihood, Chain) else 1)
-    return Iterate(theta, float(logs.sum()), gradient, logs, scores, noisy, reach, faintest)
-
-
-def _gradient(
-    likelihood: Likelihood, parameters: Parameters, theta: np.ndarray, resolution: Resolution
-) -> tuple[Float[np.ndarray, "*n p"], Terms]:
-    """Of each term in forward mode, and else of their sum."""
-    if isinstance(resolution.adjoint, diffrax.ForwardMode):
-        return compiled(_slopes, likelihood, parameters, theta, resolution)
-    return jax.device_get(_slopes(likelihood, parameters, theta, resolution))
-
-
-@eqx.filter_jit
-def _slopes(
-    likelihood: Likelihood, parameters: Parameters, theta: Float[Any, " p"], resolution: Resolution
-) -> tuple[Any, Terms]:
-    forward = isinstance(resolution.adjoint, diffrax.ForwardMode)
-
-    def logs(theta: Array) -> tuple[Array, Terms]:
-        terms = likelihood.terms(parameters.at(theta), resolution)
-        return terms.logs if forward else jnp.sum(terms.logs), terms
-
-    return (jax.jacfwd if forward else jax.grad)(logs, has_aux=True)(theta)
-
-
-def _complaints(
-    optimum: Optimum, unknown: np.ndarray, parameters: Parameters, checked: Checked
-) -> str:
-    def named(mask: np.ndarray) -> str:
-        return ", ".join(dict.fromkeys(np.array(parameters.owners)[mask]))
-
-    complaints = [explain(checked.result, checked.context, **checked.details)]
-    if checked.result is Result.TIME_UP:
-        return complaints[0]
-    if unknown.any():
-        complaints.append(
-            f"the data cannot determine {named(unknown)}: other values, or other combinations of "
-            "them, fit as well; hold one fixed"
-        )
-    elif not optimum.converged:
-        cov = optimum.curvature.cov
-        ahead = np.abs(cov @ optimum.iterate.gradient) / np.sqrt(np.diag(cov))
-        complaints.append(
-            f"the fit did not converge in {named(ahead >= ahead.max() / 2)}; start from other "
-            "values, or from this fit's model"
-        )
-    elif optimum.curvature.rough:
-        complaints.append(
-            "the standard errors are unreliable, since the likelihood is rough or far from a "
-            "parabola at its top; tighten `tol`, or hold a poorly known parameter fixed"
-        )
-    return ". Also, ".join(filter(None, complaints))
-
-
-def _plain(values: dict[str, Any]) -> dict[str, Any]:
-    """Python floats for single numbers."""
-    return {k: float(v) if eqx.is_array(v) and not v.ndim else v for k, v in values.items()}

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from .._ground.checks import is_traced, require_x64
 from .._ground.tracing import by_forward_mode
 from .._model.sde import SDE
-from .fit import maximise
 from .likelihood import Origin, value
+from .maximise import maximise
 from .parameters import Parameters
 from .result import Fit
 from .trials import Trials

@@ -41,10 +41,8 @@ class Steps(NamedTuple):
         if len(after) < 2:
             return None
         moves = xs[after] - xs[before]
-        fields, length = (
-            (ts[before], xs[before], ts[after] - ts[before], moves),
-            round_length(len(after)),
-        )
+        fields = (ts[before], xs[before], ts[after] - ts[before], moves)
+        length = round_length(len(after))
         return cls._make(
             [*(extended(each, length) for each in fields), np.arange(length) < len(counts)]
         )

@@ -36,10 +36,8 @@ def mend_tails(
 ) -> Float[Array, " n"]:
     """The log densities, with those of the most surprising observations by Laplace's method."""
     n, size = starts.shape
-    count, steps = (
-        (24 + round_length(n) // 100) * (1 + resolution.components // 10),
-        16 + resolution.components,
-    )
+    count = (24 + round_length(n) // 100) * (1 + resolution.components // 10)
+    steps = 16 + resolution.components
     depths = jnp.append(scores.depth - 1.5 * (size - 1), 0)
     worst = jnp.argsort(-stop_gradient(depths))[: min(count, n) + 1]
     # If too many are deep, the hand-over moves out, so that the sum stays continuous.

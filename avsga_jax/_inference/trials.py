@@ -131,11 +131,9 @@ class Trials(Likelihood):
             *(jnp.asarray(x)[rows] for x in (self.times, self.ends)),
             self.outliers,
         )
-        start, own, tau = (
-            start_of(self.start, model),
-            times - self._delay(model),
-            resolution.tolerances.tau,
-        )
+        start = start_of(self.start, model)
+        own = times - self._delay(model)
+        tau = resolution.tolerances.tau
         last = stop_gradient(jnp.maximum(1.001 * own.max(), 1e-3 * times.max() + 1e-300))
         problem = passage_problem(model, start, start_time(start, None) + last, None)
         hazards, flaws = followed(problem, resolution.components, tau, resolution.adjoint)

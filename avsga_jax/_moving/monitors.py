@@ -263,10 +263,8 @@ def _missed(
 
     # Two states, with the rates of Kramers' theory between them.
     conductance = 1 / (ds * np.sum(np.exp(heights[:bottom]) / spreads[:bottom]))
-    near, far = (
-        math.sqrt(2 * math.pi),
-        ds * np.sum(np.exp(-heights[top : _first(rises < 0, bottom)])),
-    )
+    near = math.sqrt(2 * math.pi)
+    far = ds * np.sum(np.exp(-heights[top : _first(rises < 0, bottom)]))
     centres = (mixture.means - well.centre) @ covector
     widths = np.linalg.norm(covector @ mixture.factors, axis=1)
     weights = np.exp(mixture.log_weights)
