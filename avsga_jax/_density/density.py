@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -29,7 +30,7 @@ class Density(Stack):
     """
 
     t: Float[Array, ""] | None
-    _point: Float[Array, ""] | None  # 1 for a point start. A leaf, so that densities still stack.
+    _point: Float[Array, ""]  # 1 for a point start. A leaf, so that densities still stack.
 
     def __init__(
         self,
@@ -41,9 +42,9 @@ class Density(Stack):
         *,
         frame: Frame | None = None,
         doubt: ArrayLike | None = None,
-        point: ArrayLike | None = None,
+        point: ArrayLike = False,
     ) -> None:
-        self._point = None if point is None else jnp.asarray(point, float)
+        self._point = jnp.asarray(np.float64(point))
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
         self._frame, self._doubt = frame, None if doubt is None else jnp.asarray(doubt)
         self.names = None if names is None else tuple(names)
@@ -99,7 +100,7 @@ class Density(Stack):
     @property
     def _is_point(self) -> bool:
         """Whether this is a point start, for which a mixture too narrow to matter stands."""
-        return self._point is not None and not is_traced(self._point) and bool(self._point.all())
+        return not is_traced(self._point) and bool(np.all(np.asarray(self._point)))
 
     def _summary(self) -> dict[str, Any]:
         if self._is_point:

@@ -63,9 +63,8 @@ def damaged(path: str | PathLike[str], cause: object) -> ValueError:
 
 
 def write(path: str | PathLike[str], archive: Archive) -> None:
-    header = json.dumps(
-        {_MARK: _oldest_format(archive.header), **archive.header}, ensure_ascii=False
-    )
+    table = {_MARK: _oldest_format(archive.header), **archive.header, "arrays": [*archive.arrays]}
+    header = json.dumps(table, ensure_ascii=False)
     if len(header) > _MAX_HEADER:
         raise ValueError(f"the model's description is past the limit of {_MAX_HEADER:,} characters")
     arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
@@ -89,7 +88,7 @@ def read(path: str | PathLike[str]) -> Archive:
                 # The header comes first: a newer format may hold what this version cannot read.
                 header = _read_header(members, file.seek(0, io.SEEK_END))
                 if header is not None and header[_MARK] <= FORMAT:
-                    return Archive(header, _read_arrays(members))
+                    return Archive(header, _read_arrays(members, header.pop("arrays", [])))
         except _UNREADABLE as error:
             cause = "cut short" if "not a zip file" in str(error) else error
             raise damaged(path, cause) from None
@@ -120,7 +119,10 @@ def _read_header(members: zipfile.ZipFile, size: int) -> dict[str, Any] | None:
     return header
 
 
-def _read_arrays(members: zipfile.ZipFile) -> dict[str, np.ndarray]:
+def _read_arrays(members: zipfile.ZipFile, listed: list[str]) -> dict[str, np.ndarray]:
+    """A zip's directory has no checksum, so an optional array could vanish from it unnoticed."""
+    if lost := {f"{name}.npy" for name in listed} - set(members.namelist()):
+        raise ValueError(f"the array {min(lost).removesuffix('.npy')!r:.60} is missing")
     return {
         member.filename.removesuffix(".npy"): _read_array(members, member)
         for member in members.infolist()

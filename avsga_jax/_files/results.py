@@ -161,7 +161,7 @@ class _Reader:
         if name == "t" and self.stored.header.get(name, True) is None:
             return None
         if name in _OPTIONAL and name not in self.stored.arrays:
-            return None
+            return jnp.zeros(self.batch or ()) if name == "point" else None
         shape = self.stored.array(name, kinds=_KINDS.get(name, "f")).shape
         if self.batch is None:
             self.batch = shape[: max(len(shape) - len(axes), 0)]
