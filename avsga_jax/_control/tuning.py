@@ -219,7 +219,7 @@ TABLE_NEIGHBOURS = 6  # nodes that a transition is interpolated between
 TABLE_REACH, FEWEST_STRAYS = 1.5, 4  # from the starts' middle, in the width of 90% of them
 OUTLIER_DEPTH = 100.0  # below the median log density: 14 standard deviations
 # Of passage times: the sites along an axis in one variable and in more, and tol/τ with each.
-TRIAL_SITES, TRIAL_SHARES = ((34, 46, 64, 90), (32, 42, 56, 72)), (300, 1000, 3000, 10_000)
+TRIAL_SITES, TRIAL_SHARES = ((34, 46, 64, 90), (32, 42, 56, 72)), (300, 2000, 5000, 10_000)
 TRIAL_STEPS = 512, 2048  # for one set of conditions
 FAINT_HAZARD = 300  # in τ, of a hazard times its time: before that its asymptotic form is better
 # Depths below the peak, z²/2 for a normal, between which a mixture hands over to Laplace's method.
