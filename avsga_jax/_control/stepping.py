@@ -104,6 +104,8 @@ class AbstractPropagator(eqx.Module):
     def _integrate(self, state: State, t1: Array, steps: int | None) -> tuple[State, PyTree]:
         running = state.result == Result.OK
         t1 = jnp.where(running & (t1 > state.t), t1, state.t)
+        # diffrax rounds t1 down 100 times, and under vmap XLA complains of simplifying so much.
+        t1 = jax.lax.optimization_barrier(t1)
         adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(tuning.CHECKPOINTS)
         unbounded = isinstance(adjoint, diffrax.ForwardMode) or getattr(
             adjoint, "checkpoints", None

@@ -34,7 +34,7 @@ class Region(NamedTuple):
     def points(self) -> list[np.ndarray]:
         """Along each axis, as far apart as the sites, and in the user's variables."""
         axes = zip(self.variables, np.asarray(self.box), self.sites, strict=True)
-        to_user = eqx.filter_jit(Variable.to_user)
+        to_user: Any = eqx.filter_jit(Variable.to_user)
         return jax.device_get([to_user(v, np.linspace(a, b, n))[0] for v, (a, b), n in axes])
 
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._density.lattice import outer
 from .._ground.tracing import stop_gradient
+from .._math.dense import LU
 from .steps import safe_exponential, spectrum
 from .weak_form import WeakForm, Weights
 
@@ -28,16 +28,10 @@ def solver(form: WeakForm, seed: Weights) -> tuple[Solver, Float[Array, ""]]:
 def _direct(form: WeakForm, masses: Weights, seed: Weights) -> tuple[Solver, Float[Array, ""]]:
     rate = spectrum(form)[0]
     matrix = jnp.outer(seed, masses) - form.matrix() / rate + jnp.diag(masses.ravel() == 0)
-    factors = lu_factor(stop_gradient(matrix))
+    factors = LU.of(matrix)
 
     def solve(b: Weights) -> tuple[Weights, Float[Array, ""]]:
-        c = jax.lax.custom_linear_solve(
-            lambda c: matrix @ c,
-            b.ravel(),
-            lambda _, b: lu_solve(factors, b),
-            lambda _, b: lu_solve(factors, b, trans=1),
-        )
-        return c.reshape(b.shape), jnp.zeros(())
+        return factors.solve(lambda c: matrix @ c, b.ravel()).reshape(b.shape), jnp.zeros(())
 
     return solve, rate
 

@@ -12,12 +12,12 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.stepping import just_before
 from .._ground.tracing import stop_gradient
+from .._math.dense import LU
 from .weak_form import WeakForm, Weights
 
 
@@ -59,25 +59,16 @@ def implicit(
     (outer, inner), h, unit = diffrax.KenCarp5.tableau.tableaus, t1 - t0, np.eye(len(c))
     gammas: Any = inner.a_diagonal
 
-    def factorised(t: Array) -> tuple[WeakForm, Any]:
+    def factorised(t: Array) -> tuple[WeakForm, LU]:
         held = form(t)
         matrix = stop_gradient(held).matrix() + growth * unit
-        return held, lu_factor(unit - gammas[-1] * stop_gradient(h) * matrix)
-
-    def solve(held: WeakForm, factors: Any, b: Weights) -> Weights:
-        """Its derivative is one more solve with the same factors, far less than that of those."""
-        return jax.lax.custom_linear_solve(
-            lambda x: x - gammas[-1] * h * (held(x) + growth * x),
-            b,
-            lambda _, b: lu_solve(factors, b),
-            lambda _, b: lu_solve(factors, b, trans=1),
-        )
+        return held, LU.of(unit - gammas[-1] * h * matrix)
 
     def stage(state: Any, row: Any) -> tuple[Any, None]:
         ks, (i, weights, t) = state[0], row
         held, factors = factorised(t) if whole else first
         given = c + h * jnp.tensordot(weights, ks, 2)
-        value = solve(held, factors, given)
+        value = factors.solve(lambda x: x - gammas[-1] * h * (held(x) + growth * x), given)
         slope = held(value) + growth * value
         rest = 0 * slope if whole else form(t)(value) + growth * value - slope
         return (ks.at[i].set(jnp.stack([rest, slope])), factors), None
@@ -87,7 +78,7 @@ def implicit(
     ks = jnp.zeros((len(weights), 2, len(c))).at[0, 1].set(first[0](c) + growth * c)
     ks, factors = jax.lax.scan(stage, (ks, first[1]), rows)[0]
     # The last solve leaves out of the error the modes that the step has damped.
-    error = lu_solve(factors, stop_gradient(h * inner.b_error @ ks.sum(1)))
+    error = factors.substitute(stop_gradient(h * inner.b_error @ ks.sum(1)))
     return c + h * inner.b_sol @ ks.sum(1), error
 
 

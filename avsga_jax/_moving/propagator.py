@@ -15,7 +15,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
@@ -23,6 +22,7 @@ from .._control.results import Code, Result, first_of
 from .._control.stepping import AbstractPropagator, State, just_before
 from .._density.gaussians import Gaussians
 from .._ground.tracing import attempt, stop_gradient
+from .._math.dense import LU
 from .._math.triangular import invert_lower
 from .collocation import Assembler, Collocation
 from .frame import Frame
@@ -248,13 +248,12 @@ def _stages(
 ) -> tuple[Gaussians, Float[Array, " n"]]:
     """The mixture at t1 and its error in θ, given the velocity, `M + εR` and A at t0."""
     h, (metric, stiffness) = t1 - t0, stop_gradient((metric, stiffness))
-    # Two batched LAPACK calls at once can deadlock on a CPU, so this waits for the velocity's.
-    metric += 0 * stop_gradient(velocity[0])
-    factors = lu_factor(metric - _GAMMA * stop_gradient(h) * stiffness)
+    matrix = metric - _GAMMA * stop_gradient(h) * stiffness
+    factors = LU.of(matrix)
 
     def increment(displacement: Array, velocity: Array, history: Array) -> Array:
         rate = h * chart_rate(mixture, displacement, velocity)
-        return lu_solve(factors, metric @ (rate + history)) - history
+        return factors.solve(lambda k: matrix @ k, metric @ (rate + history)) - history
 
     def stage(ks: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
         a, g, place = row

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._control import tuning
 from .._density.gaussians import Gaussians, least, relocate
 from .._ground.tracing import attempt, select, stop_gradient
+from .._math.dense import one_by_one
 from .collocation import Collocation
 from .cubature import Points, fit, log_density, surplus
 from .frame import Frame
@@ -106,11 +107,15 @@ def _losses(system: System, mixture: Gaussians, epsilon: Float[Array, ""]) -> Fl
     """The squared error of dropping each component, once the others have made up for it."""
     count, n = len(mixture.log_weights), len(system.load)
     masses = mass_vectors(mixture, n)[1]
-    lower = jnp.linalg.cholesky(system.regularised(mixture, epsilon) + jnp.outer(masses, masses))
-    inverse = cho_solve((lower, True), jnp.eye(n)).reshape(count, n // count, count, -1)
-    blocks = jnp.moveaxis(jnp.diagonal(inverse, axis1=0, axis2=2), -1, 0)
-    # The first entry of a block's inverse is its last Cholesky pivot, taken in reverse order.
-    return jnp.linalg.cholesky(blocks[:, ::-1, ::-1])[:, -1, -1] ** -2
+
+    def losses(matrix: Float[Array, "n n"]) -> Float[Array, " K"]:
+        inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(n))
+        blocks = jnp.diagonal(inverse.reshape(count, n // count, count, -1), axis1=0, axis2=2)
+        # The first entry of a block's inverse is its last Cholesky pivot, taken in reverse order.
+        return jnp.linalg.cholesky(blocks.T[:, ::-1, ::-1])[:, -1, -1] ** -2
+
+    matrix = system.regularised(mixture, epsilon) + jnp.outer(masses, masses)
+    return one_by_one(losses)(stop_gradient(matrix))
 
 
 def _direction(z: Float[Array, "N P"], blame: Float[Array, " P"]) -> Float[Array, " N"]:

@@ -22,11 +22,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float, Int
 
 from .._control import tuning
 from .._density.gaussians import Gaussians
+from .._math.dense import solve_positive
 from .._math.polynomials import pick
 from .._math.triangular import apply, product
 
@@ -60,15 +60,7 @@ class System(NamedTuple):
 
     def solve(self, mixture: Gaussians, epsilon: Float[Array, ""]) -> Float[Array, " n"]:
         """The c for which `(M + εR) c = b`."""
-        matrix = self.regularised(mixture, epsilon)
-        lower = jnp.linalg.cholesky(jax.lax.stop_gradient(matrix), symmetrize_input=False)
-        # Differentiated implicitly, so that a derivative costs one more solve with the same factor.
-        return jax.lax.custom_linear_solve(
-            lambda c: matrix @ c,
-            self.load,
-            lambda _, b: cho_solve((lower, True), b),
-            symmetric=True,
-        )
+        return solve_positive(self.regularised(mixture, epsilon), self.load)
 
 
 def ridge(mixture: Gaussians, n: int) -> Float[Array, " n"]:
