@@ -44,7 +44,7 @@ class Density(Stack):
         doubt: ArrayLike | None = None,
         point: ArrayLike = False,
     ) -> None:
-        self._point = jnp.asarray(np.float64(point))
+        self._point = jnp.asarray(np.asarray(point, float))
         self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
         self._frame, self._doubt = frame, None if doubt is None else jnp.asarray(doubt)
         self.names = None if names is None else tuple(names)

@@ -1,8 +1,10 @@
 """A Gaussian mixture on a product of axes, which is quick to use even with a million components."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import reduce
+from itertools import groupby
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -16,6 +18,7 @@ from .._ground.batches import map_leading
 from .._model.coordinates import Circles, Coordinates, nearest_image
 from .gaussians import Gaussians
 
+_Index = tuple[int, ...]
 _BEYOND = 4  # sites past the last, over which a grid goes on
 
 
@@ -176,8 +179,11 @@ class Lattice(eqx.Module):
 
     def on_grid(self, ys: Sequence[Any], xp: Any = jnp) -> Float[Any, "*grid"]:
         """The density on a product of points."""
-        logs = (self._log_gaussians(xp, i, y[:, None]) for i, y in enumerate(ys))
-        return along_each([xp.exp(each) for each in logs], self.table)
+        return along_each(self.gaussians_at(ys, xp), self.table)
+
+    def gaussians_at(self, ys: Sequence[Any], xp: Any = jnp) -> list[Float[Any, "_ _"]]:
+        """For each axis, its Gaussians' values at its points."""
+        return [xp.exp(self._log_gaussians(xp, i, y[:, None])) for i, y in enumerate(ys)]
 
     def grid(
         self, finer: int, xp: Any = jnp, offset: float = 0.5
@@ -206,14 +212,28 @@ class Lattice(eqx.Module):
 
 def distances(a: Lattice, b: Lattice) -> Float[np.ndarray, "*batch"]:
     """In L1, on a's grid and on the host. Mass that b has off that grid counts in full."""
-    pair, gaps = jax.device_get((a, b)), np.empty(a.batch)
-    for index in np.ndindex(a.batch):
-        own, other = jax.tree.map(lambda leaf, i=index: leaf[i], pair)
-        ys, volumes = own.grid(2 if len(a.shape) == 1 else 1, np)
-        with np.errstate(all="ignore"):
-            difference = volumes * (own.on_grid(ys, np) - other.on_grid(ys, np))
-        gaps[index] = np.abs(difference).sum() + abs(difference.sum())
+    (a, b), gaps = jax.device_get((a, b)), np.empty(a.batch)
+    with np.errstate(all="ignore"):
+        for own, indices in _stretches(a, np.ndindex(a.batch)):
+            ys, volumes = own.grid(2 if len(a.shape) == 1 else 1, np)
+            ours = own.gaussians_at(ys, np)
+            for other, common in _stretches(b, indices):
+                theirs = other.gaussians_at(ys, np)
+                for i in common:
+                    gap = volumes * (along_each(ours, a.table[i]) - along_each(theirs, b.table[i]))
+                    gaps[i] = np.abs(gap).sum() + abs(gap.sum())
     return gaps
+
+
+def _stretches(stack: Lattice, indices: Iterable[_Index]) -> Iterator[tuple[Lattice, list[_Index]]]:
+    """Each run of members that differ only in their weights, since a box seldom moves."""
+
+    def axes(index: _Index) -> list[bytes]:
+        return [axis[index].tobytes() for axis in stack.centres + stack.widths]
+
+    for _, run in groupby(indices, axes):
+        members = list(run)
+        yield jax.tree.map(itemgetter(members[0]), stack), members
 
 
 def along(i: int, matrix: Float[Any, "m n"], values: Any) -> Any:
