@@ -219,8 +219,8 @@ def variables(
     closed: bool,
 ) -> tuple[Variable, ...]:
     """With these numbers of sites. A `closed` box lets nothing out, even away from the walls."""
-    xp: Any = jnp if is_traced(behaviour) else np
-    order, nu, anchors = behaviour = ends.Behaviour(*map(xp.asarray, behaviour))
+    order, nu, anchors = behaviour
+    xp: Any = jnp if is_traced(order, nu) else np
     # P/w is smooth for any whole number of powers less, and smaller powers are better conditioned.
     powers = xp.clip(nu - xp.maximum(xp.ceil(nu) - 2, 0), tuning.LEAST_NU, 2) - 1
     noisy = (order == 0) & (xp.abs(nu - 1) < 1e-3)
@@ -256,17 +256,13 @@ def variables(
             ]
         own, anchor = operator.coordinates.select([i]), None
         if geometry.absorbing[i].any():
-            wall = bounds[1] if geometry.absorbing[i].tolist() == [False, True] else bounds[0]
-            wall = xp.where(anchors[i] == bounds[0], bounds[1], wall)
-            logarithmic = xp.isfinite(anchors[i]) & ~mapped[i]
-            anchor = xp.where(logarithmic, xp.stack([anchors[i], wall - anchors[i]]), 0)
-            bounds = xp.where(bounds == anchors[i], np.array([-_FAR, _FAR]), bounds)
+            anchor, bounds = _anchored(bounds, geometry.absorbing[i], anchors[i], mapped[i])
         return Variable(
             coordinate=own,
             circle=geometry.circles[i],
             mapped=mapped[i],
             anchor=anchor,
-            walls=xp.where(mapped[i], np.array([-_FAR, _FAR]), bounds),
+            walls=_unless(mapped[i], bounds),
             holds=behaviour.holds[i] & ~absorbs[i],
             absorbs=absorbs[i],
             vanishes=absorbs[i] & noisy[i],
@@ -281,6 +277,20 @@ def variables(
         )
 
     return tuple(map(variable, range(operator.size)))
+
+
+def _anchored(
+    bounds: np.ndarray, absorbing: np.ndarray, point: Any, mapped: Any
+) -> tuple[Any, Any]:
+    """A variable's anchor, and its bounds without one that lies at that point."""
+    xp: Any = jnp if is_traced(point, mapped) else np
+    wall = xp.where(point == bounds[0], bounds[1], bounds[np.argmax(absorbing)])
+    anchor = xp.where(xp.isfinite(point) & ~mapped, xp.stack([point, wall - point]), 0)
+    return anchor, _unless(bounds == point, bounds)
+
+
+def _unless(gone: Any, walls: Any) -> Float[Any, " 2"]:
+    return (jnp if is_traced(gone, walls) else np).where(gone, np.array([-_FAR, _FAR]), walls)
 
 
 _jumps = eqx.filter_jit(ends.jumps)

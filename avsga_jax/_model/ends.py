@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
-from .._math.graph import Graph, Node, ancestors, evaluate
+from .._math.graph import MOVES, Graph, Node, ancestors, evaluate
 from .operator import Operator
 from .structure import depends_on
 
@@ -20,6 +20,11 @@ _COMPARISONS = ("sign", "lt", "le", "gt", "ge")
 _AFFINE = {
     *("add", "sub", "neg", "convert_element_type", "copy"),
     *("slice", "squeeze", "reshape", "broadcast_in_dim", "dynamic_slice", "unstack"),
+}
+_FINITE = {
+    *MOVES,
+    *_COMPARISONS,
+    *("abs", "cos", "dot_general", "exp", "logistic", "max", "min", "mul", "sin", "square", "tanh"),
 }
 
 
@@ -61,7 +66,27 @@ def behaviour(operator: Operator, t: Float[Array, ""], x: Any) -> Behaviour:
         ones: Any = np.ones((operator.size, 2))
         return Behaviour(np.inf * ones, ones, np.nan * ones[:, 0])
     found = _behaviour(operator, t, x)
-    return found if is_traced(found) else jax.device_get(found)
+    if not is_traced(found):
+        return jax.device_get(found)
+    if not _is_regular(operator.graph):
+        return found
+    # What the formula shows need not be traced, and a lattice's tables are then made on the host.
+    noisy = np.isfinite(operator.coordinates.bounds) & operator.shaken[:, None]
+    return Behaviour(np.where(noisy, 0, np.inf), np.ones(noisy.shape), found.anchor)  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=256)
+def _is_regular(graph: Graph) -> bool:
+    """Whether the noise is the same everywhere and the drift finite, whatever the parameters."""
+
+    def is_finite(node: Node) -> bool:
+        if node.operation == "integer_pow":
+            return node.params["y"] >= 0
+        return node.operation in _FINITE or _is_affine(node)
+
+    drift, noise = graph.outputs[:2]
+    parts = ancestors([drift], lambda node: node.on_state)
+    return not noise.on_state and all(map(is_finite, parts))
 
 
 @eqx.filter_jit
