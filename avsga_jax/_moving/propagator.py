@@ -147,7 +147,9 @@ class Propagator(AbstractPropagator):
             partial(each, t, mixture, frame, full=full) for each in (own, self.collocation)
         )
         may_drown = self.provisional and own.is_weighted
-        return (jax.lax.cond(drowned, second, first) if may_drown else first()).conserving(mixture)
+        # Without the checkpoint, reverse mode would fill and store the residuals of both.
+        system = jax.lax.cond(drowned, jax.checkpoint(second), first) if may_drown else first()
+        return system.conserving(mixture)
 
     @eqx.filter_jit
     def velocity(
