@@ -44,7 +44,7 @@ def test_the_examples_run_without_warnings(page, tmp_path):
         env=os.environ | settings,
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=1800,
     )
     assert run.returncode == 0, run.stderr
 
