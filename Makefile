@@ -25,12 +25,14 @@ lint: $(VENV)/.with-dev
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.compare 3f91a85
 	$(BIN)/python -m benchmarks.report
 
 record: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.decisions
+	$(BIN)/python -m benchmarks.report
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

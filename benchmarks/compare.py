@@ -60,4 +60,7 @@ def compare(commit: str, names: list[str]) -> dict:
 if __name__ == "__main__":
     if len(sys.argv) < 2 or set(sys.argv[2:]) - set(_CALLS):
         sys.exit(f"give a commit, and then any of {', '.join(_CALLS)}")
-    results.write("compare", compare(sys.argv[1], sys.argv[2:] or _CALLS))
+    found, before = compare(sys.argv[1], sys.argv[2:] or _CALLS), results.read("compare")
+    if found["commit"] == before["commit"]:
+        found["calls"] = before["calls"] | found["calls"]
+    results.write("compare", found)

@@ -64,6 +64,7 @@ def _pyddm(table: pd.DataFrame) -> tuple[float, float, dict]:
     model.fit(sample, fitparams={"seed": 0}, verbose=False)
     seconds = time.perf_counter() - began
     found = dict(zip(model.get_model_parameter_names(), model.get_model_parameters(), strict=True))
+    found["d"] = found["nondectime"]
     return seconds, -model.get_fit_result().value(), {name: float(found[name]) for name in ranges}
 
 

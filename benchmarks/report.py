@@ -1,4 +1,4 @@
-"""Pictures of the figures that `benchmarks.speed` has left."""
+"""Puts the figures that the benchmarks have left into the docs, and draws those of speed."""
 
 from pathlib import Path
 
@@ -6,9 +6,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import results
+from .quotes import PAGES
+from .quoting import updated
 from .speed import DEFAULT, FOUND, FROZEN, GRID, OURS, PYPDE
 
-PICTURE = Path(__file__).parents[1] / "docs" / "images" / "speed.png"
+ROOT = Path(__file__).parents[1]
+PICTURE = ROOT / "docs" / "images" / "speed.png"
 _COLOURS = {OURS: "C0", DEFAULT: "C9", FROZEN: "C4", FOUND: "C6", GRID: "C1", PYPDE: "C2"}
 
 
@@ -39,6 +42,8 @@ def time_against_variables(ax: Axes) -> None:
 
 
 if __name__ == "__main__":
+    for name, quotes in PAGES.items():
+        (ROOT / name).write_text(updated((ROOT / name).read_text("utf-8"), quotes()), "utf-8")
     figure = Figure(figsize=(11, 6.5), layout="constrained")
     *panels, last, key = figure.subplots(2, 3).flat
     for ax, part in zip(panels, ("gene", "banana", "toggle", "dumbbell"), strict=True):

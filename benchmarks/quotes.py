@@ -1,0 +1,225 @@
+"""Each measured figure in the README and the docs, from the file that has it."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from .quoting import cells, count, error, number, percent, row, seconds
+from .results import read
+from .speed import DEFAULT, EULER, FOUND, FROZEN, GRID, OURS, PATHS, PYPDE
+
+_RANDOM = ("one", "two", "three")
+_DEFAULT = partial(row, "gene", DEFAULT)
+
+
+def _both(figures: dict) -> str:
+    return f"{seconds(figures['warm'])} ({seconds(figures['cold'])})"
+
+
+def readme() -> Iterator[str]:
+    records, default = [read(f"accuracy-{each}") for each in _RANDOM], _DEFAULT()
+    total, ok = (sum(each[key] for each in records) for key in ("models", "ok"))
+    worst = max(each["worst true error over estimate"] for each in records)
+    yield f"Of {count(total)} random models in one to three variables, {count(ok)} default solves"
+    yield f"at most {number(worst)} times the estimate"
+    cached, euler = row("gene", f"{DEFAULT}, with a warm cache"), row("gene", EULER)
+    yield (
+        f"takes {seconds(default['cold'])} at first, {seconds(cached['cold'])} in a later process, "
+        f"and {seconds(default['warm'])} once compiled. The paper's Monte Carlo run takes "
+        f"{seconds(euler['warm'])} in diffrax, and {seconds(row('gene', PATHS)['warm'])} in"
+    )
+    treasury = read("fitting-treasury")
+    off = number(treasury["estimates off, in standard errors"], 1)
+    yield f"takes {seconds(treasury['seconds'])}, and matches the exact estimates to {off} standard"
+
+
+def performance() -> Iterator[str]:
+    for part in _grids, _passage, _paths, _first_calls, _scaling, _release:
+        yield from part()
+
+
+def _grids() -> Iterator[str]:
+    for name, size in ("gene", "1"), ("toggle", "2"):
+        times = (_both(row(name, label, 1e-3)) for label in (FROZEN, FOUND, GRID, PYPDE))
+        yield cells(name, size, "1e-3", *times)
+    yield cells("dumbbell", "3", "2e-3", _both(row("dumbbell", FROZEN, 2e-3)))
+    yield f"| | {_both(row('dumbbell', GRID, 2e-3))} | |"
+    yield cells("gene", "1", "1e-3", _both(row("gene", OURS, 1e-3)), "as above")
+    for text, bound in ("1e-2", 1e-2), ("1e-3", 1e-3):
+        yield cells("banana", "2", text, *(_both(row("banana", x, bound)) for x in (OURS, GRID)))
+    for size in range(2, 6):
+        times = (_both(row("six", label, case=f"six-{size}")) for label in (OURS, GRID))
+        yield cells("six", str(size), "1.5e-3", *times)
+    pypde, cross = row("banana", PYPDE), row("cross", "fpcross")
+    yield f"py-pde's error is still {error(pypde['error'])} after {seconds(pypde['warm'])}."
+    yield f"demo takes {seconds(cross['warm'])}, and is off by {number(cross['eta'])} in η and"
+    yield f"in η and {number(cross['psi'])} in Ψ."
+    ours = row("dumbbell", FROZEN)
+    yield f"accurate, with {number(ours['eta'])} and {number(ours['psi'])}."
+
+
+def _passage() -> Iterator[str]:
+    for name, label in ("32 sites", FROZEN), ("default", DEFAULT), ("PyDDM", "PyDDM"):
+        figures = row("collapse", label, 1e-3)
+        yield f"{name} | {error(figures['error'])} | {_both(figures)} |"
+
+
+def _paths() -> Iterator[str]:
+    rows = {
+        "as one state": row("gene", EULER),
+        "`av.simulate`, float64": row("gene", PATHS, dtype="float64"),
+        "compensated sums": row("gene", PATHS, dtype="float32"),
+        "from a lattice": _DEFAULT(),
+        "at the last time": row("gene", OURS, tol=0.03),
+    }
+    for name, figures in rows.items():
+        gains = (number(rows["as one state"][key] / figures[key]) for key in ("warm", "cold"))
+        yield "{} | {} | {} ({}) |".format(name, _both(figures), *gains)
+    solve, paths = row("six", DEFAULT), row("six", PATHS)
+    yield f"default solve takes {_both(solve)}, and `av.simulate` {_both(paths)}."
+
+
+def _first_calls() -> Iterator[str]:
+    rows = {
+        "toggle, a genetic switch": row("first", DEFAULT, case="toggle"),
+        "duffing, an oscillator": row("first", DEFAULT, case="duffing"),
+        "ring, a noisy limit cycle": row("first", DEFAULT, case="ring"),
+        **{f"Heston at ξ = {xi}": row("first", "heston", xi=xi) for xi in (0.3, 0.6)},
+        "a toggle switch in molecule counts, over time and stationary": row("first", "counts"),
+        "the same by finite volumes in SciPy, in a box chosen by hand": row(
+            "first", "counts, SciPy"
+        ),
+        "six, in ten variables": row("large", DEFAULT, case="six-10"),
+        "four variables of which two are bistable, `tol=0.01`": row("large", DEFAULT, tol=0.01),
+    }
+    for name, figures in rows.items():
+        yield f"| {name} | {seconds(figures['cold'])} | {error(figures['error'])} "
+    peaks = [each["memory"] / 1e9 for each in rows.values()]
+    yield f"peak at {number(min(peaks), 1)} to {number(max(peaks))} GB"
+    yield f"cuts gene's to {seconds(row('gene', f'{DEFAULT}, with a warm cache')['cold'])}."
+
+
+def _scaling() -> Iterator[str]:
+    def warm(label: str, **setting: object) -> float:
+        return row("scaling", label, **setting)["warm"]
+
+    one, many = warm("solve"), warm("sweep", members=1000)
+    yield f"at 101 times takes {seconds(one)}."
+    yield cells("time span", number(warm("solve", span=1000) / one))
+    yield cells("saved times", number(warm("solve", times=1001) / one))
+    growth = number(many / warm("sweep", members=100))
+    yield f"from 100 to 1,000 | {growth}, or {seconds(many / 1000)} a member"
+    yield cells("paths of `simulate`", number(warm(PATHS, paths=10**6) / warm(PATHS, paths=10**5)))
+    gradient = row("scaling", "gradient", differentiate=True)
+    yield (
+        f"costs {number(gradient['warm'] / warm('gradient'))} solves. It takes "
+        f"{seconds(gradient['cold'])} and {number(gradient['memory'] / 1e9)} GB to compile"
+    )
+
+
+def _release() -> Iterator[str]:
+    calls = read("compare")["calls"]
+    for name, title in {
+        "gene": "the README's solve",
+        "gene-12": "the same with 12 components",
+        "gradient": "`value_and_grad` with 12 components",
+        "six": "six, default",
+    }.items():
+        yield cells(title, _both(calls[name]["then"]), _both(calls[name]["now"]))
+    for name, title in {
+        "gene-cached": "the README's solve, with a warm cache",
+        "treasury": "the Treasury fit",
+        "sweep": "a sweep of 1,000 genes, with 8 components",
+        "simulate": "the paper's Monte Carlo",
+        **{case: f"{case}, `tol=0.01`" for case in ("toggle", "duffing", "ring")},
+    }.items():
+        yield cells(title, *(f"({seconds(calls[name][when]['cold'])})" for when in ("then", "now")))
+    yield f"on a lattice of 40 sites | | ({seconds(calls['sweep-frozen']['now']['cold'])}) |"
+
+
+def accuracy() -> Iterator[str]:
+    starts = "point starts | 1e-3", "a wall, point starts | 1e-3", "driven | 1e-2", "1e-3 to 1e-8"
+    for part, start in zip((*_RANDOM, "cases"), starts, strict=True):
+        found = read(f"accuracy-{part}")
+        ratios = (number(found[f"{each} true error over estimate"]) for each in ("worst", "median"))
+        worst = number(found["worst true error over tol, where ok"])
+        lead = "vanishes, " if part == "one" else ""
+        yield f"{lead}{start} {cells(count(found['ok']), worst, ', '.join(ratios))}"
+    records = [read(f"accuracy-{part}") for part in _RANDOM]
+    moments = [number(each["worst error of a moment over tol, where ok"]) for each in records]
+    yield "gave no warning was {}, {} and {} times `tol`".format(*moments)
+    yield f"and in {count(sum(each['moments that warn, where ok'] for each in records))} models"
+    yield from _named_problems()
+    names = {"dumbbell": "shear", "lorenz": "with noise", "pair": "Duffing oscillators"}
+    for name, found in read("accuracy-paths").items():
+        gaps = (percent(max(found[key])) for key in ("means", "covs"))
+        figures = error(found["tol"]), error(found["estimate"]), *gaps, seconds(found["seconds"])
+        yield f"{names.get(name, name)} {cells(*figures)}"
+    fixed, passage = read("accuracy-fixed"), read("accuracy-passage")
+    driven = max(v for k, v in fixed.items() if "-w0" in k and not k.startswith("gene-0.1"))
+    yield f"six driven cases are off by at most {error(driven)},"
+    yield f"Gene at D = 0.1 is off by {error(fixed['gene-0.1-w0.5, 16'])}."
+    yield f"formulas | {error(passage['wiener, 0.001'])}, and {error(passage['wiener, 1e-06'])} at"
+    yield cells("the formula", percent(passage["wiener by paths"]))
+    low, high, highest = (error(passage[f"kramers, {D}"]) for D in (0.05, 0.02, 0.01))
+    yield f"kT | quadrature | {low}; {high} |"
+    yield f"flagged | quadrature | {highest} |"
+    gap = max(passage[name]["gap in the survival"] for name in ("race", "coloured"))
+    yield f"| paths | {error(gap)} in the survival"
+
+
+def _named_problems() -> Iterator[str]:
+    cases = read("accuracy-cases")
+
+    def worst(tol: float, *names: str) -> str:
+        rows = [each for each in cases["rows"] if each["tol"] == tol]
+        groups = ([r["true"] for r in rows if r["name"].startswith(n)] for n in names)
+        return "; ".join(error(max(group)) for group in groups)
+
+    yield f"| at most {worst(1e-3, 'gene')} |"
+    yield cells("1e-6", "moving, 20", worst(1e-6, "gene", "soft"))
+    rate = percent(cases["escape rate off"])
+    yield f"within {rate} | 1e-3 | moving, 20 | {worst(1e-3, 'escape')}"
+    yield cells("1e-8", "frozen", worst(1e-8, "gene"))
+    yield cells("1e-4", "frozen", worst(1e-4, "sediment", "feller", "friction"))
+    yield cells("1e-3", "frozen", worst(1e-3, "banana", "toggle", "duffing", "ring"))
+    yield cells("1e-6", "frozen", worst(1e-6, "toggle"))
+
+
+def fitting() -> Iterator[str]:
+    found = read("fitting-treasury")
+    off = number(found["estimates off, in standard errors"], 1)
+    yield (
+        f"estimates within {off} standard errors, "
+        f"standard errors within {percent(found['standard errors off'])}, log-likelihood within "
+        f"{number(found['log-likelihood off'], 1)}; {seconds(found['seconds'])} with compiling"
+    )
+    gamma, gain = (number(found["ckls"][key], 3) for key in ("gamma", "gain in log-likelihood"))
+    yield f"γ = {gamma}, and a log-likelihood {gain} higher"
+    for name, found in read("fitting-starts").items():
+        yield (
+            f"{'OU on oil prices' if name == 'oil' else 'those rates'}, from 30 guesses up to 100 "
+            f"times off | {count(found['reached'])} reach the maximum, and the slowest takes "
+            f"{number(found['slowest over that'])} times as long"
+        )
+    found = read("fitting-coverage")
+    covered = map(count, (*found["avsga_jax"]["covered"], found["ok"]))
+    yield "three true values {}, {} and {} times, and {} fits are ok".format(*covered)
+    yield f"the worst is {number(read('fitting-recovery')['off'])} standard errors off"
+    found = read("decisions-monkey")
+    for name, words in ("avsga_jax", "a log-likelihood of"), ("PyDDM", "PyDDM reaches"):
+        yield f"{words} {number(found[name]['loglik'], 5)} in {seconds(found[name]['seconds'])}"
+    found = read("decisions-collapsing")
+    covered = map(count, (*found["covered"].values(), found["ok"]))
+    yield "four true values {}, {}, {} and {} times, and {} fits are ok".format(*covered)
+    found = read("fitting-sparse")
+    yield cells("avsga_jax", error(found["cir"]["avsga_jax"]), error(found["benes"]))
+    peers = ("ShojiOzaki", "AitSahalia", "Euler", "Kessler")
+    yield "Kessler | " + ", ".join(number(found["cir"][f"pymle, {peer}"]) for peer in peers)
+
+
+PAGES = {
+    "README.md": readme,
+    "docs/performance.md": performance,
+    "docs/accuracy.md": accuracy,
+    "docs/fitting.md": fitting,
+}
