@@ -102,9 +102,15 @@ class Density(Stack):
         """Whether this is a point start, for which a mixture too narrow to matter stands."""
         return not is_traced(self._point) and bool(np.all(np.asarray(self._point)))
 
+    @property
+    def _position(self) -> Float[np.ndarray, "*batch N"]:
+        """Of a point start: the mean, with 0 for what is within the mixture's width of it."""
+        variances = np.diagonal(self._cov, axis1=-2, axis2=-1)
+        return np.where(self._mean**2 > variances, self._mean, 0)
+
     def _summary(self) -> dict[str, Any]:
         if self._is_point:
-            return {"names": self.names, "t": self.t, "point": self._mean}
+            return {"names": self.names, "t": self.t, "point": self._position}
         return {
             "names": self.names,
             "t": self.t,

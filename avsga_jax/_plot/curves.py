@@ -38,7 +38,8 @@ def density(
     ax = views.axes(ax)
     views.label(ax, name, f"P({name})")
     if whole._is_point:
-        ax.axvline(float(marginal._mean[0]), **{"marker": "^", "markevery": [1], **style})
+        ax.axvline(marginal._position[0], **{"marker": "^", "markevery": [1], **style})
+        ax.autoscale(axis="x")
         return ax
     x = views.abscissae(marginal)
     (curve,) = ax.plot(x, marginal.pdf(x), **{"zorder": 3, **style})

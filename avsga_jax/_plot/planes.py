@@ -25,7 +25,7 @@ def contours(result: Density | Solution, *variables: Variable, ax: Axes | None =
     ax = views.axes(ax)
     views.label(ax, *pair)
     if whole._is_point:
-        ax.plot(*whole.marginal(*pair)._mean, "o", color="#08306b")
+        ax.plot(*whole.marginal(*pair)._position, "o", color="#08306b")
         return ax
     points = views.mesh(whole, pair)
     grid = (points[..., 0], points[..., 1], np.asarray(whole.marginal(*pair).pdf(points)))

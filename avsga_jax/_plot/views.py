@@ -124,7 +124,7 @@ def label(ax: Axes, x: str, y: str) -> None:
 
 
 def legend(ax: Axes) -> None:
-    for text in ax.legend(frameon=False).get_texts():
+    for text in ax.legend(edgecolor="none").get_texts():
         text.set(**PLAIN)
 
 

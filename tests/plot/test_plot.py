@@ -147,3 +147,11 @@ def test_a_point_start_is_printed_and_drawn_as_a_point(tmp_path):
     ax = av.plot.density(solution[0], ax=Figure().add_subplot())
     assert_allclose(ax.lines[0].get_xdata(), 2)
     assert np.ptp(ax.get_xlim()) > 0.1
+
+
+def test_a_point_start_at_zero_is_there_exactly_and_in_the_middle_of_its_picture():
+    model = av.SDE({"x": "1"}, {"x": 1}, domain={"x": (-1, 1)}, absorb={"x": "both"})
+    start = av.solve(model, av.point(0.0), [0.0, 1.0], components=32)[0]
+    assert "point=[0]" in repr(start)
+    low, high = av.plot.density(start, ax=Figure().add_subplot()).get_xlim()
+    assert low == -high < -0.01
