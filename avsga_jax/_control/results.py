@@ -128,7 +128,12 @@ class Result(IntEnum):
     )
 
     ESCAPES = _NONE.format("from some states its drift carries it off for ever"), ValueError
-    UNCONFINED = _NONE.format("far out, its drift does not hold it against the noise"), ValueError
+    UNCONFINED = (
+        _NONE.format("it dies out at an end, or far out its drift does not hold it")
+        + ". If it dies out, name that end in `absorb`, and the survivors of av.solve settle to "
+        "the quasi-stationary density",
+        ValueError,
+    )
     SPREADS = _NONE.format("it goes on spreading or travelling for ever"), ValueError
     MANY_WELLS = _NONE.format("or else it has more than the limit of {wells} wells"), ValueError
     NOT_FOUND = (

@@ -36,7 +36,10 @@ def reactions(
     drift, noise = {}, {}
     for name in species:
         steps = [(change[name], text) for change, text in zip(changes, texts, strict=True)]
-        drift[name] = " + ".join(_times(n, f"({text})") for n, text in steps if n)
+        terms = (
+            (" - " if n < 0 else " + ") + _times(abs(n), f"({text})") for n, text in steps if n
+        )
+        drift[name] = "".join(terms).removeprefix(" + ").lstrip()
         noise[name] = [_times(n, f"sqrt({text})") if n else "0" for n, text in steps]
         if not drift[name]:
             raise ValueError(

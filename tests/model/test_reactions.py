@@ -38,3 +38,8 @@ def test_a_reaction_shakes_all_that_it_changes_together():
 def test_a_malformed_reaction_is_quoted(reaction, rate, message):
     with pytest.raises(ValueError, match=message):
         av.reactions({reaction: rate})
+
+
+def test_a_population_that_dies_out_is_told_of_its_quasi_stationary_density():
+    with pytest.raises(ValueError, match=r"name that end in `absorb`.*quasi-stationary"):
+        av.stationary(av.reactions({"n -> 2 n": "2*n", "n ->": "n + n^2/100"}))
