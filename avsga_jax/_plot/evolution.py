@@ -37,7 +37,7 @@ def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> 
         axes.locator_params(nbins=5)
         axes.view_init(elev=35, azim=-65)
         axes.set_box_aspect(None, zoom=0.92)  # or else the height's label falls off the figure
-        axes.set_zlabel(f"P({name}, t)", **views.PLAIN)
+        axes.set_zlabel(f"P({name}, t)", labelpad=10, **views.PLAIN)
         views.label(axes, name, "t")
         return axes
     image = axes.pcolormesh(ts, x, heights.T, cmap=views.COLOURS, vmin=0, vmax=top, rasterized=True)
@@ -74,7 +74,8 @@ def _mark_point(solution: Solution, name: str, ax: Axes, colour: Any) -> None:
     if marginal._spreads(marginal._cov)[0, 0] == 0:
         t, x = float(solution.ts[0]), float(marginal._mean[0, 0])
         place = (x, t, 0) if ax.name == "3d" else (t, x)
-        ax.plot(*np.array(place)[:, None], "o", color=colour, clip_on=False, zorder=5)
+        style: dict[str, Any] = {"color": colour, "clip_on": False, "in_layout": False, "zorder": 5}
+        ax.plot(*np.array(place)[:, None], "o", **style)
 
 
 def animation(

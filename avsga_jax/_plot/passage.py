@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
 
 from .._density.passage import Passage, find_end
@@ -31,13 +31,18 @@ def passage(
     if times is not None:
         times = np.ravel(as_floats(times, "times"))
         places = np.zeros(len(times), int) if together else _places(ends, passage.ends, len(times))
+        censored = (places < 0) & np.isfinite(times)
+        last = min(t[-1], np.nanmax(times)) if censored.any() else t[-1]
+        bins = np.linspace(t[0], last, min(round(3 * len(times) ** (1 / 3)), 80) + 1)
+        shares = _shares(times, censored)
     ax = views.axes(ax)
     for number, end in enumerate([None] if together else passage.ends):
         (curve,) = ax.plot(t, passage.pdf(t, end), label=end, zorder=3)
         curve.sticky_edges.y.append(0)
         if times is not None and len(times):
-            bins = np.linspace(t[0], t[-1], min(round(3 * len(times) ** (1 / 3)), 80) + 1)
-            heights = np.histogram(times[places == number], bins)[0] / len(times) / np.diff(bins)
+            heights = np.histogram(times, bins, weights=shares * (places == number))[0] / np.diff(
+                bins
+            )
             ax.stairs(heights, bins, fill=True, color=curve.get_color(), alpha=0.25)
     ax.set_xlim(t[0], t[-1])
     views.label(ax, "t", "density of the passage time")
@@ -55,6 +60,16 @@ def _abscissae(passage: Passage) -> Float[np.ndarray, " P"]:
     median, last = edges[np.searchsorted(reached, reached[-1] * np.array([0.5, _SHOWN]))]
     last = min(last, _MOST_MEDIANS * median)
     return t0 + np.union1d(np.linspace(0, last, _POINTS), edges[edges < last])
+
+
+def _shares(
+    times: Float[np.ndarray, " trials"], censored: Bool[np.ndarray, " trials"]
+) -> Float[np.ndarray, " trials"]:
+    """Kaplan and Meier's: a censored trial hands its share on to those that last longer."""
+    order, shares = np.lexsort((censored, times)), np.empty(len(times))
+    later = np.maximum(np.arange(len(times))[::-1], 1)
+    shares[order] = np.cumprod(1 + censored[order] / later) / len(times)
+    return shares
 
 
 def _places(ends: Any, known: tuple[str, ...], count: int) -> Int[np.ndarray, " trials"]:

@@ -147,6 +147,10 @@ def test_a_point_start_is_printed_and_drawn_as_a_point(tmp_path):
     ax = av.plot.density(solution[0], ax=Figure().add_subplot())
     assert_allclose(ax.lines[0].get_xdata(), 2)
     assert np.ptp(ax.get_xlim()) > 0.1
+    figure = Figure(layout="constrained")
+    far = av.solve(av.SDE({"x": "-x"}, {"x": 1}), av.point(250.0), [0.0, 1.0])
+    av.plot.surface(far, ax=figure.add_subplot(projection="3d"))
+    figure.savefig(tmp_path / "surface.png")  # which warns if the marker upsets the layout
 
 
 def test_a_point_start_at_zero_is_there_exactly_and_in_the_middle_of_its_picture():
