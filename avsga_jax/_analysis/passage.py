@@ -2,6 +2,7 @@
 
 import math
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from .._density.start import Start
 from .._frozen import passage as engine
 from .._frozen.engine import Frozen
 from .._frozen.scope import passage_problem
-from .._ground.checks import check_tol, is_traced
+from .._ground.checks import check_adjoint, check_tol, is_traced
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .solve import check_components
@@ -28,6 +29,7 @@ def first_passage(
     t0: ArrayLike | None = None,
     tol: float = 1e-3,
     components: int | None = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> Passage:
@@ -48,6 +50,7 @@ def first_passage(
         SolveError: time stepping failed. A traced call gives `ok` false and NaN instead.
     """
     tol, count = check_tol(tol), check_components(components, "frozen")
+    check_adjoint(adjoint)
     problem, endless = passage_problem(model, start, until, t0), until is None
     traced = is_traced(problem, jnp.zeros(()))
     if count is None and traced:
@@ -65,11 +68,13 @@ def first_passage(
             context = f"tol = {tol:g} was missed: the passage's error {reached}"
         else:
             Frozen().check_size(problem.operator.size, count, 0)
-            (answer, result, *_), context = engine.fixed(problem, endless, count, tol, bar=bar), ""
+            answer, result, *_ = engine.fixed(problem, endless, count, tol, adjoint, bar)
+            context = ""
     ok = report(result, answer.hazards, context, **answer.details)
     arrays = jax.tree.map(
         jnp.asarray, (answer.hazards, problem.t0, answer.tail, doubts, np.float64(error), ok)
     )
     size = Size(math.prod(answer.plan.sites), answer.plan)
-    settings = ("tol", tol), ("components", count and int(count))
+    last = None if endless or traced else float(problem.ts[-1])
+    settings = ("tol", tol), ("components", count and int(count)), ("until", last)
     return Passage(*arrays, model, problem.operator.exit_names, size, settings)  # type: ignore[call-arg]

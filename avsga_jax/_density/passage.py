@@ -55,7 +55,7 @@ class Passage(Described):
 
     def survival(self, t: Numbers) -> Array:
         """The probability of none by the time t."""
-        t = as_floats(t, "t")
+        t = self._check_times(t)
         return jnp.exp(jnp.minimum(self._each(lambda own, t0: own.at(t - t0)[1]), 0))
 
     def probability(self, end: str | None = None) -> Float[Array, "*batch"]:
@@ -89,11 +89,19 @@ class Passage(Described):
         return self._each(lambda own, _: own.moments()[order, column])
 
     def _over_time(self, fn: Callable[..., Any], t: Numbers, end: str | None, most: float) -> Array:
-        t = as_floats(t, "t")
+        t = self._check_times(t)
         picks = (
             np.ones(len(self.ends)) if end is None else np.eye(len(self.ends))[self._column(end)]
         )
         return jnp.clip(self._each(lambda own, t0: fn(own, t - t0) @ picks), 0, most)
+
+    def _check_times(self, t: Numbers) -> Array:
+        times, until = as_floats(t, "t"), dict(self._settings).get("until")
+        if until is not None and not is_traced(times, self._t0):
+            later = np.asarray(times) - until > 1e-9 * (until - np.min(np.asarray(self._t0)))
+            if np.any(later & np.isfinite(np.asarray(times))):
+                warn(f"no passage after until = {until:g} is counted; for later times, raise that")
+        return times
 
     def _each(self, fn: Callable[[Hazards, Any], Any]) -> Array:
         """Mapped over the axes that `vmap` has put in front."""
