@@ -1,5 +1,6 @@
 """First passage, against formulas, quadrature and Monte Carlo."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,14 +55,38 @@ def test_derivatives_in_the_drift_a_wall_and_the_start():
     assert_allclose(found, jax.jacrev(lambda v: walls.wiener_formulas(*v, jnp))(v), rtol=1e-4)
 
 
+def test_a_derivative_in_forward_mode():
+    size = av.first_passage(walls.wiener(), av.point(0.2)).components
+
+    def mean(mu):
+        settings = {"components": size, "adjoint": diffrax.ForwardMode()}
+        return av.first_passage(walls.wiener(mu), av.point(0.2), **settings).mean()
+
+    true = jax.grad(lambda mu: walls.wiener_formulas(mu, 1.0, 0.2, jnp)[1])(1.0)
+    assert_allclose(jax.jacfwd(mean)(1.0), true, rtol=1e-4)
+
+
+def test_a_histogram_allows_for_trials_that_were_censored():
+    passage, rng = av.first_passage(walls.wiener(), av.point(0.2)), np.random.default_rng(0)
+    ts = np.linspace(0, 10, 2001)
+    times = np.interp(rng.random(50_000), passage.cdf(ts), ts)
+    stops = rng.uniform(0, 2, len(times))
+    ends = np.where(times < stops, "high", "none")
+    ax = av.plot.passage(passage, np.minimum(times, stops), ends, ax=Figure().add_subplot())
+    heights, bins, _ = ax.patches[1].get_data()
+    assert_allclose(np.cumsum(heights * np.diff(bins))[:60], passage.cdf(bins[1:61]), atol=0.01)
+
+
 def test_walls_that_collapse():
     passage = av.first_passage(walls.collapse(), av.point(0), until=4)
     found = passage.probability("high"), passage.mean(), *passage.survival([0.5, 1])
     assert passage.ok
     assert_allclose(found, [0.832319, 0.679704, 0.732840, 0.121989], atol=5e-5)
     early = av.first_passage(walls.collapse(), av.point(0), until=0.5)
-    assert_allclose([early.probability(), early.survival(9)], [0.267160, 0.732840], atol=5e-5)
-    assert early.mean() < 0.5 and early.pdf(0.6) == 0
+    assert_allclose([early.probability(), early.survival(0.5)], [0.267160, 0.732840], atol=5e-5)
+    assert early.mean() < 0.5
+    with pytest.warns(av.AccuracyWarning, match="no passage after until = 0.5"):
+        assert early.pdf(0.6) == 0 and early.survival(9) == pytest.approx(0.732840, abs=5e-5)
 
 
 def test_a_driven_neuron():
