@@ -16,17 +16,19 @@ def _both(figures: dict) -> str:
 
 
 def readme() -> Iterator[str]:
-    records, default = [read(f"accuracy-{each}") for each in _RANDOM], _DEFAULT()
+    records = [read(f"accuracy-{each}") for each in _RANDOM]
     total, ok = (sum(each[key] for each in records) for key in ("models", "ok"))
     worst = max(each["worst true error over estimate"] for each in records)
     yield f"Of {count(total)} random models in one to three variables, {count(ok)} default solves"
     yield f"at most {number(worst)} times the estimate"
-    cached, euler = row("gene", f"{DEFAULT}, with a warm cache"), row("gene", EULER)
+    calls = read("compare")["calls"]
+    first, later = calls["gene"]["now"], calls["gene-cached"]["now"]
     yield (
-        f"takes {seconds(default['cold'])} at first, {seconds(cached['cold'])} in a later process, "
-        f"and {seconds(default['warm'])} once compiled. The paper's Monte Carlo run takes "
-        f"{seconds(euler['warm'])} in diffrax, and {seconds(row('gene', PATHS)['warm'])} in"
+        f"takes {seconds(first['cold'])} at first, {seconds(later['cold'])} in a later process, "
+        f"and {seconds(first['warm'])} once compiled."
     )
+    gains = (number(row("gene", EULER)[key] / _DEFAULT()[key]) for key in ("cold", "warm"))
+    yield "takes {} times as long as that first call, and {} times as long once".format(*gains)
     treasury = read("fitting-treasury")
     off = number(treasury["estimates off, in standard errors"], 1)
     yield f"takes {seconds(treasury['seconds'])}, and matches the exact estimates to {off} standard"
@@ -95,7 +97,8 @@ def _first_calls() -> Iterator[str]:
         yield f"| {name} | {seconds(figures['cold'])} | {error(figures['error'])} "
     peaks = [each["memory"] / 1e9 for each in rows.values()]
     yield f"peak at {number(min(peaks), 1)} to {number(max(peaks))} GB"
-    yield f"cuts gene's to {seconds(row('gene', f'{DEFAULT}, with a warm cache')['cold'])}."
+    cached = row("gene", f"{DEFAULT}, with a warm cache")
+    yield f"cuts gene's to {percent(cached['cold'] / _DEFAULT()['cold'])}."
 
 
 def _scaling() -> Iterator[str]:
