@@ -70,9 +70,9 @@ def fan(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes
 
 def _mark_point(solution: Solution, name: str, ax: Axes, colour: Any) -> None:
     """A start from a point, which has no density to draw."""
-    marginal = solution.marginal(name)
-    if marginal._spreads(marginal._cov)[0, 0] == 0:
-        t, x = float(solution.ts[0]), float(marginal._mean[0, 0])
+    start = solution.marginal(name)[0]
+    if start._is_point:
+        t, x = float(solution.ts[0]), start._position[0]
         place = (x, t, 0) if ax.name == "3d" else (t, x)
         style: dict[str, Any] = {"color": colour, "clip_on": False, "in_layout": False, "zorder": 5}
         ax.plot(*np.array(place)[:, None], "o", **style)

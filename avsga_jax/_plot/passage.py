@@ -40,10 +40,8 @@ def passage(
         (curve,) = ax.plot(t, passage.pdf(t, end), label=end, zorder=3)
         curve.sticky_edges.y.append(0)
         if times is not None and len(times):
-            heights = np.histogram(times, bins, weights=shares * (places == number))[0] / np.diff(
-                bins
-            )
-            ax.stairs(heights, bins, fill=True, color=curve.get_color(), alpha=0.25)
+            masses, _ = np.histogram(times, bins, weights=shares * (places == number))
+            ax.stairs(masses / np.diff(bins), bins, fill=True, color=curve.get_color(), alpha=0.25)
     ax.set_xlim(t[0], t[-1])
     views.label(ax, "t", "density of the passage time")
     if not together and len(passage.ends) > 1:
