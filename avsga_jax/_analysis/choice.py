@@ -11,13 +11,13 @@ from itertools import islice
 
 import numpy as np
 
-from .._control import tuning
+from .._control import narrow, tuning
 from .._control.engine import Engine, Problem, Run, moment_gaps
 from .._control.refine import Estimate, Ladder, Trial, refine
 from .._control.results import RESULTS, Result
 from .._density.gaussians import Gaussians
 from .._density.lattice import Lattice, Size, distances
-from .._density.start import Point, Start
+from .._density.start import Start
 from .._frozen.engine import Frozen
 from .._frozen.scope import MOST_VARIABLES, check_lattice
 from .._ground.checks import suggest
@@ -26,12 +26,14 @@ from .._ground.progress import Progress
 from .._model import ends
 from .._model.operator import Operator
 from .._model.rational_algebra import NotRational
+from .._moving import linear
 from .._moving.collocation import Collocation
 from .._moving.engine import Moving
 from .._moving.initial import Initial
 from .._moving.moments import Moments
 from .._moving.stationary import Search
 from .._moving.system import block_size
+from .reduction import Reduction
 
 METHODS = ("auto", "moments", "collocation", "frozen")
 
@@ -88,11 +90,35 @@ def _meant_by(components: int, operator: Operator) -> str:
     return "frozen" if too_many and operator.size <= MOST_VARIABLES else "auto"
 
 
-def solve_ladders(
-    method: str, problem: Problem, tol: float, bar: Progress
+def controlled(
+    method: str, problem: Problem, tol: float, bar: Progress, *, few: bool = False
+) -> Estimate[Run]:
+    """The answer that meets `tol`, or else the best. With `few` components, if those can."""
+    best = _by_parts(method, problem, tol, bar) if method != "frozen" else None
+    best = best or refine(_solve_ladders(method, problem, tol, bar, few), tol, bar)
+    return narrow.checked(best, problem.operator, problem.ts[-1], tol)
+
+
+def _by_parts(method: str, problem: Problem, tol: float, bar: Progress) -> Estimate[Run] | None:
+    """A failure is left to the whole problem, which can name its cause in the user's variables."""
+    if (parts := Reduction.of(problem)) is None:
+        return None
+    share = tuning.REST_SHARE * tol
+    rest = refine(_solve_ladders("auto", parts.rest, share, bar), share, bar)
+    core = rest if rest.result else controlled(method, parts.core, tol - 2 * share, bar, few=True)
+    if core.result is Result.OUT_OF_TIME:
+        return core
+    return parts.joined(core, rest, tol) if core.trial.finished and not rest.result else None
+
+
+def _solve_ladders(
+    method: str, problem: Problem, tol: float, bar: Progress, few: bool = False
 ) -> Iterator[Ladder[Run]]:
     """In the order in which to try them."""
-    operator, engine = problem.operator, choose(method, problem.operator)
+    operator = problem.operator
+    if method == "auto" and not operator.special and problem.exact_size:
+        yield linear.ladder(problem, tol, bar)
+    engine = choose(method, operator)
     moving = (
         replace(each.solve_ladder(problem, tol, bar), cures=cures) for each, cures in _tries(engine)
     )
@@ -103,7 +129,7 @@ def solve_ladders(
         or not _lattice_fits(problem, tol)
     ):
         yield from moving
-    elif _lattice_first(problem, tol):
+    elif _lattice_first(problem, tol, few):
         yield Frozen().solve_ladder(problem, tol, bar)
         yield from moving
     elif operator.size > 1:
@@ -126,14 +152,14 @@ def _lattice_fits(problem: Problem, tol: float) -> bool:
     return few and fits_in_memory(Frozen().first_memory(problem.operator, tol, len(problem.ts)))
 
 
-def _lattice_first(problem: Problem, tol: float) -> bool:
+def _lattice_first(problem: Problem, tol: float, few: bool) -> bool:
     operator = problem.operator
-    if _needs_lattice(operator, problem.behaviour()) or operator.size == 2:
+    if _needs_lattice(operator, problem.behaviour()) or tol < tuning.TIGHTEST_MOVING:
         return True
-    if tol < tuning.TIGHTEST_MOVING:
-        return True
+    if few or operator.size == 1:
+        return False
     # A lattice pays for every variable, and moving Gaussians only for the non-linear directions.
-    return operator.size > 2 and operator.size - int(Initial.of(problem, tol).rank) < 2
+    return operator.size == 2 or operator.size - int(Initial.of(problem, tol).rank) < 2
 
 
 def _needs_lattice(operator: Operator, behaviour: ends.Behaviour) -> bool:
@@ -151,13 +177,13 @@ def _refereed(
     """Moving Gaussians, with their true error from a lattice and its `own` doubt."""
     assert isinstance(engine, Moving)
     ladder = replace(engine, refereed=True).solve_ladder(problem, tol, bar)
-    exact = isinstance(problem.start, Point) & (problem.ts == problem.t0)
 
     def error(run: Run, _: Run | None) -> np.ndarray:
         if (truth := referee.trial.value.densities) is run.densities:
             return referee.error
         assert isinstance(truth, Lattice) and isinstance(run.densities, Gaussians)
-        return np.where(exact, 0, distances(truth, Lattice.of(run.densities)) + referee.error)
+        gaps = distances(truth, Lattice.of(run.densities))
+        return np.where(problem.is_point, 0, gaps + referee.error)
 
     def doubt(run: Run, coarse: Run | None) -> np.ndarray:
         """Two sizes may agree on tails that the lattice's box cuts off."""

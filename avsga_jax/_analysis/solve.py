@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._control import narrow
 from .._control.engine import Problem, Run
-from .._control.refine import Estimate, refine
+from .._control.refine import Estimate
 from .._control.results import report
 from .._density.lattice import Size
 from .._density.solution import Solution
@@ -18,7 +17,7 @@ from .._density.start import Start
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
-from .choice import choose, solve_ladders
+from .choice import choose, controlled
 
 
 def solve(
@@ -75,8 +74,7 @@ def solve(
         if count is not None:
             engine.check_size(operator.size, count, len(problem.ts))
             return solution_of(problem, engine.solve(problem, count, tol, adjoint, bar), settings)
-        best = refine(solve_ladders(method, problem, tol, bar), tol, bar)
-        best = narrow.checked(best, operator, problem.ts[-1], tol)
+        best = controlled(method, problem, tol, bar)
     return solution_of(problem, best.trial.value, settings, best)
 
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._density import doubts
 from .._density.lattice import AnyMixture, Lattice
@@ -17,14 +18,15 @@ from .._density.start import Point, Start, short_time_gaussian, start_size, star
 from .._ground.checks import check_times, is_traced, require_x64, times_ok
 from .._ground.memory import check_memory
 from .._ground.progress import Progress
-from .._ground.tracing import nan_unless
+from .._ground.tracing import nan_unless, select
 from .._model import ends
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .._model.rational import is_linear
 from .._model.sde import SDE
 from .refine import Ladder
-from .results import Code, Result
+from .results import RESULTS, Code, Result
+from .stepping import State
 
 _TOO_MANY = "that is too many variables or times for a mixture; use av.simulate"
 
@@ -49,24 +51,37 @@ class Problem(eqx.Module):
     @property
     def start_coordinates(self) -> Coordinates:
         """Those in which the start is a mixture."""
-        is_point = isinstance(self.start, Point)
-        return self.operator.coordinates if is_point else self.start._coordinates  # type: ignore[union-attr]
+        start = self.start
+        return self.operator.coordinates if isinstance(start, Point) else start._coordinates
 
     @property
     def start_components(self) -> int:
         """The Gaussians that it is made of. A lattice has too many to keep, and counts as one."""
-        is_whole = isinstance(self.start, Point) or self._on_lattice
+        is_whole = isinstance(self.start, Point) or self.on_lattice
         return 1 if is_whole else self.start.components  # type: ignore[union-attr]
 
     @property
-    def _on_lattice(self) -> bool:
+    def on_lattice(self) -> bool:
         return not isinstance(self.start, Point) and isinstance(self.start._gaussians, Lattice)
 
     @property
     def exact_size(self) -> int | None:
         """The start's size, if each of its Gaussians stays one."""
         stays = is_linear(self.operator) and self.start_coordinates == self.operator.coordinates
-        return self.start_components if stays and not self._on_lattice else None
+        return self.start_components if stays and not self.on_lattice else None
+
+    @property
+    def is_point(self) -> Bool[Any, " T"]:
+        """At each time, whether the density is still the point that it starts as, and so exact."""
+        return isinstance(self.start, Point) & (self.ts == self.t0)
+
+    def with_point(self, mixtures: AnyMixture) -> AnyMixture:
+        """A point has no density, so at its own time a mixture too narrow to matter stands in."""
+        if not isinstance(self.start, Point) or not (is_traced(self) or self.is_point.any()):
+            return mixtures
+        # Exactly on the cut of a circle, half of it would count at the other end.
+        y = self.operator.coordinates.from_user(self.start.mean)
+        return _shrunk(mixtures, y + 1e-8 * self.operator.geometry.circles.periods, self.is_point)
 
     def first_mixture(self, tau: Float[Array, ""]) -> tuple[Array, AnyMixture, Array]:
         """When the start is a mixture, that mixture, and a first step. A point has to spread."""
@@ -92,13 +107,26 @@ class Problem(eqx.Module):
             self.operator, self.t0, self.start.mean if self.operator.ends else None
         )
 
-    def bad_start(self) -> Result:
-        """Why a plain call's first mixture is not finite."""
+    def failure(self, state: State) -> tuple[Result, dict[str, Any]]:
+        """Why a plain call's stepping failed, and when."""
+        if state.result == Result.BAD_START:
+            return self._bad_start(), {"when": f"at t = {float(self.t0):.6g}"}
+        return RESULTS[state.result], {"when": f"at t = {float(state.t):.6g}"}
+
+    def _bad_start(self) -> Result:
         if not isinstance(self.start, Point):
             return Result.BAD_START
         y = self.operator.coordinates.from_user(self.start.mean)
         fields = self.operator.drift(self.t0, y) + self.operator.diffusion(self.t0, y)
         return Result.NO_SPREAD if np.isfinite(fields).all() else Result.BAD_START
+
+
+@jax.jit
+def _shrunk(mixtures: AnyMixture, y: Float[Array, " N"], chosen: Bool[Array, " T"]) -> AnyMixture:
+    def at(mixture: AnyMixture, chosen: Bool[Array, ""]) -> AnyMixture:
+        return select(chosen, mixture.shrunk(y, 1e-9), mixture)
+
+    return jax.vmap(at)(mixtures, chosen)
 
 
 def _first_gap(ts: Float[Any, " T"], t0: Float[Any, ""]) -> Float[Any, ""]:
@@ -124,8 +152,8 @@ def moment_gaps(problem: Problem | Operator, ours: Run, theirs: Run) -> Float[np
     found = doubts.gaps(
         *(doubts.figures(r.densities, operator.coordinates) for r in (ours, theirs))
     )
-    if isinstance(problem, Problem) and isinstance(problem.start, Point):
-        found[problem.ts == problem.t0] = 0
+    if isinstance(problem, Problem):
+        found[problem.is_point] = 0
     return found
 
 

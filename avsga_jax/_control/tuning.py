@@ -58,6 +58,16 @@ HEADWAY = 1.2  # a larger size that gets no farther than this runs on, as the mo
 ERROR_PER_STRAIN = 0.1  # as a rule, and used to skip sizes; slow hopping gives more
 LEAST_ERROR_PER_STRAIN = 0.02  # claimed even if two sizes agree
 
+# Linear models, and the linear part of a model ----------------------------------------------------
+
+LINEAR_SHARES = (1e4, 1e7)  # tol/τ: the steps' errors are added up, and small ones cost little
+LEAST_LINEAR_TAU = 1e-14  # below this, rounding would reject every step
+LINEAR_STEPS = 100_000  # explicit ones, a second or two: then the model is stiff
+CORE_PROBES, CORE_REACH = 1024, (0.1, 1e6)  # in the start's standard deviations: a bend may be far
+LEAST_COUPLING = 1e-7  # of the model's terms: well above their rounding
+COUPLING_PROBES = 4096  # along the solution, at which core and rest must make up the whole model
+REST_SHARE = 0.01  # of tol, for each of: the rest, a coupling that is left out, dropped components
+
 # Moving Gaussians: one step -----------------------------------------------------------------------
 
 # ε/τ², and the error allowed in θ in units of √ε. Past the first pair θ turns chaotic along the

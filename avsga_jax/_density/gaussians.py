@@ -86,6 +86,10 @@ class Gaussians(NamedTuple):
             self.log_weights, shift + scale * self.means, scale[:, None] * self.factors
         )
 
+    def shrunk(self, y: Float[Array, " N"], scale: float) -> "Gaussians":
+        """At y, and this much as wide."""
+        return Gaussians(self.log_weights, jnp.zeros_like(self.means) + y, scale * self.factors)
+
     def expanded(self) -> "Gaussians":
         """As a lattice can be, and this already is: with each component written out."""
         return self

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import reduce
 from itertools import groupby
 from operator import itemgetter
@@ -110,6 +111,11 @@ class Lattice(eqx.Module):
         return type(self)(
             table, centres, widths, self.limits[..., kept, :], sites, self.circles.select(kept)
         )
+
+    def shrunk(self, y: Float[Array, " N"], scale: float) -> Self:
+        """At y, and this much as wide."""
+        centres = tuple(y[i] + scale * (each - y[i]) for i, each in enumerate(self.centres))
+        return replace(self, centres=centres, widths=tuple(scale * each for each in self.widths))
 
     def matched(self) -> Self:
         """With each Gaussian that wraps replaced by a plain one of its mean and variance."""

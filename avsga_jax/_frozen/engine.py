@@ -6,10 +6,9 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from .._control import tuning
 from .._control.engine import Engine, Problem, Run, moment_gaps
@@ -18,7 +17,7 @@ from .._control.results import RESULTS, Result, first_of
 from .._control.stepping import UNLIMITED, State
 from .._control.wells import Landscape, survey
 from .._density.lattice import Lattice, Plan, distances
-from .._density.start import Point, Start, rough_mixture
+from .._density.start import Start, rough_mixture
 from .._ground.checks import is_traced
 from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
@@ -70,8 +69,7 @@ class Frozen(Engine):
             )
 
         def error(fine: Run, coarse: Run | None) -> Float[np.ndarray, " T"]:
-            exact = isinstance(problem.start, Point) & (problem.ts == problem.t0)
-            return np.where(exact, 0, _error(fine, coarse))
+            return np.where(problem.is_point, 0, _error(fine, coarse))
 
         work = tuning.REFEREE_WORK if self.referee else None
         rungs = trials(operator, tol, len(problem.ts), trial, bar, work)
@@ -144,12 +142,7 @@ def _run(
         tau=np.float64(tau),
     )
     state, record = propagator.evolve(state, problem.ts, bar)
-    mixtures, result, details = record.mixture, state.result, dict[str, Any]()
-    if isinstance(problem.start, Point) and (is_traced(problem) or problem.ts[0] == problem.t0):
-        # Exactly on the cut of a circle, half of it would count at the other end.
-        y = operator.coordinates.from_user(problem.start.mean)
-        y += 1e-8 * operator.geometry.circles.periods
-        mixtures = _with_point(mixtures, y, problem.ts == problem.t0)
+    mixtures, result, details = problem.with_point(record.mixture), state.result, dict[str, Any]()
     if is_traced(state):
         mixtures = nan_gradients(mixtures, problem)
     elif RESULTS[result].error:
@@ -215,15 +208,3 @@ def _doubt(problem: Problem | Operator, fine: Run, coarse: Run | None) -> np.nda
     gaps += (tuning.TAIL_DOUBT - 1) * np.maximum(gaps - bulk, 0)
     # As in the L1 error, a few survivors count for little.
     return gaps if fine.survival is None else (gaps.T * np.sqrt(fine.survival)).T
-
-
-@jax.jit
-def _with_point(mixtures: Lattice, y: Float[Array, " N"], at_start: Bool[Array, " T"]) -> Lattice:
-    """A point has no density, so at its own time a mixture too narrow to matter stands for it."""
-    scale = jnp.where(at_start, 1e-9, 1.0)[:, None]
-    centres = tuple(
-        jnp.where(at_start[:, None], y[i] + scale * (each - y[i]), each)
-        for i, each in enumerate(mixtures.centres)
-    )
-    widths = tuple(scale * each for each in mixtures.widths)
-    return dataclasses.replace(mixtures, centres=centres, widths=widths)

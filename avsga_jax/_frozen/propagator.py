@@ -8,7 +8,8 @@ from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.engine import Problem
-from .._control.results import RESULTS, Code, Result, first_of
+from .._control.results import Code, Result, first_of
+from .._control.runge_kutta import explicit
 from .._control.stepping import AbstractPropagator, State, just_before
 from .._density.lattice import Lattice
 from .._ground.tracing import attempt, stop_gradient
@@ -16,7 +17,7 @@ from .._model.operator import Operator
 from . import box as boxes
 from .axes import Box, Variable
 from .mixture import Conversion
-from .steps import explicit, exponential, implicit
+from .steps import exponential, implicit
 from .weak_form import WeakForm, Weights, l1_norm, site_masses
 
 
@@ -157,10 +158,7 @@ def _stepped(
 
 
 def diagnose(problem: Problem, propagator: Stepper, state: State) -> tuple[Result, dict]:
-    result = RESULTS[state.result]
-    if result is Result.BAD_START:
-        return problem.bad_start(), {"when": f"at t = {float(problem.t0):.6g}"}
-    details = {"when": f"at t = {float(state.t):.6g}"}
+    result, details = problem.failure(state)
     if result is Result.NOT_FINITE:
         details["where"] = propagator.operator.describe(state.t, _undefined_at(propagator, state))
     return result, details

@@ -15,41 +15,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._control import tuning
-from .._control.stepping import just_before
+from .._control.runge_kutta import lower_rows, stage_times
 from .._ground.tracing import stop_gradient
 from .._math.dense import LU
 from .weak_form import WeakForm, Weights
 
 
-def _rows(tableau: Any) -> Float[np.ndarray, "stages stages"]:
-    """The part of a Butcher tableau below its diagonal."""
-    count = tableau.num_stages
-    return np.array([np.zeros(count), *(np.pad(r, (0, count - len(r))) for r in tableau.a_lower)])
-
-
-def _times(tableau: Any, t0: Array, t1: Array) -> Float[Array, " stages"]:
-    return jnp.minimum(t0 + np.append(0, tableau.c) * (t1 - t0), just_before(t1, t1 - t0))
-
-
-def explicit(
-    form: Callable[[Array], WeakForm], t0: Array, t1: Array, c: Weights
-) -> tuple[Weights, Weights]:
-    """The new c and its error, by Tsitouras's method of order 5."""
-    tableau, h = diffrax.Tsit5.tableau, t1 - t0
-
-    def stage(ks: Array, row: Any) -> tuple[Array, None]:
-        i, weights, t = row
-        return ks.at[i].set(form(t)(c + h * jnp.tensordot(weights, ks, 1))), None
-
-    rows = np.arange(tableau.num_stages), _rows(tableau), _times(tableau, t0, t1)
-    ks, _ = jax.lax.scan(stage, jnp.zeros((tableau.num_stages, *c.shape)), rows)
-    return c + h * jnp.tensordot(tableau.b_sol, ks, 1), h * jnp.tensordot(tableau.b_error, ks, 1)
-
-
 def implicit(
     form: Callable[[Array], WeakForm], t0: Array, t1: Array, c: Weights, growth: Any, whole: bool
 ) -> tuple[Weights, Weights]:
-    """The same by Kennedy and Carpenter's pair of order 5.
+    """The new c and its error, by Kennedy and Carpenter's pair of order 5.
 
     A at t0 is taken implicitly, and what the drive has changed since explicitly, so one
     factorisation will do. That leaves stiff errors, which an outflow would magnify; so the `whole`
@@ -73,8 +48,8 @@ def implicit(
         rest = 0 * slope if whole else form(t)(value) + growth * value - slope
         return (ks.at[i].set(jnp.stack([rest, slope])), factors), None
 
-    weights, first = np.stack([_rows(outer), _rows(inner)], axis=-1), factorised(t0)
-    rows = np.arange(1, len(weights)), weights[1:], _times(inner, t0, t1)[1:]
+    weights, first = np.stack([lower_rows(outer), lower_rows(inner)], axis=-1), factorised(t0)
+    rows = np.arange(1, len(weights)), weights[1:], stage_times(inner, t0, t1)[1:]
     ks = jnp.zeros((len(weights), 2, len(c))).at[0, 1].set(first[0](c) + growth * c)
     ks, factors = jax.lax.scan(stage, (ks, first[1]), rows)[0]
     # The last solve leaves out of the error the modes that the step has damped.

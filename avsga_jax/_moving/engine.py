@@ -6,9 +6,8 @@ from functools import partial
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.engine import Engine, Problem, Run, moment_gaps
@@ -16,7 +15,7 @@ from .._control.refine import Ladder, Trial
 from .._control.results import RESULTS, Result, first_of
 from .._control.stepping import UNLIMITED, State
 from .._density.gaussians import Gaussians
-from .._density.start import Point, Start
+from .._density.start import Start
 from .._ground.checks import is_traced
 from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
@@ -147,11 +146,7 @@ class Moving(Engine):
         if bar is not None:
             bar.show(components=components)
         state, record = propagator.evolve(state, problem.ts, bar)
-        mixtures, details = record.mixture, {"components": components}
-        if isinstance(problem.start, Point):
-            y = operator.coordinates.from_user(problem.start.mean)
-            mixtures = _with_point(mixtures, y, problem.ts == problem.t0)
-
+        mixtures, details = problem.with_point(record.mixture), {"components": components}
         symptoms, result = state.diagnostics.symptoms, state.result
         if is_traced(state):
             mixtures = nan_gradients(mixtures, problem)
@@ -223,27 +218,15 @@ def _first_state(t: Array, mixture: Gaussians, step: Array) -> State:
     return State.at(t, mixture, Diagnostics.fresh(), step)
 
 
-@jax.jit
-def _with_point(
-    mixtures: Gaussians, y: Float[Array, " N"], at_start: Bool[Array, " T"]
-) -> Gaussians:
-    """A point has no density, so at its own time a Gaussian too narrow to matter stands for it."""
-    log_weights, means, factors = mixtures
-    now = at_start[:, None, None]
-    means, factors = jnp.where(now, y, means), jnp.where(now[..., None], 1e-9 * factors, factors)
-    return Gaussians(log_weights, means, factors)
-
-
 def _diagnose(problem: Problem, propagator: Propagator, state: State) -> tuple[Result, dict]:
     """Look at the model where a plain run failed, which would not be worth compiling into all."""
-    operator, result = problem.operator, RESULTS[state.result]
-    if result is Result.BAD_START:
-        return problem.bad_start(), {"when": f"at t = {float(problem.t0):.6g}"}
-    details = {"when": f"at t = {float(state.t):.6g}"}
-    points, target, _ = propagator.collocation.sample(state.t + 10 * state.controller.step, state.y)
-    if result is Result.OUT_OF_STEPS or np.isfinite(target).all():
+    result, details = problem.failure(state)
+    if state.result in (Result.BAD_START, Result.OUT_OF_STEPS):
         return result, details
-    where = operator.describe(state.t, points.x[:, np.argmin(np.isfinite(target))])
+    points, target, _ = propagator.collocation.sample(state.t + 10 * state.controller.step, state.y)
+    if np.isfinite(target).all():
+        return result, details
+    where = problem.operator.describe(state.t, points.x[:, np.argmin(np.isfinite(target))])
     return Result.NOT_FINITE, details | {"where": where}
 
 
@@ -267,8 +250,7 @@ def _error(
     if coarse is None:
         return np.full(len(problem.ts), np.inf)
     gaps = distances(fine.densities.expanded(), coarse.densities.expanded(), cubature)
-    if isinstance(problem.start, Point):  # which is exact at its own time
-        gaps = np.where(problem.ts == problem.t0, 0, gaps)
+    gaps = np.where(problem.is_point, 0, gaps)
     least = tuning.LEAST_ERROR_PER_STRAIN * fine.details["strain"]
     return np.minimum(np.maximum(gaps, least) + np.asarray(fine.error), 2.0)
 

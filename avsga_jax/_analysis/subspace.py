@@ -1,0 +1,153 @@
+"""The directions in which a model is non-linear, and all that are coupled to them: its core.
+
+Take variables z in which the start has unit covariance. The core is the least subspace that holds
+every bend of the drift and the noise and every feature of the start, and that ∂f/∂z, its transpose
+and D all keep. What is orthogonal to it is then Gaussian, linear and independent of it for ever.
+
+It is found from the model's values, in NumPy, so only a plain call can find it.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._control import tuning
+from .._control.engine import Problem
+from .._density.start import Point
+from .._ground.batches import chunks
+from .._ground.tracing import with_jacobian
+from .._model.operator import Operator
+
+
+class Fields(NamedTuple):
+    """The model at some times and places."""
+
+    drift: Float[Any, "P N"]
+    slope: Float[Any, "P N N"]
+    diffusion: Float[Any, "P N N"]
+    gradient: Float[Any, "P N"]  # of one blend of the diffusion's entries
+
+    @classmethod
+    def at(cls, operator: Operator, ts: Float[Any, " P"], xs: Float[Any, "P N"]) -> Self:
+        parts = [_fields(operator, ts[i], xs[i]) for i in chunks(len(ts), tuning.CORE_PROBES)]
+        return cls(*(np.concatenate(each)[: len(ts)] for each in zip(*parts, strict=True)))
+
+
+@eqx.filter_jit
+def _fields(operator: Operator, ts: Float[Array, " P"], xs: Float[Array, "P N"]) -> Fields:
+    blend = np.random.default_rng(0).standard_normal(operator.size)
+
+    def at(t: Array, x: Array) -> Fields:
+        slope, drift = with_jacobian(lambda x: operator.drift(t, x), x)
+        gradient = jax.jacfwd(lambda x: blend @ operator.diffusion(t, x) @ blend)(x)
+        return Fields(drift, slope, operator.diffusion(t, x), gradient)
+
+    return jax.vmap(at)(ts, xs)
+
+
+class Subspace(NamedTuple):
+    """With the variables `u = covectors @ (x − origin)`, which move x by `vectors @ u`."""
+
+    origin: Float[Any, " N"]
+    vectors: Float[Any, "N R"]
+    covectors: Float[Any, "R N"]
+
+
+@np.errstate(all="ignore")
+def core_and_rest(problem: Problem) -> tuple[Subspace, Subspace] | None:
+    """None unless both have a direction. The start is a point, or Gaussians that are free."""
+    origin, cov = _first_spread(problem)
+    try:
+        factor = np.linalg.cholesky(cov)
+        inverse = np.linalg.inv(factor)
+        bends, maps = _probed(problem, origin, factor, inverse)
+        turn, rank = _closure(np.vstack([bends, _features(problem, origin, inverse)]), maps)
+    except np.linalg.LinAlgError:
+        return None
+    if not 0 < rank < len(origin):
+        return None
+    core, rest = (
+        Subspace(origin, factor @ each.T, each @ inverse) for each in np.split(turn, [rank])
+    )
+    return core, rest
+
+
+def _first_spread(problem: Problem) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, "N N"]]:
+    """The start's mean and covariance. A point's is about what the noise will first give it."""
+    if not isinstance(problem.start, Point):
+        weights, means, covs = _components(problem)
+        offsets = means - weights @ means
+        return weights @ means, np.tensordot(weights, covs, 1) + weights * offsets.T @ offsets
+    origin, span = np.asarray(problem.start.mean), problem.ts[-1] - problem.t0
+    _, (slope,), (diffusion,), _ = Fields.at(problem.operator, problem.t0[None], origin[None])
+    h = 1 / (np.abs(np.linalg.eigvals(np.nan_to_num(slope))).max() + 1 / span)
+    cov = 2 * h * diffusion
+    for _ in origin:
+        cov = 2 * h * diffusion + h * slope @ cov @ slope.T * h / 4
+    return origin, cov
+
+
+def _components(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    log_weights, means, factors = jax.device_get(problem.start._gaussians)  # type: ignore[union-attr]
+    return np.exp(log_weights), means, factors @ factors.swapaxes(1, 2)
+
+
+def _features(
+    problem: Problem, origin: np.ndarray, inverse: np.ndarray
+) -> Float[np.ndarray, "_ N"]:
+    """The directions in which the start's components differ from the unit Gaussian."""
+    if isinstance(problem.start, Point):
+        return np.zeros((0, len(origin)))
+    _, means, covs = _components(problem)
+    return np.vstack(
+        [(means - origin) @ inverse.T, *(inverse @ covs @ inverse.T - np.eye(len(origin)))]
+    )
+
+
+def _probed(
+    problem: Problem, origin: np.ndarray, factor: np.ndarray, inverse: np.ndarray
+) -> tuple[Float[np.ndarray, "_ N"], Float[np.ndarray, "_ N N"]]:
+    """The directions of the model's bends, and the matrices that the core has to be kept by.
+
+    Each is over the size of its terms, so that rounding is the same in all.
+    """
+    rng, pairs = np.random.default_rng(0), tuning.CORE_PROBES // 2
+    # The two probes of a pair share a time, so that a drive does not count as a bend.
+    ts = rng.uniform(problem.t0, problem.ts[-1], pairs).repeat(2)
+    z = np.geomspace(*tuning.CORE_REACH, 2 * pairs)[:, None] * rng.normal(
+        size=(2 * pairs, len(origin))
+    )
+    drift, slope, diffusion, gradient = Fields.at(problem.operator, ts, origin + z @ factor.T)
+    drift, slope = drift @ inverse.T, inverse @ slope @ factor
+    diffusion = inverse @ diffusion @ inverse.T
+
+    tangent = np.einsum("pij,pj->pi", slope[::2], z[1::2] - z[::2])
+    bends = [
+        (drift[1::2] - drift[::2] - tangent)
+        / (_size(drift[1::2]) + _size(drift[::2]) + _size(tangent)),
+        *((diffusion[1::2] - diffusion[::2]) / (_size(diffusion[1::2]) + _size(diffusion[::2]))),
+        gradient @ factor / _size(gradient @ factor),
+    ]
+    maps = np.concatenate([slope, slope.swapaxes(1, 2), diffusion])
+    return np.nan_to_num(np.vstack(bends)), np.nan_to_num(maps / _size(maps))
+
+
+def _size(values: np.ndarray) -> np.ndarray:
+    return np.abs(values).max(axis=tuple(range(1, values.ndim)), keepdims=True)
+
+
+def _closure(
+    seeds: Float[np.ndarray, "_ N"], maps: Float[np.ndarray, "_ N N"]
+) -> tuple[Float[np.ndarray, "N N"], int]:
+    """Orthonormal rows, and how many of them span the seeds and all that the maps make of those."""
+    turn, rank = np.eye(seeds.shape[1]), 0
+    while rank < len(turn):
+        _, sizes, axes = np.linalg.svd(seeds @ turn[rank:].T, full_matrices=False)
+        turn[rank:] = axes @ turn[rank:]
+        if not (added := int(np.sum(sizes > tuning.LEAST_COUPLING))):
+            break
+        seeds, rank = np.vstack(turn[rank : rank + added] @ maps.swapaxes(1, 2)), rank + added
+    return turn, rank
