@@ -17,12 +17,8 @@ from .structure import depends_on
 
 _NEAR, _NEARER = 1e-7, 1e-9  # shares of a usual distance, at which an end's limits are taken
 _COMPARISONS = ("sign", "lt", "le", "gt", "ge")
-_AFFINE = {
-    *("add", "sub", "neg", "convert_element_type", "copy"),
-    *("slice", "squeeze", "reshape", "broadcast_in_dim", "dynamic_slice", "unstack"),
-}
+_AFFINE = {*MOVES, "add", "sub", "neg", "convert_element_type"}
 _FINITE = {
-    *MOVES,
     *_COMPARISONS,
     *("abs", "cos", "dot_general", "exp", "logistic", "max", "min", "mul", "sin", "square", "tanh"),
 }
@@ -180,6 +176,8 @@ def _switches(graph: Graph) -> list[list[tuple[tuple[Node, ...], int]]]:
 
 def _is_affine(node: Node) -> bool:
     varying = [operand.on_state for operand in node.inputs]
-    if node.operation in ("mul", "div"):
-        return varying == [True, False] or (node.operation == "mul" and varying == [False, True])
+    if node.operation in ("mul", "dot_general"):
+        return not all(varying)
+    if node.operation == "div":
+        return varying == [True, False]
     return node.equation is None or node.operation in _AFFINE

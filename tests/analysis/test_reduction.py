@@ -132,3 +132,13 @@ def test_a_stiff_linear_model_is_left_to_implicit_steps():
     solution = av.solve(model, av.gaussian(0.0, 2.0), [3.0])
     assert solution.ok
     assert_allclose([solution.mean[0, 0], solution.cov[0, 0, 0]], [np.sin(3), 1], atol=1e-3)
+
+
+def test_a_core_that_needs_a_lattice(tmp_path):
+    model = av.SDE({"a": "-sign(a)", "b": "-b + c", "c": "-c", "d": "-d", "e": "-2*e"}, "1")
+    solution = av.solve(model, av.gaussian(np.zeros(5), 0.5), [60.0])
+    av.save(tmp_path / "core.npz", solution)
+    density, x = av.load(tmp_path / "core.npz")[0], np.linspace(-8, 8, 3201)
+    assert solution.ok and solution.method == "frozen"
+    assert np.trapezoid(np.abs(density.marginal("a").pdf(x) - np.exp(-2 * np.abs(x))), x) < 1e-3
+    assert_allclose(np.diag(density.cov), [0.5, 0.75, 0.5, 0.5, 0.25], atol=1e-3)
