@@ -1,6 +1,7 @@
 """`first_passage`: when a process is absorbed, and where."""
 
 import math
+from functools import partial
 
 import diffrax
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._control.adjoint import by_cheaper_mode
 from .._control.results import report
 from .._density.lattice import Size
 from .._density.passage import Passage
@@ -68,7 +70,8 @@ def first_passage(
             context = f"tol = {tol:g} was missed: the passage's error {reached}"
         else:
             Frozen().check_size(problem.operator.size, count, 0)
-            answer, result, *_ = engine.fixed(problem, endless, count, tol, adjoint, bar)
+            fixed = partial(engine.fixed, endless, count, tol, bar)
+            answer, result, *_ = by_cheaper_mode(fixed, problem, adjoint)
             context = ""
     ok = report(result, answer.hazards, context, **answer.details)
     arrays = jax.tree.map(

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import diffrax
@@ -24,6 +25,7 @@ from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .._model.rational import is_linear
 from .._model.sde import SDE
+from .adjoint import by_cheaper_mode
 from .refine import Ladder
 from .results import RESULTS, Code, Result
 from .stepping import State
@@ -164,7 +166,6 @@ class Engine(eqx.Module):
     `refine` climbs to find a size, are for plain calls.
     """
 
-    @abstractmethod
     def solve(
         self,
         problem: Problem,
@@ -172,7 +173,19 @@ class Engine(eqx.Module):
         tol: float,
         adjoint: diffrax.AbstractAdjoint | None = None,
         bar: Progress | None = None,
-    ) -> Run: ...
+    ) -> Run:
+        return by_cheaper_mode(partial(self.run, components, tol, bar), problem, adjoint)
+
+    @abstractmethod
+    def run(
+        self,
+        components: int,
+        tol: float,
+        bar: Progress | None,
+        problem: Problem,
+        adjoint: diffrax.AbstractAdjoint | None,
+    ) -> Run:
+        """`solve`, for which no adjoint means reverse mode."""
 
     @abstractmethod
     def solve_ladder(self, problem: Problem, tol: float, bar: Progress) -> Ladder[Run]: ...

@@ -9,6 +9,7 @@ beside the code that they define.
 
 CHUNK = 32  # saved times in a plain call's one program: more wastes padding, fewer visits the host
 CHECKPOINTS = 64  # of reverse mode, for each saved time: memory against recomputing
+FEW_INPUTS = 6  # numbers in a gradient; up to here forward mode runs about as fast as reverse
 # A solve has stalled if this many attempts cover less than this share of the way to a saved time.
 # A NaN or a blow-up would otherwise use up all the steps, and the default adjoint has no bound.
 CRAWL_STEPS, CRAWL_SHARE = 500, 2e-3

@@ -45,13 +45,13 @@ class Frozen(Engine):
 
     referee: bool = eqx.field(static=True, default=False)  # it only checks, so must be cheap
 
-    def solve(
+    def run(
         self,
-        problem: Problem,
         components: int,
         tol: float,
-        adjoint: diffrax.AbstractAdjoint | None = None,
-        bar: Progress | None = None,
+        bar: Progress | None,
+        problem: Problem,
+        adjoint: diffrax.AbstractAdjoint | None,
     ) -> Run:
         tau = tol / tuning.FIXED_SHARE
         plan = plan_for(problem.operator, components, tau)

@@ -122,12 +122,12 @@ class Answer(NamedTuple):
 
 
 def fixed(
-    problem: Problem,
     endless: bool,
     components: int,
     tol: float,
-    adjoint: diffrax.AbstractAdjoint | None = None,
-    bar: Progress | None = None,
+    bar: Progress | None,
+    problem: Problem,
+    adjoint: diffrax.AbstractAdjoint | None,
 ) -> Rung[Answer]:
     """Up to the problem's last time, which is only a horizon if it is `endless`."""
     tau = tol / tuning.PASSAGE_SHARE

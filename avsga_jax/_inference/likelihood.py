@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple, Self, TypeVar
 
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
+from .._control.adjoint import by_cheaper_mode
 from .._control.engine import Problem
 from .._control.refine import Ladder, Trial, refine
 from .._control.results import RESULTS, Code, Result, first_of, report
@@ -23,7 +25,7 @@ from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
 from .._ground.progress import Progress
 from .._ground.tracing import attempt
 from .._model.operator import Operator
-from .._model.sde import SDE
+from .._model.sde import SDE, hoisted
 from .._moving.collocation import Collocation
 from .._moving.engine import Moving
 from .._moving.initial import Initial
@@ -46,14 +48,17 @@ class Resolution(eqx.Module):
     tolerances: Tolerances
     components: int = eqx.field(static=True)
     exact: bool = eqx.field(static=True)  # a linear model, or a lattice: no fitted mixture
-    adjoint: diffrax.AbstractAdjoint = eqx.field(static=True)
+    mode: diffrax.AbstractAdjoint | None = eqx.field(static=True)  # as the user gave it
 
     @classmethod
     def of(
         cls, components: int, tau: float, exact: bool, adjoint: diffrax.AbstractAdjoint | None
     ) -> Self:
-        adjoint = adjoint or diffrax.RecursiveCheckpointAdjoint(tuning.LIKELIHOOD_CHECKPOINTS)
         return cls(Tolerances.of(tau), components, exact, adjoint)
+
+    @property
+    def adjoint(self) -> diffrax.AbstractAdjoint:
+        return self.mode or diffrax.RecursiveCheckpointAdjoint(tuning.LIKELIHOOD_CHECKPOINTS)
 
     def launch(self, problem: Problem, budget: int) -> tuple[Propagator, State, Initial]:
         """The engine at this resolution. A point becomes a Gaussian at once, at t0 itself."""
@@ -287,8 +292,14 @@ def value(
     likelihood: Likelihood, model: SDE, resolutions: list[Resolution], tol: float
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
+    model = hoisted(model, likelihood.size)
     if is_traced(likelihood, model, jnp.zeros(())):
-        return compiled(total, likelihood, model, resolutions[min(DEFAULT, len(resolutions) - 1)])
+        default = resolutions[min(DEFAULT, len(resolutions) - 1)]
+
+        def with_adjoint(pair: tuple[Likelihood, SDE], adjoint: Any) -> Array:
+            return compiled(total, *pair, replace(default, mode=adjoint))
+
+        return by_cheaper_mode(with_adjoint, (likelihood, model), default.mode)
 
     def terms_at(level: int) -> Terms:
         return evaluate(likelihood, model, resolutions[level])

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._ground.checks import is_traced, require_x64
 from .._ground.tracing import by_forward_mode
-from .._model.sde import SDE
+from .._model.sde import SDE, hoisted
 from .likelihood import Origin, value
 from .maximise import maximise
 from .parameters import Parameters
@@ -53,6 +53,7 @@ def loglik_passages(
     """
     require_x64()
     trials = Trials.of(model, start, (times, ends, conditions), delay, outliers, tol)
+    model = hoisted(model, trials.size)
     if not is_traced(trials, model) and trials.too_soon(model).size:
         return jnp.asarray(-jnp.inf)
     resolutions = trials.resolutions(model, tol, components, diffrax.ForwardMode())

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
+from .._ground.checks import is_traced
+
 _CALLS = ("jit", "closed_call", "remat2")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _MAX_UNROLLED = 128
@@ -84,6 +86,7 @@ class Graph:
             Node(next(self._order), aval, on_arguments=True) for aval in traced.in_avals[1:]
         ]
         self.outputs = self._inline(traced, [self.state, *self.arguments], "")
+        self.is_closure = is_traced(traced.consts)  # over values of an outer trace
 
     def _inline(self, traced: Any, inputs: Sequence[Node], caller: str) -> list[Node]:
         jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())

@@ -1,6 +1,6 @@
 """How a model holds what a user gives it: arrays as leaves, everything else as static data."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -104,3 +104,22 @@ def _flatten(values: Values) -> tuple[list[tuple[Any, Any]], tuple[str, ...]]:
 jax.tree_util.register_pytree_with_keys(
     Values, _flatten, lambda names, leaves: Values(zip(names, leaves, strict=True))
 )
+
+
+class Hoisted(eqx.Module):
+    """A function with the traced values that it closed over as leaves, where JAX can see them."""
+
+    converted: Any
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
+        """For arguments of these shapes. One that closes over no such value comes back as it is."""
+        converted = eqx.filter_closure_convert(lambda *x: function(*x), *_widened(arguments))
+        return cls(converted) if is_traced(converted) else function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.converted(*_widened(arguments))
+
+
+def _widened(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float) if _is_real(leaf) else leaf, tree)

@@ -51,6 +51,7 @@ class Operator(eqx.Module):
     def of(cls, model: sde.SDE, size: int) -> "Operator":
         if not isinstance(model, sde.SDE):
             raise TypeError(f"model must be an SDE, not {type(model).__name__}")
+        model = sde.hoisted(model, size)
         names, geometry, additive, driven, _ = sde.examine(model, size)
         coordinates = geometry.coordinates
         return cls(model, names, coordinates, additive and coordinates.is_identity, driven)

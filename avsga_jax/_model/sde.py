@@ -16,7 +16,7 @@ from .arguments import Everywhere, Formulas, read_drift, read_noise
 from .coordinates import Frame
 from .domain import Geometry, Ranges, floats, is_open, read_absorb, read_domain, read_periodic
 from .expressions import Expression
-from .leaves import Packed, Values, brief
+from .leaves import Hoisted, Packed, Values, brief
 from .signals import Signal
 from .structure import calculi_differ
 
@@ -145,6 +145,23 @@ def _replace(model: SDE, **fields: Any) -> SDE:
     copy = object.__new__(type(model))
     vars(copy).update(vars(model) | fields)
     return copy
+
+
+def hoisted(model: SDE, size: int) -> SDE:
+    """With the traced values that its functions close over as leaves, like its parameters."""
+    if not examine(model, size).graph.is_closure:
+        return model
+    t, x = jnp.zeros(()), jnp.zeros(size)
+    drift, noise = (
+        Packed.of(Hoisted.of(each.unpack(), t, x, _values(model, t, float)))
+        for each in (model._drift, model._noise)
+    )
+    inputs = {
+        name: Packed.of(Hoisted.of(each, t))
+        for name, each in model.inputs.items()
+        if not isinstance(each, Signal)
+    }
+    return _replace(model, _drift=drift, _noise=noise, _inputs=Values(model._inputs | inputs))
 
 
 def _check_known(names: Iterable[str], known: Values, kind: str, others: Values, use: str) -> None:

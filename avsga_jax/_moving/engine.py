@@ -69,13 +69,13 @@ class Moving(Engine):
         )
         return propagator, _first_state(initial.t, mixture, initial.step)
 
-    def solve(
+    def run(
         self,
-        problem: Problem,
         components: int,
         tol: float,
-        adjoint: diffrax.AbstractAdjoint | None = None,
-        bar: Progress | None = None,
+        bar: Progress | None,
+        problem: Problem,
+        adjoint: diffrax.AbstractAdjoint | None,
     ) -> Run:
         steps = tuning.SMOOTH_STEPS if tol < tuning.LOOSE_TOL else tuning.LONG_STEPS
         tolerances = Tolerances.of(tol / tuning.FIXED_SHARE, steps)

@@ -35,6 +35,26 @@ def test_gradients_match_the_formula_and_a_failure_spoils_them():
     assert np.isnan(slope(V.at[1].set(np.nan))).all()
 
 
+def test_a_gradient_in_many_numbers_is_taken_in_reverse():
+    def spread(rates):
+        model = av.SDE(lambda t, x, p: -p["k"].sum() * x, "0.8", params={"k": rates})
+        return av.solve(model, av.gaussian(0.0, 0.1), TS, components=1, tol=1e-6).cov[-1, 0, 0]
+
+    slopes = jax.jit(jax.vmap(jax.grad(spread)))(jnp.full((2, 13), 0.1).at[1, 0].set(jnp.nan))
+    assert_allclose(slopes[0], jax.grad(formula)(jnp.array([1.3, 0.8, 0]))[0], rtol=1e-5)
+    assert np.isnan(slopes[1]).all()
+
+
+def test_a_model_may_close_over_what_is_differentiated():
+    def moment(v):
+        inputs = {"s": lambda t: v[1]}
+        model = av.SDE(lambda t, x, p: -v[0] * x, "s", inputs=inputs)
+        solution = av.solve(model, av.gaussian(v[2], 0.1), TS, components=1, tol=1e-6)
+        return solution.cov[-1, 0, 0] + solution.mean[-1, 0] ** 2
+
+    assert_allclose(jax.grad(moment)(V), jax.grad(formula)(V), rtol=1e-5)
+
+
 def test_a_failure_under_a_derivative_without_jit_raises_nothing():
     def mean(k):
         own, start = OU.with_params(k=k), av.gaussian(1.0, 0.1)
