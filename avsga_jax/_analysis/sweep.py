@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._control.engine import Engine, Problem
 from .._density.lattice import Plan
@@ -19,17 +19,18 @@ from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
 from .._ground.checks import as_floats, check_adjoint, check_tol, is_traced
-from .._ground.devices import devices, is_accelerated, padded, spread
+from .._ground.devices import devices, idle_cores, in_threads, is_accelerated, padded, spread
 from .._ground.errors import warn
 from .._ground.memory import capacity, check_memory
 from .._ground.progress import progress_bar
+from .._math.triangular import UNROLLED
 from .._model.sde import SDE
 from .._moving.engine import Moving
 from .choice import choose
 from .solve import Settings, check_components, solution_of
 
-_ROUND = 32  # members on each device between two updates of the progress bar
-_WORKSPACE = 0.25  # of an accelerator's memory, for the members that it solves at once
+_ROUND = 8  # members that a core takes at a time; with fewer, starting them would cost too much
+_WORKSPACE = 0.25  # of the memory, for the members that are solved at once
 
 
 def sweep(
@@ -71,13 +72,18 @@ def sweep(
         engine = replace(engine, in_lockstep=True)
     fixed = start, problem.ts, problem.t0, Settings(tol, count, method)
     shared = _Shared(model, *fixed, getattr(count, "plan", None), engine, adjoint, together)
+
+    def solved(picks: Int[np.ndarray, " B"]) -> Solution:
+        return spread(_solve_members, shared, {k: v[picks] for k, v in table.items()})
+
+    # In more variables a step has batched LAPACK calls, of which two at once can deadlock.
+    threads = 1 if traced or problem.operator.size > UNROLLED else idle_cores()
+    threads = max(min(threads, int(_WORKSPACE * capacity() // workspace)), 1)
     parts = []
     with progress_bar(not traced and progress, members, "sweep") as bar:
-        for picks in chunks(members, length):
-            parts.append(spread(_solve_members, shared, {k: v[picks] for k, v in table.items()}))
-            if not traced:
-                jax.block_until_ready(parts[-1])
-                bar.update(picks[-1] + 1 - picks[0])
+        for part in in_threads(solved, list(chunks(members, length)), threads):
+            parts.append(part)
+            bar.update(min(length, members - bar.n))
     library = jnp if traced else np
     result = jax.tree.map(lambda *x: jnp.asarray(library.concatenate(x)[:members]), *parts)
     if not traced and (wrong := np.flatnonzero(~np.asarray(result._ok))).size:
@@ -91,7 +97,7 @@ def sweep(
 def _rounds(members: int, workspace: float) -> tuple[int, int]:
     """The members in a round, and those that each device solves at once.
 
-    A CPU takes them one after another, so that none waits for the slowest. An accelerator takes
+    A core takes them one after another, so that none waits for the slowest. An accelerator takes
     even rounds in lockstep, as few as its memory allows.
     """
     count = len(devices())

@@ -3,7 +3,10 @@
 With several processes, each makes the same call with the same arguments and gets the whole result.
 """
 
-from collections.abc import Callable
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -27,6 +30,27 @@ def devices() -> tuple[Any, ...]:
 def is_accelerated() -> bool:
     """Whether many small problems are best solved in lockstep, and not one after another."""
     return devices()[0].platform != "cpu"
+
+
+def idle_cores() -> int:
+    """Those that one small program after another would leave unused, and the one that it uses."""
+    if is_accelerated() or len(devices()) > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def in_threads(fn: Callable[[Any], Any], items: Sequence[Any], threads: int) -> Iterator[Any]:
+    """`map`, for a function that runs one compiled program. The first item, alone, compiles it."""
+    device, x64 = jax.config.jax_default_device, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def as_here(item: Any) -> Any:
+        with jax.default_device(device), jax.enable_x64(x64):
+            return jax.block_until_ready(fn(item))
+
+    alone = 1 if threads > 1 else len(items)
+    yield from (jax.block_until_ready(fn(item)) for item in items[:alone])
+    with ThreadPoolExecutor(threads) as pool:
+        yield from pool.map(as_here, items[alone:])
 
 
 def spread(fn: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:

@@ -10,14 +10,14 @@ from jaxtyping import Array, Float
 
 from .polynomials import contract
 
-_UNROLLED = 3
+UNROLLED = 3
 
 
 def invert_lower(lower: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"]:
     """The inverse of each lower triangular matrix, by forward substitution."""
     n = lower.shape[-1]
     identity = jnp.eye(n, dtype=lower.dtype)
-    if n > _UNROLLED:
+    if n > UNROLLED:
         return solve_triangular(lower, jnp.broadcast_to(identity, lower.shape), lower=True)
     rows: list[Array] = []
     for i in range(n):
@@ -28,7 +28,7 @@ def invert_lower(lower: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"
 
 def cholesky(matrices: Float[Array, "*batch N N"]) -> Float[Array, "*batch N N"]:
     n = matrices.shape[-1]
-    if n > _UNROLLED:
+    if n > UNROLLED:
         return jnp.linalg.cholesky(matrices)
     columns: list[Array] = []
     for j in range(n):
@@ -42,6 +42,6 @@ def apply(matrices: Float[Array, "#K N N"], vectors: Float[Array, "#K N"]) -> Fl
 
 
 def product(a: Float[Array, "#K N N"], b: Float[Array, "#K N N"]) -> Float[Array, "K N N"]:
-    if a.shape[-1] > _UNROLLED:
+    if a.shape[-1] > UNROLLED:
         return a @ b
     return contract(jnp.moveaxis(a[..., None] * b[:, None], 2, 0))
