@@ -226,6 +226,7 @@ ROW_STEPS, SNAPSHOT_STEPS = 4096, 20_000  # a search must not hang on a wild tri
 ROW_STOPS = 24  # in one transition; past these, error control alone finds a drive's jumps
 TRANSITION_SPLIT = 1e-6  # in L1: wide pieces keep the tails, which a logarithm needs
 LOCKSTEP = 1024, 256  # transitions at once, as Gaussians and as mixtures: memory against speed
+FINE_TABLE = 192  # starts for single Gaussians, which are so cheap that the table need add no error
 TABLE_NEIGHBOURS = 6  # nodes that a transition is interpolated between
 TABLE_REACH, FEWEST_STRAYS = 1.5, 4  # from the starts' middle, in the width of 90% of them
 OUTLIER_DEPTH = 100.0  # below the median log density: 14 standard deviations

@@ -94,8 +94,10 @@ class Chain(OfStates):
         xs = operator.geometry.circles.wrap(xs)
         starts, ends = (operator.coordinates.from_user(xs[i]) for i in (self.before, self.after))
         t0s, gaps = ts[self.before], ts[self.after] - ts[self.before]
-        many = resolution.components > 1 and round_length(len(gaps)) > 2 * _count_starts(resolution)
-        if many and self.size == 1 and not operator.driven:
+        # One Gaussian needs a solve for each gap, where a mixture passes through them all.
+        solves = _count_starts(resolution) * (self.table_gaps if resolution.components == 1 else 1)
+        many = round_length(len(gaps)) > 2 * solves
+        if many and self.size == 1 and not operator.driven and not resolution.exact:
             scores, ends, others = _from_table(self, operator, starts, gaps, ends, resolution)
         else:
             rows = t0s, starts, gaps, ends
@@ -136,7 +138,7 @@ def _one_by_one(
 
 
 def _count_starts(resolution: Resolution) -> int:
-    return 16 + resolution.components
+    return 16 + resolution.components if resolution.components > 1 else tuning.FINE_TABLE
 
 
 def _from_table(
