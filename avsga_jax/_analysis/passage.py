@@ -17,10 +17,10 @@ from .._density.start import Start
 from .._frozen import passage as engine
 from .._frozen.engine import Frozen
 from .._frozen.scope import passage_problem
-from .._ground.checks import check_adjoint, check_tol, is_traced
+from .._ground.checks import check_adjoint, check_tol, under_trace
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
-from .solve import check_components
+from .solve import check_components, check_fixed_if_traced
 
 
 def first_passage(
@@ -54,12 +54,8 @@ def first_passage(
     tol, count = check_tol(tol), check_components(components, "frozen")
     check_adjoint(adjoint)
     problem, endless = passage_problem(model, start, until, t0), until is None
-    traced = is_traced(problem, jnp.zeros(()))
-    if count is None and traced:
-        raise ValueError(
-            "components=None finds the size by trial, which cannot be done under jit, vmap or "
-            "grad; call once without them, and pass components=passage.components"
-        )
+    traced = under_trace(problem)
+    check_fixed_if_traced(count, traced, "passage")
     doubts, error = np.full(len(problem.operator.exit_names) + 1, np.nan), np.nan
     with progress_bar(not traced and progress, None, "first passage", max_seconds) as bar:
         if count is None:

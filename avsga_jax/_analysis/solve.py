@@ -14,7 +14,7 @@ from .._control.results import report
 from .._density.lattice import Size
 from .._density.solution import Solution
 from .._density.start import Start
-from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
+from .._ground.checks import check_adjoint, check_count, check_tol, under_trace
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import choose, controlled
@@ -63,13 +63,9 @@ def solve(
     check_adjoint(adjoint)
     count = check_components(components, method)
     problem = Problem.of(model, start, ts, t0)
-    operator, traced = problem.operator, is_traced(problem, jnp.zeros(()))
+    operator, traced = problem.operator, under_trace(problem)
     engine, settings = choose(method, operator, count), Settings(tol, count, method)
-    if count is None and traced:
-        raise ValueError(
-            "components=None finds the size by trial, which cannot be done under jit, vmap or "
-            "grad; solve once without them, and pass components=solution.components"
-        )
+    check_fixed_if_traced(count, traced, "solution")
     with progress_bar(not traced and progress, len(problem.ts), "solve", max_seconds) as bar:
         if count is not None:
             engine.check_size(operator.size, count, len(problem.ts))
@@ -120,6 +116,14 @@ def check_components(components: Any, method: str) -> int | None:
             )
         return components
     return None if components is None else check_count(components, "components")
+
+
+def check_fixed_if_traced(components: int | None, traced: bool, result: str) -> None:
+    if components is None and traced:
+        raise ValueError(
+            "components=None finds the size by trial, which cannot be done under jit, vmap or "
+            f"grad; call once without them, and pass components={result}.components"
+        )
 
 
 def _missed(tol: float, components: int, error: float) -> str:

@@ -18,13 +18,13 @@ from .._density.placing import check_start
 from .._density.start import Start, start_size
 from .._frozen.questions import EntropyProduction
 from .._frozen.scope import MOST_VARIABLES
-from .._ground.checks import check_tol, is_traced, require_x64
+from .._ground.checks import check_tol, is_traced, require_x64, under_trace
 from .._ground.progress import progress_bar
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
 from .choice import choose, stationary_ladders
-from .solve import check_components
+from .solve import check_components, check_fixed_if_traced
 
 
 class Stationary(Density):
@@ -120,8 +120,7 @@ def stationary(
     operator, at = at_rest(model, size, at)
     check_lasts(operator, "stationary density")
     engine = choose(method, operator, count)
-    if count is None and is_traced(operator, start, jnp.zeros(())):
-        raise ValueError("under jit, vmap or grad the size cannot be found; pass `components`")
+    check_fixed_if_traced(count, under_trace(operator, start), "density")
     guess = middle(operator) if start is None else check_start(start, operator)
 
     if count is None:

@@ -18,7 +18,7 @@ from .._density.lattice import Plan
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
-from .._ground.checks import as_floats, check_adjoint, check_tol, is_traced
+from .._ground.checks import as_floats, check_adjoint, check_tol, under_trace
 from .._ground.devices import devices, idle_cores, in_threads, is_accelerated, padded, spread
 from .._ground.errors import warn
 from .._ground.memory import capacity, check_memory
@@ -65,7 +65,7 @@ def sweep(
     workspace, saved = engine.memory(problem.operator.size, count)
     check_memory(members * len(problem.ts) * saved, "this sweep", "split it, or save fewer times")
 
-    traced = is_traced(problem, table, jnp.zeros(()))
+    traced = under_trace(problem, table)
     length, together = _rounds(members, workspace)
     length = members if traced else length
     if isinstance(engine, Moving) and together > 1:
@@ -84,8 +84,8 @@ def sweep(
         for part in in_threads(solved, list(chunks(members, length)), threads):
             parts.append(part)
             bar.update(min(length, members - bar.n))
-    library = jnp if traced else np
-    result = jax.tree.map(lambda *x: jnp.asarray(library.concatenate(x)[:members]), *parts)
+    xp = jnp if traced else np
+    result = jax.tree.map(lambda *x: jnp.asarray(xp.concatenate(x)[:members]), *parts)
     if not traced and (wrong := np.flatnonzero(~np.asarray(result._ok))).size:
         warn(
             f"{wrong.size} of {members} members failed or plainly need more components, the first "

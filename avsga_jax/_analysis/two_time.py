@@ -11,7 +11,14 @@ from jaxtyping import Array, Complex, Float
 
 from .._frozen import questions
 from .._frozen.scope import check_lattice
-from .._ground.checks import check_count, check_finite, check_tol, is_traced, require_x64
+from .._ground.checks import (
+    check_count,
+    check_finite,
+    check_tol,
+    is_traced,
+    require_x64,
+    under_trace,
+)
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
 
@@ -74,7 +81,7 @@ def spectrum(
 def _answer(name: str, model: SDE, question: questions.Question, at: Any, tol: float) -> Array:
     require_x64()
     tol, (operator, _) = check_tol(tol), at_rest(model, count_variables(model), at)
-    if is_traced(operator, jnp.zeros(())):
+    if under_trace(operator):
         raise TypeError(f"av.{name} finds its lattice by trial, so it cannot be traced")
     if name != "rates":
         check_lasts(operator, f"stationary {name}")

@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from .._ground.checks import is_traced
+from .._ground.checks import is_traced, under_trace
 from .._ground.errors import SolveError, warn
 
 Code = Int[Any, ""]
@@ -166,7 +166,7 @@ def explain(code: Code, context: str = "", **details: Any) -> str:
 
 def report(code: Code, about: Any, context: str = "", **details: Any) -> bool | Bool[Array, ""]:
     """The `ok` of the arrays that it is `about`. A plain call also gets the error or warning."""
-    if is_traced(code, about, jnp.zeros(())):
+    if under_trace(code, about):
         return jnp.asarray(code == Result.OK)
     if message := explain(code, context, **details):
         warn(message)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._ground.batches import chunks
-from .._ground.checks import is_traced
+from .._ground.checks import under_trace
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless, stop_gradient
 from . import tuning
@@ -146,7 +146,7 @@ class AbstractPropagator(eqx.Module):
         A plain call takes the times in chunks, so that their number compiles nothing. Under a
         deadline it also pauses after a slice of steps, to look at the clock.
         """
-        if is_traced(self, state, ts, jnp.zeros(())):
+        if under_trace(self, state, ts):
             return evolve(self, state, ts)
         propagator = jax.device_put(self) if len(ts) > self.chunk else self
         steps, records, done = 1 if bar is not None and bar.has_deadline else UNLIMITED, [], 0

@@ -142,9 +142,7 @@ MOST_BOXES = 50  # in the search for a stationary density: enough to grow a mill
 
 FABER_TERMS = 32  # more make longer steps, but then the box cannot follow between them
 IMPLICIT_SHARE = 0.2  # of τ, for an implicit step: the errors of a few add up before they decay
-EXPLICIT_SHARE = (
-    0.01  # of τ, for an explicit step, whose error stays as ripple and misleads the box
-)
+EXPLICIT_SHARE = 0.01  # of τ, for an explicit step, whose error is ripple that misleads the box
 OCCUPIED, HEADROOM = 0.01, 1.5  # the drift is cut off this far above any on τ·OCCUPIED of the peak
 FROZEN_CHUNK = 8  # as CHUNK, in one variable; in more a saved time is too dear to pad
 MOST_ROUGHNESS = 0.2  # past this a lattice is unstable, as van der Pol's was, and is given up

@@ -1,6 +1,6 @@
 """Finding every well of a model, by sliding down its drift from all scales and from landmarks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._density.gaussians import Gaussians
+from .._density.start import Start, rough_mixture
+from .._ground.checks import numpy_for
 from .._ground.memory import check_memory
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.triangular import invert_lower
@@ -46,15 +48,19 @@ class Landscape(NamedTuple):
         return Gaussians(jnp.where(real, -jnp.log(count), -jnp.inf), self.centres, self.factors)
 
 
-def lyapunov(slope: Float[Array, "N N"], diffusion: Float[Array, "N N"]) -> Float[Array, "N N"]:
+def lyapunov(slope: Float[Any, "N N"], diffusion: Float[Any, "N N"]) -> Float[Any, "N N"]:
     """The C for which `FC + CFᵀ + 2D = 0`. It is positive definite only if F is stable."""
-    identity = jnp.eye(len(slope))
-    matrix = jnp.kron(slope, identity) + jnp.kron(identity, slope)
-    return jnp.linalg.solve(matrix, -2 * diffusion.ravel()).reshape(slope.shape)
+    xp, identity = numpy_for(slope, diffusion), np.eye(len(slope))
+    matrix = xp.kron(slope, identity) + xp.kron(identity, slope)
+    return xp.linalg.solve(matrix, -2 * diffusion.ravel()).reshape(slope.shape)
+
+
+def survey(operator: Operator, guess: Start) -> Landscape:
+    return _survey(operator, rough_mixture(guess, operator.coordinates))
 
 
 @eqx.filter_jit
-def survey(operator: Operator, guess: Gaussians) -> Landscape:
+def _survey(operator: Operator, guess: Gaussians) -> Landscape:
     operator, guess = stop_gradient((operator, guess))
     size, rng = operator.size, np.random.default_rng(0)
     what = f"the search for wells in {size} variables"  # in which each probe solves for N² numbers

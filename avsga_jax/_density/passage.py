@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ground.checks import as_floats, is_traced, suggest
+from .._ground.checks import as_floats, is_traced, suggest, under_trace
 from .._ground.errors import warn
 from .._model.sde import SDE
 from .density import as_verdict
@@ -108,9 +108,7 @@ class Passage(Described):
         for _ in np.shape(self._t0):
             fn = jax.vmap(fn)
         parts = self._hazards, self._t0
-        return jnp.asarray(
-            fn(*(parts if is_traced(parts, jnp.zeros(())) else jax.device_get(parts)))
-        )
+        return jnp.asarray(fn(*(parts if under_trace(parts) else jax.device_get(parts))))
 
     def _column(self, end: str | None) -> int:
         return len(self.ends) if end is None else find_end(end, self.ends)

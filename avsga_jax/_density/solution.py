@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._ground.checks import is_traced
+from .._ground.checks import is_traced, under_trace
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from .density import Density, as_verdict
@@ -95,7 +95,7 @@ class Solution(Stack):
             return self._replace(**each)
         whole = each["_gaussians"], self._coordinates, self.names, each["ts"], self._model
         point = False
-        if not is_traced(self, picks, jnp.zeros(())) and picks == 0 and len(self) > 1:
+        if not under_trace(self, picks) and picks == 0 and len(self) > 1:
             point = not self._spreads(self[:2]._cov)[0].any()
         return Density(*whole, frame=each["_frame"], doubt=each["_doubt"], point=point)
 

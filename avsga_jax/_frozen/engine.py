@@ -6,7 +6,6 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -17,8 +16,8 @@ from .._control.results import RESULTS, Result, first_of
 from .._control.stepping import UNLIMITED, State
 from .._control.wells import Landscape, survey
 from .._density.lattice import Lattice, Plan, distances
-from .._density.start import Start, rough_mixture
-from .._ground.checks import is_traced
+from .._density.start import Start
+from .._ground.checks import is_traced, numpy_for
 from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._model.operator import Operator
@@ -28,6 +27,7 @@ from .ladder import (
     Sites,
     capacity,
     first_sites,
+    judged,
     memory,
     plan_for,
     rung_memory,
@@ -77,7 +77,7 @@ class Frozen(Engine):
 
     def stationary(self, operator: Operator, guess: Start, components: int, tol: float) -> Run:
         tau = tol / tuning.FIXED_SHARE
-        landscape = survey(operator, rough_mixture(guess, operator.coordinates))
+        landscape = survey(operator, guess)
         run, settled = _settle(operator, landscape, plan_for(operator, components, tau), tau, None)
         # One lattice cannot confirm how fast the wells exchange, so ask for a wide margin.
         doubt = settled.record.roughness.sum() * settled.hopping / landscape.slowest
@@ -90,7 +90,7 @@ class Frozen(Engine):
     def stationary_ladder(
         self, operator: Operator, guess: Start, tol: float, bar: Progress
     ) -> Ladder[Run]:
-        landscape, box = survey(operator, rough_mixture(guess, operator.coordinates)), None
+        landscape, box = survey(operator, guess), None
 
         def trial(sites: Sites, tau: float, budget: int) -> Rung[Run]:
             nonlocal box
@@ -148,7 +148,7 @@ def _run(
     elif RESULTS[result].error:
         result, details = diagnose(problem, propagator, state)
     # A roughness that the noise has since smoothed away has mostly left no error.
-    xp = jnp if is_traced(state) else np
+    xp = numpy_for(state)
     passed = state.diagnostics.roughest * xp.where(result, 1, tuning.PASSING_ROUGHNESS)
     roughness = xp.maximum(xp.nan_to_num(record.roughness).max(axis=0), passed)
     return _as_run(record._replace(mixture=mixtures), plan, roughness, tau, result, details), state
@@ -176,11 +176,7 @@ def _as_run(
 
 
 def _judged(run: Run, tol: float) -> Run:
-    """A fixed lattice makes no estimate, but its roughness shows when it is plainly too coarse."""
-    suspected = run.details["roughness"].sum() + run.error.max()
-    coarse = ~(suspected <= tuning.PLAINLY_COARSE * tol)
-    result = first_of((run.result != Result.OK, run.result), (coarse, Result.TOO_COARSE))
-    return run._replace(result=result)
+    return run._replace(result=judged(run.result, run.details["roughness"], run.error, tol))
 
 
 def _error(fine: Run, coarse: Run | None) -> Float[np.ndarray, "*T"]:

@@ -131,6 +131,12 @@ def converge(
     return narrow.checked_across(best, region.points(), operator, t, tol)
 
 
+def judged(result: Code, roughness: Any, error: Any, tol: float) -> Code:
+    """A fixed lattice makes no estimate, but its roughness shows when it is plainly too coarse."""
+    fine = roughness.sum() + error.max() <= tuning.PLAINLY_COARSE * tol
+    return first_of((result != Result.OK, result), (~fine, Result.TOO_COARSE))
+
+
 def memory(size: int, components: int) -> tuple[float, float]:
     """In one variable a step holds matrices, and in several about 40 arrays of the sites."""
     planned = isinstance(components, Size) and components.plan.sites

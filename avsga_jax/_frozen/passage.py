@@ -24,13 +24,12 @@ from .._control.wells import Landscape, survey
 from .._density.hazards import NODES, WEIGHTS, Hazards, distance, nodes_of
 from .._density.lattice import Plan
 from .._density.passage import is_infinite
-from .._density.start import rough_mixture
-from .._ground.checks import is_traced
+from .._ground.checks import is_traced, under_trace
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless, stop_gradient
 from . import box as boxes
 from .axes import Box, Variable, variables
-from .ladder import Region, Rung, Sites, capacity, converge, plan_for
+from .ladder import Region, Rung, Sites, capacity, converge, judged, plan_for
 from .propagator import Boxed, Stepper, diagnose
 from .slow import Tail, has_trap, offsets_to, slow_tail
 from .start import first_state
@@ -135,9 +134,7 @@ def fixed(
     steps = getattr(components, "plan", Plan("frozen")).steps
     steps = max(tuning.PASSAGE_STEPS, 2 * steps)
     rung = _run(problem, endless, sites, sites, tau, adjoint, steps, UNLIMITED, bar)
-    coarse = ~(rung.roughness.sum() + rung.error <= tuning.PLAINLY_COARSE * tol)
-    cases = (rung.result != Result.OK, rung.result), (coarse, Result.TOO_COARSE)
-    return rung._replace(result=first_of(*cases))
+    return rung._replace(result=judged(rung.result, rung.roughness, rung.error, tol))
 
 
 def followed(
@@ -189,11 +186,11 @@ def _run(
 ) -> Rung[Answer]:
     """A plain call takes `steps` at a time, and a traced one has no more than those."""
     operator, behaviour, tau = problem.operator, problem.behaviour(), np.float64(tau)
-    traced, end = is_traced(problem, jnp.zeros(())), problem.ts[-1]
+    traced, end = under_trace(problem), problem.ts[-1]
     xp: Any = jnp if traced else np
 
     def landscape() -> Landscape:
-        return survey(operator, rough_mixture(problem.start, operator.coordinates))
+        return survey(operator, problem.start)
 
     known = landscape() if endless else None
     lattice = variables(operator, behaviour, sites, room, closed=False)
@@ -281,9 +278,9 @@ def _follow(
         state, later = jax.device_get(_leg(follower, fresh, end, steps))
         hazards = hazards.then(later)
     kept = np.flatnonzero(np.diff(hazards.edges, prepend=-np.inf) > 0)
-    return state, hazards if len(kept) < 2 else Hazards(
-        hazards.edges[kept], hazards.rates[kept[1:] - 1]
-    )
+    if len(kept) > 1:
+        hazards = Hazards(hazards.edges[kept], hazards.rates[kept[1:] - 1])
+    return state, hazards
 
 
 @eqx.filter_jit

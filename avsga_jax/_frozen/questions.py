@@ -17,7 +17,7 @@ from .._control.results import Result
 from .._control.wells import survey
 from .._density.entropy import NEAR_EQUILIBRIUM
 from .._density.lattice import Plan, outer
-from .._density.start import Start, rough_mixture
+from .._density.start import Start
 from .._ground.progress import Progress
 from .._model.operator import Operator
 from . import box as boxes
@@ -188,7 +188,7 @@ class Spectrum(Fluctuations):
 def answered(
     operator: Operator, guess: Start, question: Question, tol: float, bar: Progress
 ) -> Estimate[Rung[np.ndarray]]:
-    landscape, box = survey(operator, rough_mixture(guess, operator.coordinates)), None
+    landscape, box = survey(operator, guess), None
 
     def attempt(sites: Sites, tau: float, budget: int) -> Rung[Any]:
         nonlocal box

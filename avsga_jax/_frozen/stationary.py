@@ -15,7 +15,7 @@ from .._control.results import Code, Result, first_of
 from .._control.wells import Landscape
 from .._density.gaussians import Gaussians
 from .._density.lattice import Plan, outer
-from .._ground.checks import is_traced
+from .._ground.checks import under_trace
 from .._ground.tracing import stop_gradient
 from .._model.ends import behaviour
 from .._model.operator import Operator
@@ -63,7 +63,7 @@ class Search(eqx.Module):
     def settle(self, box: Box | None = None) -> Settled:
         """Solve, refit the box, and so on until it stays."""
         box = _around(self.variables, self.wells, tuning.FIRST_REACH) if box is None else box
-        if not is_traced(self, jnp.zeros(())):
+        if not under_trace(self):
             for _ in range(tuning.MOST_BOXES):
                 settled = self._solve(box)
                 if settled.fits:

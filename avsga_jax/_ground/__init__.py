@@ -1,1 +1,1 @@
-"""Errors, input checks, progress bars and sharding."""
+"""Errors, input checks, tracing, progress bars, devices, memory and the compilation cache."""

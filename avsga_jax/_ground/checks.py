@@ -27,6 +27,16 @@ def is_traced(*pytrees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pytrees))
 
 
+def under_trace(*pytrees: Any) -> bool:
+    """The same, or that this is inside a `jit`, where even work on known values gives tracers."""
+    return is_traced(pytrees, jnp.zeros(()))
+
+
+def numpy_for(*pytrees: Any) -> Any:
+    """NumPy itself where the values are known, since it compiles nothing, and else JAX's."""
+    return jnp if is_traced(pytrees) else np
+
+
 def suggest(name: object, known: Iterable[str]) -> str:
     """The tail of a message about an unknown name: the near match, or else all there are."""
     names = list(known)

@@ -15,7 +15,14 @@ from jaxtyping import Array, Float, Int
 
 from .._density.gaussians import Gaussians
 from .._ground.batches import extended, round_length
-from .._ground.checks import as_floats, check_increasing, check_number, is_traced, suggest
+from .._ground.checks import (
+    as_floats,
+    check_increasing,
+    check_number,
+    is_traced,
+    numpy_for,
+    suggest,
+)
 from .._ground.tracing import select, stop_gradient
 from .._math.quadrature import hermite_rule
 from .._math.triangular import cholesky, product
@@ -43,9 +50,9 @@ class Series(NamedTuple):
         parts = [_one(*pair, f"[{i}]" if several else "") for i, pair in enumerate(pairs)]
         if len({values.shape[1] for _, values in parts}) > 1:
             raise ValueError("the series differ in their number of columns; mark gaps with NaN")
-        library = jnp if is_traced(parts) else np
+        xp = numpy_for(parts)
         rows = np.concatenate([np.arange(len(times)) for times, _ in parts])
-        times, values = (library.concatenate(each) for each in zip(*parts, strict=True))
+        times, values = (xp.concatenate(each) for each in zip(*parts, strict=True))
         return cls(times, values, rows)
 
     @staticmethod
@@ -68,11 +75,11 @@ class Series(NamedTuple):
 
     def pairs(self) -> tuple[Any, Any, Any]:
         """Each complete row with the complete row before it, and whether that pair counts."""
-        library: Any = jnp if is_traced(self.xs) else np
-        index, complete = np.arange(len(self.rows)), ~library.isnan(self.xs).any(axis=1)
-        before = library.maximum.accumulate(library.where(complete, index, -1))[:-1]
+        xp = numpy_for(self.xs)
+        index, complete = np.arange(len(self.rows)), ~xp.isnan(self.xs).any(axis=1)
+        before = xp.maximum.accumulate(xp.where(complete, index, -1))[:-1]
         after, counts = index[1:], complete[1:] & (before >= (index - self.rows)[1:])
-        if library is np:
+        if xp is np:
             return before[counts], after[counts], counts[counts]
         stand_in = jnp.where(counts, index[:-1], jnp.argmax(counts))
         return before[stand_in], stand_in + 1, counts

@@ -10,9 +10,7 @@ from jax.typing import ArrayLike
 from .._ground.checks import require_x64
 from .._model.sde import SDE
 from .data import Series
-from .likelihood import (
-    Origin,
-)
+from .likelihood import Origin
 from .loglik import of_series
 from .maximise import maximise
 from .parameters import Parameters

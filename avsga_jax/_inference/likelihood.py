@@ -21,7 +21,7 @@ from .._control.results import RESULTS, Code, Result, first_of, report
 from .._control.stepping import State
 from .._density.lattice import Size
 from .._density.start import Point, Start, start_size
-from .._ground.checks import check_adjoint, check_count, check_tol, is_traced
+from .._ground.checks import check_adjoint, check_count, check_tol, is_traced, under_trace
 from .._ground.progress import Progress
 from .._ground.tracing import attempt
 from .._model.operator import Operator
@@ -160,9 +160,8 @@ class OfStates(Likelihood):
         adjoint: diffrax.AbstractAdjoint | None,
     ) -> list[Resolution]:
         check_adjoint(adjoint)
-        on_lattice = (
-            isinstance(components, Size) and components.plan.sites
-        )  # which says nothing here
+        # A lattice's size says nothing here.
+        on_lattice = isinstance(components, Size) and components.plan.sites
         count = None if components is None or on_lattice else check_count(components, "components")
         ENGINE.check_size(self.size, count or 1)
         tol, exact = check_tol(tol), self.exact_size(model)
@@ -182,7 +181,7 @@ class OfStates(Likelihood):
 
 def compiled(fn: Callable[..., T], likelihood: Likelihood, *arguments: Any) -> T:
     """`fn(likelihood, *arguments)`, whose arrays have a row for each term or are single numbers."""
-    if is_traced(likelihood, jnp.zeros(())):
+    if under_trace(likelihood):
         return fn(likelihood, *arguments)
     padded, count = likelihood.padded()
     rows = fn(padded, *arguments)
@@ -293,7 +292,7 @@ def value(
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
     model = hoisted(model, likelihood.size)
-    if is_traced(likelihood, model, jnp.zeros(())):
+    if under_trace(likelihood, model):
         default = resolutions[min(DEFAULT, len(resolutions) - 1)]
 
         def with_adjoint(pair: tuple[Likelihood, SDE], adjoint: Any) -> Array:

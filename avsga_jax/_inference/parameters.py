@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from .._ground.checks import is_traced, suggest
+from .._ground.checks import suggest, under_trace
 from .._math.graph import ancestors
 from .._model.operator import Operator
 from .._model.sde import SDE
@@ -26,7 +26,7 @@ class Parameters(eqx.Module):
 
     @classmethod
     def of(cls, model: SDE, free: Iterable[str], positive: Iterable[str]) -> Self:
-        if is_traced(model, jnp.zeros(())):
+        if under_trace(model):
             raise TypeError("a fit cannot be traced; use `loglik` under jit, vmap and grad")
         free, positive = (_names(each, model) for each in (free, positive))
         if not free or len(set(free)) < len(free):

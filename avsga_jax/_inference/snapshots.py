@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._control import tuning
 from .._control.engine import Problem
 from .._density.start import start_size, start_time
-from .._ground.checks import check_times, is_traced
+from .._ground.checks import check_times, numpy_for
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .data import Observation, as_table, check_columns, check_domain, first_outside
@@ -53,7 +53,7 @@ class Snapshots(OfStates):
         times = np.repeat(np.arange(len(ts)), [len(table) for table in tables])
         if len(times) == 0:
             raise ValueError("there are too few points: every snapshot is empty")
-        rows = (jnp if is_traced(tables) else np).concatenate(tables)
+        rows = numpy_for(tables).concatenate(tables)
         return cls(ts, t0, rows, times, observation, origin, operator.size)
 
     @property

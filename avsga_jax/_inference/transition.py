@@ -164,6 +164,12 @@ class Transition(NamedTuple):
             self.symptoms,
         )
 
+    def outline(self) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+        """About the centre and the log width, in the working coordinates."""
+        mean, cov = self.mixture.mean, self.mixture.cov
+        widths = jnp.sqrt(jnp.diagonal(cov)) / self.lamperti.slopes(mean)[0]
+        return self.lamperti.outwards(mean), jnp.log(widths)
+
 
 def transitions(
     operator: Operator,

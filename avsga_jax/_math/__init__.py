@@ -1,1 +1,1 @@
-"""Polynomials, Padé approximants, Gaussian moments and quadrature rules."""
+"""Polynomials, linear systems, quadrature, Padé, intervals, and a traced function's graph."""

@@ -1,1 +1,1 @@
-"""Stochastic differential equations: expressions, signals and changes of coordinate."""
+"""The equation: its expressions, signals and domain, its operator, and what its formula shows."""

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ground.checks import is_traced
+from .._ground.checks import numpy_for
 from .._ground.tracing import with_jacobian
 from .._math.graph import Graph
 from .._math.polynomials import contract
@@ -133,8 +133,8 @@ class Operator(eqx.Module):
         """The sorted times `(J,)` at which an input jumps or has a kink. Some may be equal."""
         signals = [each for each in self.model.inputs.values() if isinstance(each, Signal)]
         times = [np.empty(0), *(signal._breaks() for signal in signals)]
-        library = jnp if is_traced(times) else np
-        return library.sort(library.concatenate(times))
+        xp = numpy_for(times)
+        return xp.sort(xp.concatenate(times))
 
     def check_span(self, t0: Any, t1: Any) -> bool | Bool[Array, ""]:
         """Refuse times at which an input is not defined, or the domain is not sound.

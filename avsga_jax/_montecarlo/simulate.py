@@ -12,7 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._density.placing import check_start
 from .._density.start import Start, start_size, start_time
-from .._ground.checks import check_count, check_number, check_times, is_traced, require_x64
+from .._ground.checks import (
+    check_count,
+    check_number,
+    check_times,
+    is_traced,
+    numpy_for,
+    require_x64,
+)
 from .._ground.devices import devices, gather, is_accelerated, on_shards, padded, release
 from .._ground.errors import warn
 from .._ground.memory import check_memory
@@ -106,7 +113,7 @@ def _breaks(operator: Operator, start: Start, t0: Any, t1: Any) -> Float[Any, " 
     features = _features(operator, start.mean, t0, t1) if operator.driven else None
     if features is None:
         return operator.breaks()
-    xp = jnp if is_traced(features, operator) else np
+    xp = numpy_for(features, operator)
     return xp.concatenate([operator.breaks(), features])
 
 

@@ -27,7 +27,7 @@ from . import monitors, stationary
 from .collocation import Assembler, Collocation, count_points
 from .cubature import Cubature, distance, distances
 from .initial import Initial
-from .monitors import kramers_error
+from .kramers import kramers_error
 from .propagator import Diagnostics, Propagator, Tolerances
 from .reseed import FEWEST, reseed_if, reseed_together
 from .system import block_size

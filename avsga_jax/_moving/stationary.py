@@ -16,7 +16,7 @@ from .._control.results import RESULTS, Code, Result, first_of
 from .._control.stepping import State
 from .._control.wells import Landscape, survey
 from .._density.gaussians import Gaussians
-from .._density.start import Start, rough_mixture
+from .._density.start import Start
 from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
@@ -46,7 +46,7 @@ class Search(eqx.Module):
 
     @classmethod
     def of(cls, operator: Operator, guess: Start) -> Self:
-        landscape = survey(operator, rough_mixture(guess, operator.coordinates))
+        landscape = survey(operator, guess)
         potential, initial, exact, result = _examine(operator, landscape)
         if not is_traced(result):
             exact, result = bool(exact), RESULTS[result]

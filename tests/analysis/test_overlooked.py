@@ -11,7 +11,7 @@ from scipy import special
 import avsga_jax as av
 from avsga_jax._model.features import Watch
 from avsga_jax._model.operator import Operator
-from avsga_jax._moving.monitors import kramers_error
+from avsga_jax._moving.kramers import kramers_error
 
 POSITIVE = {"calculus": "ito", "domain": {"x": (0, None)}}
 PULSE = "exp(-((t - c)/w)^2)/(w*sqrt(pi))"
