@@ -55,15 +55,15 @@ def test_derivatives_in_the_drift_a_wall_and_the_start():
     assert_allclose(found, jax.jacrev(lambda v: walls.wiener_formulas(*v, jnp))(v), rtol=1e-4)
 
 
-def test_a_derivative_in_forward_mode():
+def test_a_derivative_in_reverse_mode():
     size = av.first_passage(walls.wiener(), av.point(0.2)).components
 
     def mean(mu):
-        settings = {"components": size, "adjoint": diffrax.ForwardMode()}
+        settings = {"components": size, "adjoint": diffrax.RecursiveCheckpointAdjoint(64)}
         return av.first_passage(walls.wiener(mu), av.point(0.2), **settings).mean()
 
     true = jax.grad(lambda mu: walls.wiener_formulas(mu, 1.0, 0.2, jnp)[1])(1.0)
-    assert_allclose(jax.jacfwd(mean)(1.0), true, rtol=1e-4)
+    assert_allclose(jax.grad(mean)(1.0), true, rtol=1e-4)
 
 
 def test_a_histogram_allows_for_trials_that_were_censored():

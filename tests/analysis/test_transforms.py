@@ -74,12 +74,10 @@ def test_second_derivatives_in_forward_mode():
 
 
 @pytest.mark.parametrize(
-    "derivative, tol, adjoint, within",
-    [(jax.jacfwd, 1e-5, diffrax.ForwardMode(), 3.8e-5), (jax.grad, 1e-4, None, 1e-4)],
+    "tol, adjoint, within",
+    [(1e-5, None, 3.8e-5), (1e-4, diffrax.RecursiveCheckpointAdjoint(64), 1e-4)],
 )
-def test_the_gradient_on_gene_matches_differences_of_the_reference_solver(
-    derivative, tol, adjoint, within
-):
+def test_the_gradient_on_gene_matches_differences_of_the_reference_solver(tol, adjoint, within):
     """At the `tol` that the docs advise for each mode. The derivative is only 0.0039."""
 
     def true_mean(D):
@@ -94,7 +92,7 @@ def test_the_gradient_on_gene_matches_differences_of_the_reference_solver(
         return av.solve(av.models.gene(D=D), av.gaussian(2.0, 1.0), [10.0], **settings).mean[0, 0]
 
     wanted = (true_mean(0.501) - true_mean(0.499)) / 0.002
-    assert abs(jax.jit(derivative(mean))(0.5) - wanted) < within
+    assert abs(jax.jit(jax.grad(mean))(0.5) - wanted) < within
 
 
 def test_the_direct_adjoint_serves_reverse_mode_too():

@@ -64,12 +64,14 @@ def test_three_variables_with_a_drive_follow_a_density_that_travels():
     assert_allclose(np.diag(solution.cov[0]), [2 + decay, 0.5, 0.5], rtol=5e-3)
 
 
-def test_derivatives_at_an_infinite_density_match_the_formula():
+@pytest.mark.parametrize("adjoint", [None, diffrax.RecursiveCheckpointAdjoint(64)])
+def test_derivatives_at_an_infinite_density_match_the_formula(adjoint):
     model = landscapes.awkward(3).model
 
     def cdf(v):
         own, start = model.with_params(k=v[0], m=v[1], s=v[2]), av.point(v[3])
-        return av.solve(own, start, [1.0], method="frozen", components=56, tol=1e-6).cdf(0.3)[0]
+        settings = {"method": "frozen", "components": 56, "tol": 1e-6, "adjoint": adjoint}
+        return av.solve(own, start, [1.0], **settings).cdf(0.3)[0]
 
     def formula(k, m, s, x0):
         scale = s**2 * (1 - np.exp(-k)) / (4 * k)
