@@ -70,11 +70,11 @@ REPEATED = {
     "gene-12": partial(solve, "gene", components=12),
     "gradient": gradient,
     "six": partial(solve, "six-6"),
-}
-ONCE = {
     "treasury": treasury,
     "sweep": partial(sweep, components=8, tol=1e-2),
     "sweep-frozen": partial(sweep, components=40, tol=1e-2, method="frozen"),
+}
+ONCE = {
     "simulate": simulate,
     **{case: partial(solve, case, tol=1e-2) for case in ("toggle", "duffing", "ring")},
 }

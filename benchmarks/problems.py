@@ -34,8 +34,8 @@ def counts_errors(later: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> dict:
 def problem(name: str) -> cases.Case:
     """A case of the tests. `six-4` is `six` in four variables, and `six-4-2` has two bistable."""
     family, *numbers = name.split("-")
-    if family == "six":
-        return cases.six(*map(int, numbers))
+    if family in ("six", "hidden"):
+        return (cases.six if family == "six" else cases.hidden_gene)(*map(int, numbers))
     return cases.case("gene-0.5-w0.5" if name == "gene" else name)
 
 

@@ -90,7 +90,8 @@ def _first_calls() -> Iterator[str]:
         "the same by finite volumes in SciPy, in a box chosen by hand": row(
             "first", "counts, SciPy"
         ),
-        "six, in ten variables": row("large", DEFAULT, case="six-10"),
+        "gene's wells, hidden in 10 variables": row("large", DEFAULT, case="hidden-10"),
+        "the same in 20": row("large", DEFAULT, case="hidden-20"),
         "four variables of which two are bistable, `tol=0.01`": row("large", DEFAULT, tol=0.01),
     }
     for name, figures in rows.items():
@@ -126,17 +127,17 @@ def _release() -> Iterator[str]:
         "gene-12": "the same with 12 components",
         "gradient": "`value_and_grad` with 12 components",
         "six": "six, default",
+        "treasury": "the Treasury fit",
+        "sweep": "a sweep of 1,000 genes, with 8 components",
     }.items():
         yield cells(title, _both(calls[name]["then"]), _both(calls[name]["now"]))
     for name, title in {
         "gene-cached": "the README's solve, with a warm cache",
-        "treasury": "the Treasury fit",
-        "sweep": "a sweep of 1,000 genes, with 8 components",
         "simulate": "the paper's Monte Carlo",
         **{case: f"{case}, `tol=0.01`" for case in ("toggle", "duffing", "ring")},
     }.items():
         yield cells(title, *(f"({seconds(calls[name][when]['cold'])})" for when in ("then", "now")))
-    yield f"on a lattice of 40 sites | | ({seconds(calls['sweep-frozen']['now']['cold'])}) |"
+    yield f"on a lattice of 40 sites | | {_both(calls['sweep-frozen']['now'])} |"
 
 
 def accuracy() -> Iterator[str]:

@@ -120,7 +120,8 @@ def six() -> Iterator[Trial]:
 
 def large() -> Iterator[Trial]:
     once = {"warm": False, "limit": 300}
-    yield Trial(DEFAULT, "ours.solve", {"case": "six-10", "every": True}, **once)
+    for case in ("hidden-10", "hidden-20"):
+        yield Trial(DEFAULT, "ours.solve", {"case": case, "every": True}, **once)
     yield Trial(DEFAULT, "ours.solve", {"case": "six-4-2", "every": True, "tol": 1e-2}, **once)
 
 

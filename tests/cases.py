@@ -378,36 +378,52 @@ def _normal_draws(rng, variances):
 
 
 @cache
-def six(n=6, bistable=1):
-    """`X = QY` in n variables: `bistable` of the Y are driven double wells, the rest linear."""
+def _rotated(name, n, bistable, force, D, start, ts, box):
+    """`X = QY` in n variables: `bistable` of the Y feel `force(t, y, xp)`, the rest are linear."""
     rotation = np.linalg.qr(np.random.default_rng(n).standard_normal((n, n)))[0]
-    rates = np.linspace(0.8, 2.0, n - bistable)
+    rates, (mean, variance) = np.linspace(0.8, 2.0, n - bistable), start
 
     def model():
         import jax.numpy as jnp
 
         def drift(t, x, p):
             y = x @ rotation
-            wells = -y[:bistable] / 2 + jnp.tanh(y[:bistable]) + 0.1 * jnp.sin(t)
-            return rotation @ jnp.concatenate([wells, -rates * y[bistable:]])
+            return rotation @ jnp.concatenate([force(t, y[:bistable], jnp), -rates * y[bistable:]])
 
-        return av.SDE(drift, lambda t, x, p: jnp.sqrt(2 * p["D"]), params={"D": 0.2})
+        return av.SDE(drift, lambda t, x, p: jnp.sqrt(2 * p["D"]), params={"D": D})
 
     def at(t, well):
         rng = np.random.default_rng(0)
         chances = np.maximum(well.pdf, 0)
         picks = rng.choice(len(chances), (SAMPLES, bistable), p=chances / chances.sum())
-        rest, pdf = _normal_draws(rng, 0.2 / rates + (0.3 - 0.2 / rates) * np.exp(-2 * rates * t))
+        rest, pdf = _normal_draws(rng, D / rates + (variance - D / rates) * np.exp(-2 * rates * t))
         y = np.hstack([well.points[picks, 0], rest])
         return _sampled(y @ rotation.T, pdf * well.pdf[picks].prod(axis=1))
 
     def truth(ts):
-        def drift(t, y):
-            return -y / 2 + np.tanh(y) + 0.1 * np.sin(t)
+        return list(map(at, ts, solve_1d(partial(force, xp=np), D, normal(*start), ts, box)))
 
-        return list(map(at, ts, solve_1d(drift, 0.2, normal(0.0, 0.3), ts, (-8, 8, 151))))
+    centre = mean * rotation[:, :bistable].sum(axis=1)
+    return Case(name, model, _gaussian(centre, variance), ts, truth)
 
-    return Case(f"six-{n}-{bistable}", model, _gaussian(np.zeros(n), 0.3), (1, 2, 5, 10), truth)
+
+def six(n=6, bistable=1):
+    """Driven double wells, hidden among linear variables."""
+
+    def force(t, y, xp):
+        return -y / 2 + xp.tanh(y) + 0.1 * xp.sin(t)
+
+    setting = 0.2, (0.0, 0.3), (1, 2, 5, 10), (-8, 8, 151)
+    return _rotated(f"six-{n}-{bistable}", n, bistable, force, *setting)
+
+
+def hidden_gene(n):
+    """Gene's two wells, hidden in the same way."""
+
+    def force(t, y, xp):
+        return 6 * y**2 / (y**2 + 10) - y + 0.4
+
+    return _rotated(f"hidden-{n}", n, 1, force, 0.4, (2.0, 1.0), (1, 3, 6), (-9, 15, 225))
 
 
 def trap_moments(t):
