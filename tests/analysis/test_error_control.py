@@ -101,5 +101,5 @@ def test_a_missed_tolerance_says_what_was_reached_and_why():
         r"tol = 1e-12 was missed: with 1 components the L1 error is about .*most effort allowed"
     )
     with pytest.warns(av.AccuracyWarning, match=missed):
-        solution = av.solve(problem.model, problem.start, [0.1], tol=1e-12)
+        solution = av.solve(problem.model, problem.start, [0.1], tol=1e-12, method="moments")
     assert not solution.ok and 1e-12 < solution.error.max() < 1e-8
