@@ -43,8 +43,8 @@ def _grids() -> Iterator[str]:
     for name, size in ("gene", "1"), ("toggle", "2"):
         times = (_both(row(name, label, 1e-3)) for label in (FROZEN, FOUND, GRID, PYPDE))
         yield cells(name, size, "1e-3", *times)
-    yield cells("dumbbell", "3", "2e-3", _both(row("dumbbell", FROZEN, 2e-3)))
-    yield f"| | {_both(row('dumbbell', GRID, 2e-3))} | |"
+    frozen, grid = (_both(row("dumbbell", label, 2e-3)) for label in (FROZEN, GRID))
+    yield f"| dumbbell | 3 | 2e-3 | {frozen} | | {grid} | |"
     yield cells("gene", "1", "1e-3", _both(row("gene", OURS, 1e-3)), "as above")
     for text, bound in ("1e-2", 1e-2), ("1e-3", 1e-3):
         yield cells("banana", "2", text, *(_both(row("banana", x, bound)) for x in (OURS, GRID)))

@@ -6,21 +6,24 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+from numpy.random import Generator
 
 from .._control import tuning
 from .._control.engine import Problem, Run
 from .._control.refine import Estimate
+from .._control.stops import Stops
 from .._density.density import Density
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture, Lattice
 from .._density.start import Point
+from .._ground.batches import chunks
 from .._ground.memory import check_memory
 from .._ground.tracing import with_jacobian
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .._moving.initial import Initial
+from .._moving.linear import first_state
 from .subspace import Fields, Subspace, core_and_rest
 
 
@@ -57,8 +60,15 @@ class Reduction(NamedTuple):
         run, wanted = core.trial.value, np.searchsorted(self.rest.ts, self.whole.ts)
         ours, dropped = _heaviest(run.densities, tuning.REST_SHARE * tol)
         theirs = rest.trial.value.densities.expanded()
-        if not self._coupling(ours, theirs) <= tuning.REST_SHARE * tol:
-            return None
+        times = np.flatnonzero(~self.rest.is_point)
+        probes = np.resize(times, max(tuning.COUPLING_PROBES, 4 * len(times)))
+        rng, span = np.random.default_rng(1), self.whole.ts[-1] - self.whole.t0
+        for some in chunks(len(probes), tuning.CORE_PROBES):
+            if (
+                not span * self._coupling(ours, theirs, probes[some], rng)
+                <= tuning.REST_SHARE * tol
+            ):
+                return None
         mixtures = self._product(ours, jax.tree.map(lambda leaf: leaf[wanted], theirs))
         run = run._replace(densities=mixtures, details=run.details | {"components": ours.count})
         doubt = core.doubt
@@ -79,11 +89,11 @@ class Reduction(NamedTuple):
         return Gaussians(ours.log_weights, means, _lower(roots))
 
     @np.errstate(all="ignore")
-    def _coupling(self, ours: Gaussians, theirs: Gaussians) -> float:
-        """The most by which what the two parts leave out of the model could move the density."""
-        (core, rest), rng = self.subspaces, np.random.default_rng(1)
-        count = max(tuning.COUPLING_PROBES, 4 * len(self.rest.ts))
-        when = np.resize(np.flatnonzero(~self.rest.is_point), count)
+    def _coupling(
+        self, ours: Gaussians, theirs: Gaussians, when: Int[np.ndarray, " P"], rng: Generator
+    ) -> float:
+        """How fast what the two parts leave out could move the density, at the rest's times."""
+        (core, rest), count = self.subspaces, len(when)
         # The core is known only at its own times, so these lie all along the way to them.
         anytime = rng.choice(np.flatnonzero(~self.core.is_point), count)
         u, ours_inverse = _draws(ours, anytime, rng)
@@ -102,7 +112,7 @@ class Reduction(NamedTuple):
         rates = np.abs(np.einsum("pij,pj->pi", units, whole.drift - drift)).sum(axis=1)
         rates += np.abs(units @ (whole.diffusion - diffusion) @ units.swapaxes(1, 2)).sum((1, 2))
         defined = np.isfinite(drift).all(axis=1) & np.isfinite(diffusion).all(axis=(1, 2))
-        return np.max(rates[defined], initial=0) * (self.whole.ts[-1] - self.whole.t0)
+        return np.max(rates[defined], initial=0)
 
 
 class _View(eqx.Module):
@@ -137,7 +147,8 @@ class _View(eqx.Module):
 
 def _watched_times(problem: Problem) -> Float[np.ndarray, " T"]:
     """Its own, some evenly spaced, and one between each two on which a step has to land."""
-    t0, t1, stops = problem.t0, problem.ts[-1], Initial.of(problem, tuning.LEAST_LINEAR_TAU).stops
+    t0, t1 = problem.t0, problem.ts[-1]
+    _, stops = first_state(problem.outline(), np.float64(tuning.LEAST_LINEAR_TAU))
     landings = [np.array([t0])]
     while stops and landings[-1][-1] < t1:
         landings += [np.asarray(_next_stops(stops, landings[-1][-1]))]
@@ -148,7 +159,7 @@ def _watched_times(problem: Problem) -> Float[np.ndarray, " T"]:
 
 
 @eqx.filter_jit
-def _next_stops(stops: Any, t: Float[Array, ""]) -> Float[Array, " _"]:
+def _next_stops(stops: Stops, t: Float[Array, ""]) -> Float[Array, " _"]:
     return stops.first(t, tuning.CORE_PROBES)
 
 
@@ -167,7 +178,7 @@ def _heaviest(mixtures: AnyMixture, most: float) -> tuple[Gaussians, Float[np.nd
 
 
 def _draws(
-    mixtures: Gaussians, times: np.ndarray, rng: np.random.Generator
+    mixtures: Gaussians, times: np.ndarray, rng: Generator
 ) -> tuple[Float[np.ndarray, "P R"], Float[np.ndarray, "P R R"]]:
     """A point at each of these times, well out into the tails, and its component's L⁻¹."""
     picks = rng.integers(mixtures.count, size=len(times))

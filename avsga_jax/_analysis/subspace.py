@@ -102,41 +102,37 @@ def _features(
     if isinstance(problem.start, Point):
         return np.zeros((0, len(origin)))
     _, means, covs = _components(problem)
-    return np.vstack(
-        [(means - origin) @ inverse.T, *(inverse @ covs @ inverse.T - np.eye(len(origin)))]
-    )
+    shapes = inverse @ covs @ inverse.T - np.eye(len(origin))
+    return np.vstack([(means - origin) @ inverse.T, *shapes])
 
 
 def _probed(
     problem: Problem, origin: np.ndarray, factor: np.ndarray, inverse: np.ndarray
 ) -> tuple[Float[np.ndarray, "_ N"], Float[np.ndarray, "_ N N"]]:
-    """The directions of the model's bends, and the matrices that the core has to be kept by.
-
-    Each is over the size of its terms, so that rounding is the same in all.
-    """
+    """The directions of the model's bends, and the matrices that the core has to be kept by."""
     rng, pairs = np.random.default_rng(0), tuning.CORE_PROBES // 2
     # The two probes of a pair share a time, so that a drive does not count as a bend.
     ts = rng.uniform(problem.t0, problem.ts[-1], pairs).repeat(2)
-    z = np.geomspace(*tuning.CORE_REACH, 2 * pairs)[:, None] * rng.normal(
-        size=(2 * pairs, len(origin))
-    )
+    reaches = np.geomspace(*tuning.CORE_REACH, len(ts))
+    z = reaches[:, None] * rng.normal(size=(len(ts), len(origin)))
     drift, slope, diffusion, gradient = Fields.at(problem.operator, ts, origin + z @ factor.T)
     drift, slope = drift @ inverse.T, inverse @ slope @ factor
     diffusion = inverse @ diffusion @ inverse.T
 
     tangent = np.einsum("pij,pj->pi", slope[::2], z[1::2] - z[::2])
     bends = [
-        (drift[1::2] - drift[::2] - tangent)
-        / (_size(drift[1::2]) + _size(drift[::2]) + _size(tangent)),
-        *((diffusion[1::2] - diffusion[::2]) / (_size(diffusion[1::2]) + _size(diffusion[::2]))),
-        gradient @ factor / _size(gradient @ factor),
+        _relative(drift[1::2], -drift[::2], -tangent),
+        *_relative(diffusion[1::2], -diffusion[::2]),
+        _relative(gradient @ factor),
     ]
     maps = np.concatenate([slope, slope.swapaxes(1, 2), diffusion])
-    return np.nan_to_num(np.vstack(bends)), np.nan_to_num(maps / _size(maps))
+    return np.vstack(bends), _relative(maps)
 
 
-def _size(values: np.ndarray) -> np.ndarray:
-    return np.abs(values).max(axis=tuple(range(1, values.ndim)), keepdims=True)
+def _relative(*terms: np.ndarray) -> np.ndarray:
+    """At each probe, their sum over their size, so that rounding is the same in all; or else 0."""
+    size = sum(np.abs(each).max(tuple(range(1, each.ndim)), keepdims=True) for each in terms)
+    return np.nan_to_num(sum(terms) / size)
 
 
 def _closure(

@@ -7,7 +7,9 @@ A step of that costs N³ where the full system costs N⁶, and compiles in a fra
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,12 +21,12 @@ from .._control.refine import Ladder, Trial
 from .._control.results import Code, Result
 from .._control.runge_kutta import explicit
 from .._control.stepping import AbstractPropagator, State
+from .._control.stops import Stops, stops_of
 from .._density.gaussians import Gaussians
 from .._ground.progress import Progress
 from .._ground.tracing import with_jacobian
 from .._math.triangular import invert_lower
 from .._model.operator import Operator
-from .initial import Initial
 from .moments import Moments
 
 
@@ -32,7 +34,7 @@ class Propagator(AbstractPropagator):
     """Its diagnostics are the sum of the steps' errors. No flow of densities makes one grow."""
 
     operator: Operator
-    tau: Float[Array, ""]
+    tau: Float[Any, ""]
 
     @property
     def order(self) -> int:
@@ -44,7 +46,8 @@ class Propagator(AbstractPropagator):
         means, factors, errors = jax.vmap(partial(_step, self.operator, t0, t1))(y.means, y.factors)
         error = jnp.where(jnp.isfinite(factors).all(), errors.max(), jnp.inf)
         moved = Gaussians(y.log_weights, means, factors)
-        return moved, error / self.tau, total + error, jnp.zeros((), int)
+        rounding = jnp.finfo(float).eps * jnp.max(abs(means) / jnp.diagonal(factors, 0, 1, 2))
+        return moved, error / self.tau, total + error + rounding, jnp.zeros((), int)
 
     def record(self, before: State, after: State) -> tuple[Gaussians, Float[Array, ""]]:
         return after.y, after.diagnostics
@@ -76,7 +79,7 @@ def ladder(problem: Problem, tol: float, bar: Progress) -> Ladder[Run]:
 
     def trials() -> Iterator[Trial[Run]]:
         for share in tuning.LINEAR_SHARES:
-            run = _run(problem, max(tol / share, tuning.LEAST_LINEAR_TAU), bar)
+            run = _run(problem, np.maximum(tol / share, tuning.LEAST_LINEAR_TAU), bar)
             yield Trial(run, not run.result, Result(run.result))
             if run.result:
                 return
@@ -84,17 +87,17 @@ def ladder(problem: Problem, tol: float, bar: Progress) -> Ladder[Run]:
     return Ladder(trials(), lambda run, _: run.error)
 
 
-def _run(problem: Problem, tau: float, bar: Progress) -> Run:
-    initial, budget = Initial.of(problem, tau), np.int64(tuning.LINEAR_STEPS)
-    propagator = Propagator(initial.stops, budget, None, problem.operator, jnp.asarray(tau, float))
-    state = _first_state(initial.t, initial.mixture, initial.step)
+def _run(problem: Problem, tau: Float[Any, ""], bar: Progress) -> Run:
+    state, stops = first_state(problem.outline(), tau)
+    propagator = Propagator(stops, np.int64(tuning.LINEAR_STEPS), None, problem.operator, tau)
     state, (mixtures, error) = propagator.evolve(state, problem.ts, bar)
     result, details = problem.failure(state)
     details |= {"components": mixtures.count}
-    mixtures = problem.with_point(mixtures)
-    return Run(mixtures, Moments.name, 0 * error, error + tau, result, details)
+    return Run(problem.with_point(mixtures), Moments.name, 0 * error, error + tau, result, details)
 
 
-@jax.jit
-def _first_state(t: Array, mixture: Gaussians, step: Array) -> State:
-    return State.at(t, mixture, jnp.zeros(()), step)
+@eqx.filter_jit
+def first_state(problem: Problem, tau: Float[Any, ""]) -> tuple[State, Stops]:
+    t, mixture, step = problem.first_mixture(tau)
+    stops = stops_of(problem.operator, mixture.expanded(), problem.t0, problem.ts[-1])
+    return State.at(t, mixture, jnp.zeros(()), step), stops

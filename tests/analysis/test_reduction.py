@@ -127,6 +127,16 @@ def test_a_linear_model_in_forty_variables():
     assert_allclose(solution.cov[0], limit + flow @ (np.eye(40) / 2 - limit) @ flow.T, atol=1e-7)
 
 
+def test_a_linear_model_meets_the_tightest_tolerance_unless_rounding_forbids():
+    model = av.SDE({"x": "m - x"}, "sqrt(2)", params={"m": 0.0})
+    solution = av.solve(model, av.gaussian(1.0, 3.0), [0.1], tol=1e-12)
+    found = solution.mean[0, 0], solution.cov[0, 0, 0]
+    assert solution.ok
+    assert_allclose(found, [np.exp(-0.1), 1 + 2 * np.exp(-0.2)], rtol=1e-12)
+    with pytest.warns(av.AccuracyWarning, match="tol = 1e-12 was missed"):
+        av.solve(model.with_params(m=1e6), av.gaussian(1e6 + 1, 3.0), [0.1], tol=1e-12)
+
+
 def test_a_stiff_linear_model_is_left_to_implicit_steps():
     model = av.SDE({"x": "-k*(x - sin(t))"}, {"x": "sqrt(2*k)"}, params={"k": 1e7})
     solution = av.solve(model, av.gaussian(0.0, 2.0), [3.0])
