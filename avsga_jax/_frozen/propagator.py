@@ -56,7 +56,7 @@ class Record(NamedTuple):
 
     mixture: Lattice
     roughness: Float[Array, "*T N"]
-    lost: Float[Array, "*T"]  # the mass that has left the box
+    lost: Float[Array, "*T"]  # the L1 error from the mass that has left the box
     misfit: Float[Array, "*T"]  # the L1 error of going back to a mixture
     survival: Float[Array, "*T"] | None = None
 
@@ -107,7 +107,8 @@ class Propagator(Stepper):
         mass = jnp.sum(site_masses(axes, c))
         mixture, misfit = self.conversion(self.variables, axes, c / mass)
         roughness, weight = boxes.roughness(axes, c), after.y.importance
-        lost = abs(1 - mass) if drain is None else drain.leaked
+        # What has left is missing from the tails, and as much again is added to the rest.
+        lost = 2 * abs(1 - mass) if drain is None else drain.leaked
         errors = stop_gradient((weight * roughness, lost, weight * misfit))
         return Record(mixture, *errors, drain and jnp.exp(drain.log_survival))
 
