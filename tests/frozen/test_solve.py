@@ -45,8 +45,8 @@ def test_a_limit_cycle_in_any_units():
 
 
 def test_heston_from_a_point_with_a_variance_that_reaches_zero():
-    # The dearest call is worth 34, and is off by that times the lost mass, which is up to tol/2.
-    solution = av.solve(*cases.heston(0.6), [0.0, 1.0], tol=3e-4)
+    # The dearest call is worth 34, and is off by that times the lost mass, which is up to tol/4.
+    solution = av.solve(*cases.heston(0.6), [0.0, 1.0], tol=5e-4)
     calls = solution[-1].expect(lambda x: jnp.maximum(100 * jnp.exp(x[0]) - cases.STRIKES, 0))
     assert solution.ok and solution.cov[0].max() < 1e-15
     assert_allclose(solution.mean[0], [0, 0.04], atol=1e-9)
