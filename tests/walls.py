@@ -2,7 +2,7 @@
 programs are compiled."""
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, special
 
 import avsga_jax as av
 
@@ -48,6 +48,24 @@ def threshold_mean(x, a, b, c, D):
     return (
         np.interp(x, y, integrate.cumulative_trapezoid(inner[::-1], -y[::-1], initial=0)[::-1]) / D
     )
+
+
+def spiking(mu, sigma, peak):
+    """The exponential integrate-and-fire neuron, in mV and ms."""
+    drift = {"x": "(mu - (x + 65) + 3*exp((x + 53)/3))/20"}
+    known, domain = {"mu": mu, "sigma": sigma, "peak": peak}, {"x": (None, "peak")}
+    return av.SDE(drift, "sigma*sqrt(0.1)", params=known, domain=domain, absorb=HIGH)
+
+
+def spiking_mean(mu, sigma, peak):
+    """From −65, by `D T″ + f T′ = −1` with f constant in each small cell."""
+    x, h = np.linspace(-110, peak, 1000 * (peak + 110) + 1, retstep=True)
+    x, D = x[1:] - h / 2, sigma**2 / 20
+    rises = (mu - (x + 65) + 3 * np.exp((x + 53) / 3)) / 20 * h / D
+    slopes = [0.0]
+    for rise in rises:
+        slopes.append(slopes[-1] * np.exp(-rise) + special.exprel(-rise) * h / D)
+    return np.trapezoid(slopes[45_000:], dx=h)
 
 
 def extinction(absorb="low"):

@@ -133,6 +133,7 @@ MOST_OVERFLOW = 3.0  # of the level, in the last spacing: past this a step is ta
 GROWTH, STATIONARY_GROWTH = 0.1, 0.15  # of a crowded side: less wastes steps, more wastes sites
 MOST_SPARE = 0.28  # of a box, before it shrinks; it has to exceed what a growth leaves
 NEAR_WALL = 0.08  # of a box: a nearer wall is taken in, and a nearer joint given room
+RUNAWAY = 20.0  # times the usual speed, at a face: a linear drift gives up to 13
 FIRST_REACH, FIRST_FITS = 5.0, 4  # standard deviations of a first box, and refittings of it
 SHRINKING = 0.7  # of a box in which the stationary density is not resolved at all
 IMAGES = (12, 3, 1, 1)  # periods on each side that a start is summed over, with 1 to 4 circles

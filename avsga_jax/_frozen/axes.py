@@ -79,6 +79,18 @@ class Axis(NamedTuple):
         around = None if period is None else jnp.asarray(period)
         return cls(knots, tables, nodes, masses, *matrices, around)
 
+    def upwind(self, leaving: Bool[Array, " 2"]) -> Self:
+        """With all of f·P let out at these ends, so that an unresolved layer leaves no ripple."""
+        divergence, tables = self.divergence, self.tables
+        for side, p in enumerate([0, len(tables) - 1]):
+            test = _spread([t.edges[:, side] for t in tables], p, jnp.diff(self.knots), 0)[0]
+            other_half = leaving[side] * self.outflow(side)[0]
+            divergence -= jnp.outer(test / (self.masses @ test), other_half)
+        tables = tuple(
+            t._replace(outflow=t.outflow.at[:, 0].mul(1 + leaving[:, None])) for t in tables
+        )
+        return self._replace(divergence=divergence, tables=tables)
+
     def outflow(self, side: int) -> Float[Array, "2 n"]:
         """Through the low or the high end, as in a table."""
         pairs = [each.outflow[side] for each in self.tables]

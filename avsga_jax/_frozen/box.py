@@ -20,7 +20,7 @@ from .._ground.tracing import stop_gradient
 from .axes import Axis, Box, Variable
 from .weak_form import Weights, l1_norm, site_masses
 
-_OUTWARDS = np.array([-1.0, 1.0])
+OUTWARDS = np.array([-1.0, 1.0])
 
 
 class Outline(NamedTuple):
@@ -98,11 +98,11 @@ def refitted(
     """The same box, or one that suits the density better."""
     spacings, lengths = _spacings(variables, box), jnp.diff(box)
     guard = tuning.GUARD * spacings
-    crowded = _free(variables, box) & (_OUTWARDS * (box - outline.support) < guard)
+    crowded = _free(variables, box) & (OUTWARDS * (box - outline.support) < guard)
     spare = lengths - jnp.diff(outline.wide) - 2 * guard
     change = crowded.any(axis=1, keepdims=True) | (spare > tuning.MOST_SPARE * lengths)
     margins = guard + spacings / 2 + jnp.where(crowded, growth, growth / 4) * jnp.diff(outline.wide)
-    wanted = outline.wide + _OUTWARDS * margins
+    wanted = outline.wide + OUTWARDS * margins
     return jnp.where(change & jnp.isfinite(wanted), within_walls(variables, wanted), box)
 
 
@@ -117,8 +117,8 @@ def within_walls(variables: Sequence[Variable], box: Box) -> Box:
         if len(variable.jumps):
             joints = stop_gradient(variable.joints())
             inside = _range(jnp.where((joints > ends[0]) & (joints < ends[1]), joints, jnp.nan))
-            ends = jnp.where(_OUTWARDS * (ends - inside) < near, inside + _OUTWARDS * near, ends)
-        onto = (_OUTWARDS * (variable.walls - ends) < near) | (variable.closed & variable.absorbs)
+            ends = jnp.where(OUTWARDS * (ends - inside) < near, inside + OUTWARDS * near, ends)
+        onto = (OUTWARDS * (variable.walls - ends) < near) | (variable.closed & variable.absorbs)
         return jnp.where(onto, variable.walls, ends)
 
     return jnp.stack([one(*pair) for pair in zip(variables, box, strict=True)])
@@ -153,4 +153,4 @@ def carried(old: Sequence[Axis], new: Sequence[Axis], c: Weights) -> Float[Array
 
 def union(a: Box, b: Box) -> Box:
     """A box of NaN adds nothing."""
-    return jnp.where(_OUTWARDS < 0, jnp.fmin(a, b), jnp.fmax(a, b))
+    return jnp.where(OUTWARDS < 0, jnp.fmin(a, b), jnp.fmax(a, b))

@@ -18,6 +18,7 @@ from . import box as boxes
 from .axes import Box, Variable
 from .mixture import Conversion
 from .steps import exponential, implicit
+from .streams import Streams
 from .weak_form import WeakForm, Weights, l1_norm, site_masses
 
 
@@ -27,6 +28,12 @@ class Drain(NamedTuple):
     log_survival: Float[Array, ""]
     hazards: Float[Array, " E"]  # the share of the survivors that each end takes in unit time
     leaked: Float[Array, ""]  # the mass that has left by no such end, which is an error
+    streams: Streams
+
+    @classmethod
+    def fresh(cls, operator: Operator) -> Self:
+        hazards = jnp.zeros(len(operator.geometry.exits))
+        return cls(jnp.zeros(()), hazards, jnp.zeros(()), Streams.none(operator.size))
 
 
 class Boxed(NamedTuple):
@@ -79,6 +86,8 @@ class Stepper(AbstractPropagator):
     ) -> tuple[Boxed, Float[Array, ""], Diagnostics, Code]:
         variables, faintest = self.variables, tuning.FAINTEST * self.tau
         outline = boxes.Outline.of(boxes.axes_in(variables, y.box), y.c, faintest)
+        if y.drain is not None:
+            outline = y.drain.streams.added_to(outline, variables, y.box)
         box, c = boxes.follow(variables, y.box, y.c, outline)
         arguments = self, t0, t1, Boxed(box, c, y.drain), outline
         (y, error, undefined), _ = attempt(_stepped, arguments, self.adjoint)
@@ -150,7 +159,8 @@ def _stepped(
         hazards = last.outflows(operator.geometry.exits, c)
         leak = (t1 - t0) * jnp.abs(jnp.sum(site_masses(axes, last(c))) + hazards.sum())
         log = drain.log_survival + jnp.log(mass) - growth * (t1 - t0)
-        drain = Drain(log, hazards, drain.leaked + stop_gradient(leak * jnp.exp(log)))
+        leaked = drain.leaked + stop_gradient(leak * jnp.exp(log))
+        drain = Drain(log, hazards, leaked, Streams.of(variables, box, last, c))
         error *= jnp.where(mass > 0, jnp.maximum(y.importance, tuning.LEAST_IMPORTANCE), jnp.inf)
     overflow = jnp.max(boxes.escaping(variables, box, c) / bearable)
     error = jnp.maximum(error, (overflow / tuning.MOST_OVERFLOW) ** (propagator.order / 4))

@@ -68,7 +68,6 @@ def first_state(
     mass = jnp.sum(site_masses(boxes.axes_in(variables, box), c))
     c /= jnp.clip(mass, 1 - NEGLIGIBLE_MASS * (own != operator.coordinates), 1)
     step = nan_unless(step, jnp.isfinite(sum(map(jnp.sum, rough))))
-    exits = operator.geometry.exits
-    drain = Drain(jnp.zeros(()), jnp.zeros(len(exits)), jnp.zeros(())) if exits else None
+    drain = Drain.fresh(operator) if operator.geometry.exits else None
     state = State.at(t, Boxed(box, c, drain), Diagnostics.fresh(operator.size), step)
     return state, stops_of(operator, rough, problem.t0, problem.ts[-1])

@@ -51,6 +51,9 @@ class WeakForm(NamedTuple):
         undefined = ~jnp.isfinite(sum([*drift, *diffusion.values()]))
         defined = jax.tree.map(lambda field: jnp.where(undefined, 0, field), (drift, diffusion))
         constant = operator.entries(t, jnp.zeros(len(axes))) if operator.additive else None
+        if len(axes) == 1 and operator.geometry.exits:  # explicit steps could not afford it
+            outwards = jnp.array([drift[0][0] < 0, drift[0][-1] > 0])
+            axes = [axes[0].upwind(variables[0].vanishes & outwards)]
         return cls(tuple(axes), tuple(defined[0]), constant or defined[1], undefined)
 
     def __call__(self, c: Weights) -> Weights:

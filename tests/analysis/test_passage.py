@@ -120,6 +120,15 @@ def test_random_wells_have_their_mean_times(seed):
     assert_allclose(passage.mean(), walls.threshold_mean(x, *params), rtol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "mu, sigma, peak", [(8, 4, -30), (8, 4, -20), (8, 4, 20), (0, 3, 0), (20, 1, -20)]
+)
+def test_a_drift_that_runs_away_to_the_wall(mu, sigma, peak):
+    passage = av.first_passage(walls.spiking(mu, sigma, peak), av.point(-65))
+    assert passage.ok
+    assert_allclose(passage.mean(), walls.spiking_mean(mu, sigma, peak), rtol=1e-3)
+
+
 def test_a_few_paths_in_a_deep_well_decide_the_mean():
     """One in ten thousand falls back over the barrier."""
     passage = av.first_passage(walls.threshold(0, 1, -1, 0.02), av.point(0.6))
