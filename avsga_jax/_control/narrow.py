@@ -26,7 +26,7 @@ Marginal = tuple[Any, Any, Any]  # weights, centres and widths
 
 _STARTS = 48
 _PEAK = 4  # a density's height, over that of an even spread across its box
-_WINDOWS = 3.0 ** -np.arange(20)  # half-widths, in standard deviations
+_WINDOWS = 3.0 ** -np.arange(1, 20)  # half-widths, in standard deviations; any engine sees wider
 _LINE = np.linspace(-1, 1, 129)
 _RIM = np.array([0, 12, -13, -1])  # of the line: the points that set the smooth background
 _BACKGROUND = np.vander(_LINE, 4) @ np.linalg.inv(np.vander(_LINE[_RIM], 4))

@@ -12,6 +12,7 @@ import avsga_jax as av
 from avsga_jax._model.features import Watch
 from avsga_jax._model.operator import Operator
 from avsga_jax._moving.kramers import kramers_error
+from tests import landscapes
 
 POSITIVE = {"calculus": "ito", "domain": {"x": (0, None)}}
 PULSE = "exp(-((t - c)/w)^2)/(w*sqrt(pi))"
@@ -113,6 +114,13 @@ def test_a_feature_between_the_points_is_flagged_where_the_density_meets_it(well
     model = av.SDE(drift, 1, params={"well": well, "step": step, "c": c, "w": 1e-5})
     with nullcontext() if ok else pytest.warns(av.AccuracyWarning, match="too narrow"):
         assert av.solve(model, av.gaussian(0, 0.5), [1, 5], method="frozen").ok == ok
+
+
+@pytest.mark.parametrize("seed", [65, 216])
+def test_a_well_as_wide_as_the_density_is_not_taken_for_a_narrow_one(seed):
+    case = landscapes.one_variable(seed)
+    solution = av.solve(case.model, case.start, case.ts)
+    assert solution.ok and case.l1(solution).max() < 1e-3
 
 
 def test_a_barrier_between_the_points_is_flagged_in_a_passage_and_in_rates():
