@@ -39,10 +39,10 @@ class Streams(NamedTuple):
         return cls(masses, jnp.stack([speeds(*pair) for pair in enumerate(form.drift)]))
 
     def added_to(self, outline: Outline, variables: Sequence[Variable], box: Box) -> Outline:
-        """Up to a face by which as much passes as counts, and past a runaway up to the wall."""
+        """Up to a face by which enough mass passes unseen, and in a runaway up to the wall."""
         (masses, speeds), variables, box = stop_gradient((self, variables, box))
         speeds = jnp.where(jnp.stack([v.absorbs for v in variables]), speeds, 0)
-        cases = [speeds > tuning.RUNAWAY, masses * speeds > outline.level[:, None]]
+        cases = [speeds > tuning.RUNAWAY, masses * (speeds - 1) > outline.level[:, None]]
         ends = [jnp.stack([v.walls for v in variables]), box]
         support, wide = (jnp.select(cases, ends, each) for each in (outline.support, outline.wide))
         return Outline(support, wide, outline.level)
