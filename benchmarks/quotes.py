@@ -76,8 +76,6 @@ def _paths() -> Iterator[str]:
     for name, figures in rows.items():
         gains = (number(rows["as one state"][key] / figures[key]) for key in ("warm", "cold"))
         yield "{} | {} | {} ({}) |".format(name, _both(figures), *gains)
-    solve, paths = row("six", DEFAULT), row("six", PATHS)
-    yield f"default solve takes {_both(solve)}, and `av.simulate` {_both(paths)}."
 
 
 def _first_calls() -> Iterator[str]:
@@ -151,7 +149,7 @@ def accuracy() -> Iterator[str]:
     records = [read(f"accuracy-{part}") for part in _RANDOM]
     moments = [number(each["worst error of a moment over tol, where ok"]) for each in records]
     yield "gave no warning was {}, {} and {} times `tol`".format(*moments)
-    yield f"and in {count(sum(each['moments that warn, where ok'] for each in records))} models"
+    yield f"and in {count(sum(each['moments that warn, where ok'] for each in records))} of these"
     yield from _named_problems()
     names = {"dumbbell": "shear", "lorenz": "with noise", "pair": "Duffing oscillators"}
     for name, found in read("accuracy-paths").items():
