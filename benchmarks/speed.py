@@ -114,8 +114,6 @@ def six() -> Iterator[Trial]:
     for size, spacing in {2: 0.36, 3: 0.27, 4: 0.28, 5: 0.28}.items():
         yield _fixed(f"six-{size}", 6, 3e-2)
         yield _grid(f"six-{size}", (spacing, 0.4, 40), sway=0.6, part=0 if size < 5 else 1)
-    yield Trial(DEFAULT, "ours.solve", {"case": "six-6", "every": True})
-    yield Trial(PATHS, "ours.simulate", {"case": "six-6", "span": 0.2})
 
 
 def large() -> Iterator[Trial]:
