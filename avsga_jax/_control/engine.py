@@ -16,7 +16,8 @@ from .._density import doubts
 from .._density.lattice import AnyMixture, Lattice
 from .._density.placing import check_start
 from .._density.start import Point, Start, short_time_gaussian, start_size, start_time
-from .._ground.checks import check_times, is_traced, numpy_for, require_x64, times_ok
+from .._ground.backend import namespace
+from .._ground.checks import check_times, is_traced, require_x64, times_ok
 from .._ground.memory import check_memory
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless, select
@@ -132,7 +133,7 @@ def _shrunk(mixtures: AnyMixture, y: Float[Array, " N"], chosen: Bool[Array, " T
 
 
 def _first_gap(ts: Float[Any, " T"], t0: Float[Any, ""]) -> Float[Any, ""]:
-    gaps, xp = ts - t0, numpy_for(ts, t0)
+    gaps, xp = ts - t0, namespace(ts, t0)
     return xp.where(gaps[0] > 0, gaps[0], gaps[1] if len(gaps) > 1 else 1.0)
 
 

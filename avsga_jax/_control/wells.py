@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._density.gaussians import Gaussians
 from .._density.start import Start, rough_mixture
-from .._ground.checks import numpy_for
+from .._ground.backend import namespace
 from .._ground.memory import check_memory
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.triangular import invert_lower
@@ -50,7 +50,7 @@ class Landscape(NamedTuple):
 
 def lyapunov(slope: Float[Any, "N N"], diffusion: Float[Any, "N N"]) -> Float[Any, "N N"]:
     """The C for which `FC + CFᵀ + 2D = 0`. It is positive definite only if F is stable."""
-    xp, identity = numpy_for(slope, diffusion), np.eye(len(slope))
+    xp, identity = namespace(slope, diffusion), np.eye(len(slope))
     matrix = xp.kron(slope, identity) + xp.kron(identity, slope)
     return xp.linalg.solve(matrix, -2 * diffusion.ravel()).reshape(slope.shape)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from .._ground.checks import numpy_for
+from .._ground.backend import namespace
 from .._math.quadrature import legendre_rule
 
 NODES, WEIGHTS = legendre_rule(6)  # of each piece, on (0, 1)
@@ -26,7 +26,7 @@ class Hazards(NamedTuple):
 
     def at(self, t: Float[Any, "*times"]) -> tuple[Float[Any, "*times E"], Float[Any, "*times"]]:
         """The hazards, which are 0 outside the edges, and the logarithm of the survival."""
-        xp, (piece, share) = numpy_for(self, t), self._place(t)
+        xp, (piece, share) = namespace(self, t), self._place(t)
         lengths, totals = xp.diff(self.edges), self.rates.sum(axis=-1)
         powers, before = share[..., None] ** _POWERS, xp.cumsum(lengths * (totals @ WEIGHTS))
         rates = xp.einsum("...n,...ne->...e", powers @ _TO_POWERS, self.rates[piece])
@@ -36,17 +36,17 @@ class Hazards(NamedTuple):
 
     def pdf(self, t: Float[Any, "*times"]) -> Float[Any, "*times E"]:
         rates, log = self.at(t)
-        return rates * numpy_for(self, t).exp(log)[..., None]
+        return rates * namespace(self, t).exp(log)[..., None]
 
     def cdf(self, t: Float[Any, "*times"]) -> Float[Any, "*times E"]:
-        xp, (piece, share) = numpy_for(self, t), self._place(t)
+        xp, (piece, share) = namespace(self, t), self._place(t)
         whole, length = self.masses()[1].sum(axis=1), share * xp.diff(self.edges)[piece]
         inside = self.pdf(self.edges[piece][..., None] + length[..., None] * NODES)
         return (xp.cumsum(whole, axis=0) - whole)[piece] + length[..., None] * (WEIGHTS @ inside)
 
     def masses(self) -> tuple[Float[Any, "pieces nodes"], Float[Any, "pieces nodes E"]]:
         """The times of a quadrature rule, and the probability that each stands for."""
-        xp = numpy_for(self)
+        xp = namespace(self)
         lengths, totals = xp.diff(self.edges)[:, None], self.rates.sum(axis=-1)
         whole = lengths * (totals @ WEIGHTS)[:, None]
         within = lengths * totals @ (NODES[:, None] ** (_POWERS + 1) / (_POWERS + 1) @ _TO_POWERS).T
@@ -55,7 +55,7 @@ class Hazards(NamedTuple):
 
     def moments(self) -> Float[Any, "3 ends"]:
         """The probability, the mean and the variance: at each end, and at all of them together."""
-        xp, (ts, masses) = numpy_for(self), self.masses()
+        xp, (ts, masses) = namespace(self), self.masses()
         masses = xp.concatenate([masses, masses.sum(axis=-1, keepdims=True)], axis=-1)
         probability = masses.sum(axis=(0, 1))
         shares = masses / xp.where(probability > 0, probability, 1)
@@ -65,13 +65,13 @@ class Hazards(NamedTuple):
 
     def then(self, later: Self) -> Self:
         """`later` begins where this ends."""
-        xp = numpy_for(self, later)
+        xp = namespace(self, later)
         edges = xp.concatenate([self.edges, later.edges[1:]])
         return type(self)(edges, xp.concatenate([self.rates, later.rates]))
 
     def _place(self, t: Float[Any, "*times"]) -> tuple[Any, Float[Any, "*times"]]:
         """The piece that holds each time, and how far along it that is."""
-        xp, edges = numpy_for(self, t), self.edges
+        xp, edges = namespace(self, t), self.edges
         t = xp.where(t < edges[0], edges[0], xp.where(t > edges[-1], edges[-1], t))
         piece = xp.clip(xp.searchsorted(edges, t) - 1, 0, len(edges) - 2)
         length = edges[piece + 1] - edges[piece]

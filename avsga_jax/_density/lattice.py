@@ -206,13 +206,13 @@ class Lattice(eqx.Module):
                 return y, xp.gradient(y)
             period = circle[1] - circle[0]
             once = xp.abs(y - (centres[0] + centres[-1]) / 2) < period / 2
-            return nearest_image(y, sum(circle) / 2, period, xp), xp.gradient(y) * once
+            return nearest_image(y, sum(circle) / 2, period), xp.gradient(y) * once
 
         axes = [axis(centres, self.circles[i]) for i, centres in enumerate(self.centres)]
         return [y for y, _ in axes], outer([lengths for _, lengths in axes])
 
     def _log_gaussians(self, xp: Any, i: int, y: Any) -> Any:
-        offsets = nearest_image(y - self.centres[i], 0, self.circles.period(i), xp)
+        offsets = nearest_image(y - self.centres[i], 0, self.circles.period(i))
         return -((offsets / self.widths[i]) ** 2) / 2 - xp.log(self.widths[i] * math.tau**0.5)
 
 

@@ -17,7 +17,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
-from .._ground.checks import numpy_for
+from .._ground.backend import namespace
 from .._ground.tracing import stop_gradient
 from .._model import ends
 from .._model.coordinates import Coordinates, nearest_image
@@ -232,7 +232,7 @@ def variables(
 ) -> tuple[Variable, ...]:
     """With these numbers of sites. A `closed` box lets nothing out, even away from the walls."""
     order, nu, anchors = behaviour
-    xp = numpy_for(order, nu)
+    xp = namespace(order, nu)
     # P/w is smooth for any whole number of powers less, and smaller powers are better conditioned.
     powers = xp.clip(nu - xp.maximum(xp.ceil(nu) - 2, 0), tuning.LEAST_NU, 2) - 1
     noisy = (order == 0) & (xp.abs(nu - 1) < 1e-3)
@@ -295,14 +295,14 @@ def _anchored(
     bounds: np.ndarray, absorbing: np.ndarray, point: Any, mapped: Any
 ) -> tuple[Any, Any]:
     """A variable's anchor, and its bounds without one that lies at that point."""
-    xp = numpy_for(point, mapped)
+    xp = namespace(point, mapped)
     wall = xp.where(point == bounds[0], bounds[1], bounds[np.argmax(absorbing)])
     anchor = xp.where(xp.isfinite(point) & ~mapped, xp.stack([point, wall - point]), 0)
     return anchor, _unless(bounds == point, bounds)
 
 
 def _unless(gone: Any, walls: Any) -> Float[Any, " 2"]:
-    return numpy_for(gone, walls).where(gone, np.array([-_FAR, _FAR]), walls)
+    return namespace(gone, walls).where(gone, np.array([-_FAR, _FAR]), walls)
 
 
 _jumps = eqx.filter_jit(ends.jumps)

@@ -17,7 +17,8 @@ from .._control.stepping import UNLIMITED, State
 from .._control.wells import Landscape, survey
 from .._density.lattice import Lattice, Plan, distances
 from .._density.start import Start
-from .._ground.checks import is_traced, numpy_for
+from .._ground.backend import namespace
+from .._ground.checks import is_traced
 from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._model.operator import Operator
@@ -148,7 +149,7 @@ def _run(
     elif RESULTS[result].error:
         result, details = diagnose(problem, propagator, state)
     # A roughness that the noise has since smoothed away has mostly left no error.
-    xp = numpy_for(state)
+    xp = namespace(state)
     passed = state.diagnostics.roughest * xp.where(result, 1, tuning.PASSING_ROUGHNESS)
     roughness = xp.maximum(xp.nan_to_num(record.roughness).max(axis=0), passed)
     return _as_run(record._replace(mixture=mixtures), plan, roughness, tau, result, details), state

@@ -115,7 +115,7 @@ def _plain_fit(sites: int, capacity: int, count: int, width: float, cut: bool, a
     xi = (np.arange(_SAMPLES * count) + 0.5) / (_SAMPLES * count)
     centres, widths = (np.arange(count) + 0.5) / count, np.full(count, width / count)
     own = circle(sites, capacity) if around else table(sites, capacity, (cut, cut))
-    offsets = nearest_image(xi[:, None] - centres, 0, float(around), np)
+    offsets = nearest_image(xi[:, None] - centres, 0, float(around))
     return _fit(np, offsets, np.full_like(xi, 1 / len(xi)), own.values(xi, 1 - xi), widths)
 
 

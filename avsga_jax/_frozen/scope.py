@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from .._control import tuning
 from .._control.engine import Problem
 from .._density.start import Start, start_size, start_time
-from .._ground.checks import check_number, is_traced, numpy_for, require_x64
+from .._ground.backend import namespace
+from .._ground.checks import check_number, is_traced, require_x64
 from .._model.operator import Operator
 from .._model.sde import SDE
 
@@ -54,7 +55,7 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
         raise ValueError(f"until = {last:g} must come after the start's time, {t0:g}")
     problem = Problem.of(model, start, last, t0)
     soon = _soonest(problem)
-    xp = numpy_for(soon, last)
+    xp = namespace(soon, last)
     soon = xp.asarray(soon)
     last = t0 + tuning.HORIZON * soon if until is None else last
     return replace(problem, ts=xp.stack([t0 + xp.minimum(soon, (last - t0) / 2), last]))

@@ -22,7 +22,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._control import tuning
-from .._ground.checks import is_traced, numpy_for
+from .._ground.backend import namespace
+from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
 from .._math.quadrature import legendre_rule
 
@@ -51,7 +52,7 @@ class Table(NamedTuple):
 
     def values(self, xi: Float[Any, " P"], rest: Float[Any, " P"]) -> Float[Any, "P n"]:
         """`wφ`. `rest` is 1 − ξ, which near that end has digits that ξ has lost."""
-        xp = numpy_for(self, xi)
+        xp = namespace(self, xi)
         offsets = xi[:, None] - self.centres
         gaussians = xp.exp(-(((offsets - self.period * xp.round(offsets)) / self.width) ** 2) / 2)
         return _weight(xp, self.powers, xi, rest)[:, None] * (gaussians @ self.mix)
@@ -227,7 +228,7 @@ def _weight_factors(xp: Any, xi: np.ndarray, cuts: tuple[bool, bool], powers: An
 
 def stacked(tables: list[list[Table]]) -> Table:
     """One table with two leading axes."""
-    xp = numpy_for(tables)
+    xp = namespace(tables)
 
     def stack(rows: list[Table]) -> Table:
         return jax.tree.map(lambda *leaves: xp.stack(leaves), *rows)

@@ -5,7 +5,6 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,12 +28,7 @@ def is_traced(*pytrees: Any) -> bool:
 
 def under_trace(*pytrees: Any) -> bool:
     """The same, or that this is inside a `jit`, where even work on known values gives tracers."""
-    return is_traced(pytrees, jnp.zeros(()))
-
-
-def numpy_for(*pytrees: Any) -> Any:
-    """NumPy itself where the values are known, since it compiles nothing, and else JAX's."""
-    return jnp if is_traced(pytrees) else np
+    return is_traced(pytrees) or is_traced(jax.device_put(np.zeros(())))
 
 
 def suggest(name: object, known: Iterable[str]) -> str:
@@ -132,7 +126,11 @@ def check_tol(tol: Any) -> float:
 
 
 def check_adjoint(adjoint: Any) -> None:
+    if adjoint is None:
+        return
+    import diffrax  # here, since a call on NumPy should not wait for this import
+
     usable = diffrax.RecursiveCheckpointAdjoint, diffrax.ForwardMode, diffrax.DirectAdjoint
-    if adjoint is not None and not isinstance(adjoint, usable):
+    if not isinstance(adjoint, usable):
         names = ", ".join(f"diffrax.{kind.__name__}()" for kind in usable)
         raise TypeError(f"adjoint must be None or one of {names}, not {adjoint!r}")

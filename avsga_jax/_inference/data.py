@@ -20,7 +20,7 @@ from .._ground.checks import (
     check_increasing,
     check_number,
     is_traced,
-    numpy_for,
+    namespace,
     suggest,
 )
 from .._ground.tracing import select, stop_gradient
@@ -50,7 +50,7 @@ class Series(NamedTuple):
         parts = [_one(*pair, f"[{i}]" if several else "") for i, pair in enumerate(pairs)]
         if len({values.shape[1] for _, values in parts}) > 1:
             raise ValueError("the series differ in their number of columns; mark gaps with NaN")
-        xp = numpy_for(parts)
+        xp = namespace(parts)
         rows = np.concatenate([np.arange(len(times)) for times, _ in parts])
         times, values = (xp.concatenate(each) for each in zip(*parts, strict=True))
         return cls(times, values, rows)
@@ -75,7 +75,7 @@ class Series(NamedTuple):
 
     def pairs(self) -> tuple[Any, Any, Any]:
         """Each complete row with the complete row before it, and whether that pair counts."""
-        xp = numpy_for(self.xs)
+        xp = namespace(self.xs)
         index, complete = np.arange(len(self.rows)), ~xp.isnan(self.xs).any(axis=1)
         before = xp.maximum.accumulate(xp.where(complete, index, -1))[:-1]
         after, counts = index[1:], complete[1:] & (before >= (index - self.rows)[1:])

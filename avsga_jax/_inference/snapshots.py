@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 from .._control import tuning
 from .._control.engine import Problem
 from .._density.start import start_size, start_time
-from .._ground.checks import check_times, numpy_for
+from .._ground.backend import namespace
+from .._ground.checks import check_times
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .data import Observation, as_table, check_columns, check_domain, first_outside
@@ -53,7 +54,7 @@ class Snapshots(OfStates):
         times = np.repeat(np.arange(len(ts)), [len(table) for table in tables])
         if len(times) == 0:
             raise ValueError("there are too few points: every snapshot is empty")
-        rows = numpy_for(tables).concatenate(tables)
+        rows = namespace(tables).concatenate(tables)
         return cls(ts, t0, rows, times, observation, origin, operator.size)
 
     @property

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._control import tuning
 from .._control.stops import Stops
+from .._ground.backend import namespace
 from .._ground.batches import round_length
-from .._ground.checks import numpy_for
 from .._ground.devices import is_accelerated
 from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
@@ -112,7 +112,7 @@ def _axis(values: Float[Array, " n"], count: int) -> tuple[Float[Array, " count"
 
 def _straying(ys: Float[Any, " n"]) -> Float[Any, " n"]:
     """How far each lies outside the range that a table would still resolve. NaN is padding."""
-    xp = numpy_for(ys)
+    xp = namespace(ys)
     low, high = xp.nanquantile(ys, np.array([0.05, 0.95]))
     return xp.abs(ys - (low + high) / 2) - tuning.TABLE_REACH * (high - low)
 

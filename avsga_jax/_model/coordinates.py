@@ -13,13 +13,12 @@ Where an end depends on the parameters or the time, x here is the variable of a 
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from .._ground.backend import AnyArray, Namespace, namespace, quietly, special
 from .._ground.checks import is_traced
 
 
@@ -40,28 +39,30 @@ class Coordinates:
     def select(self, indices: Iterable[int]) -> "Coordinates":
         return Coordinates(tuple(self.bounds[i] for i in indices))
 
-    def contains(self, x: Float[Array, "*batch N"]) -> Bool[Array, "*batch"]:
+    def contains(self, x: Float[AnyArray, "*batch N"]) -> Bool[AnyArray, "*batch"]:
         """Whether x is strictly inside the domain."""
         low, high = np.transpose(self.bounds)
         return ((x > low) & (x < high)).all(axis=-1)
 
-    def to_user(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+    def to_user(self, y: Float[AnyArray, "*batch N"]) -> Float[AnyArray, "*batch N"]:
         return y if self.is_identity else self._each(_to_user, y)
 
-    def from_user(self, x: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+    def from_user(self, x: Float[AnyArray, "*batch N"]) -> Float[AnyArray, "*batch N"]:
         return x if self.is_identity else self._each(_from_user, x)
 
-    def log_slope(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+    def log_slope(self, y: Float[AnyArray, "*batch N"]) -> Float[AnyArray, "*batch N"]:
         """`log(dx/dy)`."""
         return self._each(_log_slope, y)
 
-    def bend(self, y: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+    def bend(self, y: Float[AnyArray, "*batch N"]) -> Float[AnyArray, "*batch N"]:
         """The derivative of `log_slope`, which Itô's formula needs."""
         return self._each(_bend, y)
 
-    def _each(self, rule: Callable[[Array, float, float], Array], points: Array) -> Array:
-        points = jnp.asarray(points)
-        return jnp.stack([rule(points[..., i], *ends) for i, ends in enumerate(self.bounds)], -1)
+    @quietly
+    def _each(self, rule: Callable[..., AnyArray], points: AnyArray) -> AnyArray:
+        xp = namespace(points)
+        points = xp.asarray(points)
+        return xp.stack([rule(xp, points[..., i], *ends) for i, ends in enumerate(self.bounds)], -1)
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Circles:
     def select(self, indices: Iterable[int]) -> "Circles":
         return Circles(tuple(self[i] for i in indices))
 
-    def wrap(self, x: Float[Array, "*batch N"]) -> Float[Array, "*batch N"]:
+    def wrap(self, x: Float[AnyArray, "*batch N"]) -> Float[AnyArray, "*batch N"]:
         """Each periodic variable brought within its domain."""
         if not self:
             return x
@@ -99,69 +100,72 @@ class Circles:
 class Frame(NamedTuple):
     """`x = shift + scale·u`, where the ends of u stand still whatever those of x do."""
 
-    shift: Float[Array, "*batch N"]
-    scale: Float[Array, "*batch N"]
+    shift: Float[AnyArray, "*batch N"]
+    scale: Float[AnyArray, "*batch N"]
 
-    def outwards(self, u: Float[Array, "..."]) -> Float[Array, "..."]:
+    def outwards(self, u: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
         return self.shift + self.scale * u
 
-    def inwards(self, x: Float[Array, "..."]) -> Float[Array, "..."]:
+    def inwards(self, x: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
         return (x - self.shift) / self.scale
 
     def select(self, kept: tuple[int, ...]) -> "Frame":
         return Frame(self.shift[..., kept], self.scale[..., kept])
 
 
-def outwards(frame: Frame | None, u: Float[Array, "..."]) -> Float[Array, "..."]:
+def outwards(frame: Frame | None, u: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     return u if frame is None else frame.outwards(u)
 
 
-def inwards(frame: Frame | None, x: Float[Array, "..."]) -> Float[Array, "..."]:
+def inwards(frame: Frame | None, x: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     return x if frame is None else frame.inwards(x)
 
 
-def nearest_image(x: Any, middle: Any, period: Any, xp: Any = jnp) -> Any:
+@quietly
+def nearest_image(x: AnyArray, middle: AnyArray, period: AnyArray) -> AnyArray:
     """x, moved by whole periods to within half of one of `middle`. A period of 0 leaves it."""
     if not is_traced(period) and not np.any(period):
         return x
+    xp = namespace(x, middle, period)
+    x = xp.asarray(x)
     turns = xp.floor((x - middle) / xp.where(period > 0, period, xp.inf) + 0.5)
     return x - period * xp.nan_to_num(turns)
 
 
-def _to_user(y: Array, low: float, high: float) -> Array:
+def _to_user(xp: Namespace, y: AnyArray, low: float, high: float) -> AnyArray:
     match math.isfinite(low), math.isfinite(high):
         case True, True:
-            return low + (high - low) * jax.nn.sigmoid(y)
+            return low + (high - low) * special(xp).expit(y)
         case True, False:
-            return low + jnp.exp(y)
+            return low + xp.exp(y)
         case False, True:
-            return high - jnp.exp(-y)
+            return high - xp.exp(-y)
     return y
 
 
-def _from_user(x: Array, low: float, high: float) -> Array:
+def _from_user(xp: Namespace, x: AnyArray, low: float, high: float) -> AnyArray:
     match math.isfinite(low), math.isfinite(high):
         case True, True:
-            return jnp.log(x - low) - jnp.log(high - x)
+            return xp.log(x - low) - xp.log(high - x)
         case True, False:
-            return jnp.log(x - low)
+            return xp.log(x - low)
         case False, True:
-            return -jnp.log(high - x)
+            return -xp.log(high - x)
     return x
 
 
-def _log_slope(y: Array, low: float, high: float) -> Array:
+def _log_slope(xp: Namespace, y: AnyArray, low: float, high: float) -> AnyArray:
     match math.isfinite(low), math.isfinite(high):
         case True, True:
-            return math.log(high - low) + jax.nn.log_sigmoid(y) + jax.nn.log_sigmoid(-y)
+            return math.log(high - low) - xp.logaddexp(0, y) - xp.logaddexp(0, -y)
         case True, False:
             return y
         case False, True:
             return -y
-    return jnp.zeros_like(y)
+    return xp.zeros_like(y)
 
 
-def _bend(y: Array, low: float, high: float) -> Array:
+def _bend(xp: Namespace, y: AnyArray, low: float, high: float) -> AnyArray:
     if math.isfinite(low) and math.isfinite(high):
-        return -jnp.tanh(y / 2)
-    return jnp.full_like(y, math.isfinite(low) - math.isfinite(high))
+        return -xp.tanh(y / 2)
+    return xp.full_like(y, math.isfinite(low) - math.isfinite(high))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ground.checks import numpy_for
+from .._ground.backend import namespace
 from .._ground.tracing import with_jacobian
 from .._math.graph import Graph
 from .._math.polynomials import contract
@@ -133,7 +133,7 @@ class Operator(eqx.Module):
         """The sorted times `(J,)` at which an input jumps or has a kink. Some may be equal."""
         signals = [each for each in self.model.inputs.values() if isinstance(each, Signal)]
         times = [np.empty(0), *(signal._breaks() for signal in signals)]
-        xp = numpy_for(times)
+        xp = namespace(times)
         return xp.sort(xp.concatenate(times))
 
     def check_span(self, t0: Any, t1: Any) -> bool | Bool[Array, ""]:

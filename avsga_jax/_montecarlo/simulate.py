@@ -17,7 +17,7 @@ from .._ground.checks import (
     check_number,
     check_times,
     is_traced,
-    numpy_for,
+    namespace,
     require_x64,
 )
 from .._ground.devices import devices, gather, is_accelerated, on_shards, padded, release
@@ -113,7 +113,7 @@ def _breaks(operator: Operator, start: Start, t0: Any, t1: Any) -> Float[Any, " 
     features = _features(operator, start.mean, t0, t1) if operator.driven else None
     if features is None:
         return operator.breaks()
-    xp = numpy_for(features, operator)
+    xp = namespace(features, operator)
     return xp.concatenate([operator.breaks(), features])
 
 
