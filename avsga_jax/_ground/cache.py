@@ -1,78 +1,61 @@
-"""JAX's cache of compiled programs: a folder for it, kept sound and within a size."""
+"""Switch on JAX's cache of compiled programs, in a folder that only the user can write to."""
 
 import os
+import stat
 import sys
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import jax
-
-MOST_BYTES = 2**30
-_CHECKED = "checked"  # an empty file, as old as the last look for damage
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 
 def switch_on() -> None:
-    """In the user's own folder, unless JAX has been given one."""
+    """Use the folder that JAX has been given, or else the package's own, with a size limit."""
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return
     if chosen := jax.config.values["jax_compilation_cache_dir"]:
-        _mend(Path(chosen))
-    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := own_folder()):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        _mend(folder)
-        _prune(folder)
-    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        with suppress(OSError):  # JAX itself reports a folder that it cannot make
+            if "://" not in str(chosen) and not _make_private(Path(chosen)):
+                jax.config.update("jax_compilation_cache_dir", None)
+                reset_cache()
+    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with suppress(OSError, RuntimeError):  # the second if the user has no home
+            # Under a size limit JAX stores nothing beside entries that were written without one,
+            # as release 0.2 wrote them to `avsga_jax` itself.
+            own = _user_cache() / "avsga_jax" / "programs"
+            if _make_private(own.parent) and _make_private(own) and os.access(own, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(own))
+                _change_default("jax_compilation_cache_max_size", -1, 2**30)
+    _change_default("jax_persistent_cache_min_compile_time_secs", 1.0, 0.1)
 
 
-def own_folder() -> Path | None:
-    """None if it cannot be written to."""
-    try:
-        folder = _home() / "avsga_jax"
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # JAX runs what it finds there
-    except (OSError, RuntimeError):  # the second if the user has no home
-        return None
-    return folder if os.access(folder, os.W_OK | os.X_OK) else None
+def _change_default(setting: str, default: float, value: float) -> None:
+    """Change a setting of JAX, unless the user has set it in code or in the environment."""
+    if jax.config.values[setting] == default and setting.upper() not in os.environ:
+        jax.config.update(setting, value)
 
 
-def _home() -> Path:
+def _user_cache() -> Path:
     chosen = Path(os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME", ""))
     if chosen.is_absolute():
         return chosen
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
 
 
-def _entries(folder: Path) -> dict[Path, os.stat_result]:
-    found = {}
-    for path in folder.glob("*-cache"):
-        with suppress(OSError):  # another process may be at work there
-            found[path] = path.stat()
-    return found
-
-
-def _mend(folder: Path) -> None:
-    """Delete new entries that were cut short. JAX would never write them again."""
-    marker = folder / _CHECKED
-    with suppress(OSError):
-        since = marker.stat().st_mtime - 2 if marker.exists() else 0
-        for path, status in _entries(folder).items():
-            if status.st_ctime >= since and not _unpacks(path.read_bytes()):
-                path.unlink()
-        marker.touch()
-
-
-def _unpacks(entry: bytes) -> bool:
-    """Only JAX knows which compression it chose. If it will not say, the entry stays."""
-    try:
-        return bool(jax._src.compilation_cache.decompress_executable(entry))
-    except AttributeError:
+def _make_private(folder: Path) -> bool:
+    """Make the folder if it is missing. Warn and return False if others can write to it."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = folder.stat()
+    if sys.platform == "win32" or (
+        status.st_uid in (os.geteuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    ):
         return True
-    except Exception:  # each compression has its own
-        return False
-
-
-def _prune(folder: Path) -> None:
-    """Those that were used longest ago go first."""
-    entries, size = _entries(folder), 0
-    for path in sorted(entries, key=lambda p: -max(entries[p].st_atime, entries[p].st_mtime)):
-        if (size := size + entries[path].st_size) > MOST_BYTES:
-            with suppress(OSError):
-                path.unlink()
+    warnings.warn(
+        f"compiled programs are not cached, because other users can write to {folder} and JAX "
+        "runs what it finds there. If it is yours and you trust its files, close it with "
+        "`chmod go-w`; or set JAX_COMPILATION_CACHE_DIR to a new folder",
+        stacklevel=4,
+    )
+    return False

@@ -12,7 +12,6 @@ from PIL import Image
 
 import avsga_jax as av
 from avsga_jax._command import output
-from avsga_jax._ground import cache
 
 # One structure serves every test, so that the solver compiles once.
 MODEL = """\
@@ -121,14 +120,7 @@ def test_a_process_of_its_own_has_float64_a_cache_and_no_traceback(avsga, tmp_pa
     done = command("-m", "avsga_jax", "solve", "m.toml", XDG_CACHE_HOME=str(tmp_path))
     assert (done.returncode, done.stdout) == (4, "")
     assert done.stderr.splitlines()[-1].startswith("avsga: error: time stepping failed at t = ")
-    assert any((tmp_path / "avsga_jax").iterdir())
-
-
-@pytest.mark.skipif(os.name == "nt", reason="the cache is elsewhere")
-def test_a_cache_that_cannot_be_made_is_left_out(tmp_path, monkeypatch):
-    (tmp_path / "file").touch()
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "file"))
-    assert cache.own_folder() is None
+    assert any((tmp_path / "avsga_jax").rglob("*-cache"))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="signals differ")

@@ -4,12 +4,13 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
-from jax._src.compilation_cache import compress_executable
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 import avsga_jax as av
-from avsga_jax._ground import cache, memory
+from avsga_jax._ground import memory
 
 
 @pytest.mark.parametrize(
@@ -55,15 +56,106 @@ assert fits_in_memory(2**27) and not fits_in_memory(1.1 * 2**32)
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-def test_the_cache_loses_what_is_damaged_and_then_what_is_old(tmp_path, monkeypatch):
-    whole = compress_executable(np.random.default_rng(0).bytes(1000))
-    entries = {"new": whole, "old": whole, "cut": whole[:500], "empty": b""}
-    for name, content in entries.items():
-        (tmp_path / f"{name}-cache").write_bytes(content)
-    (tmp_path / "notes").write_bytes(b"not ours")
-    cache._mend(tmp_path)
-    assert sorted(path.name for path in tmp_path.glob("*-cache")) == ["new-cache", "old-cache"]
-    os.utime(tmp_path / "old-cache", (1, 1))
-    monkeypatch.setattr(cache, "MOST_BYTES", 1500)
-    cache._prune(tmp_path)
-    assert sorted(os.listdir(tmp_path)) == ["checked", "new-cache", "notes"]
+FOLDER, SIZE, SECONDS = (
+    "jax_compilation_cache_dir",
+    "jax_compilation_cache_max_size",
+    "jax_persistent_cache_min_compile_time_secs",
+)
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    """Give the package's own folder, with the cache set as in a new process."""
+    if os.name == "nt":
+        pytest.skip("the cache is elsewhere, and permissions differ")
+
+    def apply(settings):
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()
+
+    before = {name: jax.config.values[name] for name in (FOLDER, SIZE, SECONDS)}
+    for name in before:
+        monkeypatch.delenv(name.upper(), raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    apply({FOLDER: None, SIZE: -1, SECONDS: 1.0})
+    yield tmp_path / "avsga_jax" / "programs"
+    apply(before)
+
+
+def compile_some(count=1):
+    jax.config.update(SECONDS, 0)
+    for length in range(count):
+        jax.jit(lambda x: x + 1)(np.zeros(length + 1))
+
+
+def test_the_own_folder_is_private_and_limited(own):
+    av.setup()
+    av.setup()
+    assert [jax.config.values[name] for name in (FOLDER, SIZE, SECONDS)] == [str(own), 2**30, 0.1]
+    assert own.stat().st_mode & 0o777 == own.parent.stat().st_mode & 0o777 == 0o700
+
+
+def test_the_limit_holds_beside_the_entries_of_release_0_2(own):
+    """Those have no file with their time of access, on which JAX's eviction can fail."""
+    own.parent.mkdir(0o700)
+    (old := own.parent / "jit_evolve-0-cache").write_bytes(bytes(30_000))
+    jax.config.update(SIZE, 10_000)
+    av.setup()
+    compile_some(12)
+    sizes = [entry.stat().st_size for entry in own.glob("*-cache")]
+    assert 0 < len(sizes) < 12 and sum(sizes) <= 10_000 and old.exists()
+
+
+def test_nothing_is_deleted_from_a_chosen_folder(own, tmp_path):
+    files = {"pip-cache": b"not JAX's", "empty-cache": b"", "notes": b"mine"}
+    for name, content in files.items():
+        (tmp_path / name).write_bytes(content)
+    jax.config.update(FOLDER, str(tmp_path))
+    av.setup()
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == files
+    compile_some()
+    assert jax.config.values[SIZE] == -1 and set(files) < set(os.listdir(tmp_path))
+
+
+@pytest.mark.parametrize("mode", [0o777, 0o1777, 0o770])
+@pytest.mark.parametrize("which", ["own", "its parent", "chosen"])
+def test_a_folder_that_others_can_write_to_is_not_used(which, mode, own, tmp_path):
+    folder = {"own": own, "its parent": own.parent, "chosen": tmp_path / "chosen"}[which]
+    own.parent.mkdir(0o700)
+    folder.mkdir(exist_ok=True)
+    folder.chmod(mode)
+    if which == "chosen":
+        jax.config.update(FOLDER, str(folder))
+        compile_some()  # JAX has opened the folder already
+    before = set(tmp_path.rglob("*"))
+    with pytest.warns(UserWarning, match=f"other users can write to .*{folder.name} "):
+        av.setup()
+    compile_some(2)
+    assert set(tmp_path.rglob("*")) == before
+
+
+def test_a_folder_of_another_user_is_not_used(own):
+    av.setup()
+    try:
+        os.chown(own, 4321, -1)
+    except OSError:
+        pytest.skip("only root can give a folder away")
+    with pytest.warns(UserWarning, match="other users can write"):
+        av.setup()
+    assert jax.config.values[FOLDER] is None
+
+
+def test_a_folder_that_cannot_be_made_is_left_out(own):
+    own.parent.touch()
+    av.setup()
+    assert jax.config.values[FOLDER] is None
+
+
+@pytest.mark.parametrize("seconds, variable", [(0, False), (5.0, False), (1.0, True)])
+def test_a_chosen_minimum_compile_time_stays(seconds, variable, own, monkeypatch):
+    jax.config.update(SECONDS, seconds)
+    if variable:
+        monkeypatch.setenv(SECONDS.upper(), str(seconds))
+    av.setup()
+    assert jax.config.values[SECONDS] == seconds
