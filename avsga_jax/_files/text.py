@@ -1,41 +1,32 @@
-"""Read a text file in any encoding."""
+"""Read a text file, in the encodings that editors and spreadsheets write."""
 
-import codecs
 from os import PathLike
 from pathlib import Path
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+import charset_normalizer
+
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # xlsx or zip, xls, gzip
 
 
 def read_text(path: str | PathLike[str]) -> str:
-    """The file's text, without a byte-order mark and with every line ended by a line feed."""
+    """Return the file's text, without a byte-order mark and with line feeds for line ends."""
     data = Path(path).expanduser().read_bytes()
     if data.startswith(_ARCHIVES):
         raise ValueError(f"{path} is a workbook or an archive; save it as text, such as CSV")
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    raise ValueError(f"{path} is not text, or is damaged; save it again as UTF-8")
-
-
-def _encodings(data: bytes) -> tuple[str, ...]:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return (encoding,)
-    # Unmarked UTF-16 shows in the zero byte beside each Latin letter.
-    even, odd = data[0::2].count(0), data[1::2].count(0)
-    if abs(even - odd) > len(data) / 4:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    return "utf-8", "cp1252", "latin-1"
+    # The library scores how much a sample looks like prose, which tables and formulas do not.
+    # With a sample of one byte and no threshold, it only asks which encoding decodes the file.
+    match = charset_normalizer.from_bytes(
+        data,
+        steps=1,
+        chunk_size=1,
+        threshold=float("inf"),
+        cp_isolation=_ENCODINGS,
+        preemptive_behaviour=False,
+    ).best()
+    if match is None or "\0" in (text := str(match)):
+        raise ValueError(
+            f"{path} is not text, is damaged, or is UTF-16 without a byte-order mark; "
+            "save it again as UTF-8"
+        )
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

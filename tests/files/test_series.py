@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from contextlib import nullcontext
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -32,7 +33,8 @@ def dated(*dates):
 
 SAME = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
+    "utf-16, big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -65,6 +67,19 @@ def test_every_form_gives_the_same_series(form, read):
 
 
 @pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        *product(["°C", "T (°C)", "µg/m³", "Höhe", "€"], ["utf-8", "utf-16", "cp1252"]),
+        *product(["Δt", "σ", "δ18O", "温度"], ["utf-8", "utf-8-sig", "utf-16"]),
+    ],
+)
+def test_one_symbol_in_a_short_file_is_read_right(name, encoding, read):
+    for header in f"{name},t", f"t,{name}":
+        ts, xs = read(f"{header}\r\n1,1\r\n2,2\r\n".encode(encoding), columns=name)
+        assert_array_equal([ts, xs[:, 0]], [[1, 2], [1, 2]])
+
+
+@pytest.mark.parametrize(
     ("content", "message", "options", "ts", "xs"),
     [
         ("t,x\n1/2/2024,1\n1/3/2024,2", "line 2.*dayfirst", {"dayfirst": True}, [0, 29], [1, 2]),
@@ -88,6 +103,8 @@ def test_an_ambiguity_names_the_option_that_settles_it(content, message, options
     [
         ("", {}, "empty"),
         (b"PK\x03\x04", {}, "workbook"),
+        (b"t,x\n0,1\0\0\0\0", {}, "damaged"),
+        (CLEAN.encode("utf-16-be"), {}, "without a byte-order mark; save it again as UTF-8"),
         ("t,x\n", {}, "no rows"),
         ("t,x\n0,\n", {}, "no values"),
         ("Title\nt,rate\n0,1", {"columns": ["rat"]}, "line 2.*did you mean 'rate'"),
