@@ -20,7 +20,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-FORMAT = 2  # the newest. A result is written in the oldest that can hold it.
+FORMAT = 2  # the one that is written. Every older one is read too.
 
 _MARK = "avsga_format"
 _MAX_HEADER = 2**24  # characters
@@ -63,19 +63,13 @@ def damaged(path: str | PathLike[str], cause: object) -> ValueError:
 
 
 def write(path: str | PathLike[str], archive: Archive) -> None:
-    table = {_MARK: _oldest_format(archive.header), **archive.header, "arrays": [*archive.arrays]}
+    table = {_MARK: FORMAT, **archive.header, "arrays": [*archive.arrays]}
     header = json.dumps(table, ensure_ascii=False)
     if len(header) > _MAX_HEADER:
         raise ValueError(f"the model's description is past the limit of {_MAX_HEADER:,} characters")
     arrays: dict[str, Any] = {"header": np.array(header), **archive.arrays}
     with replacing(path) as file:
         np.savez(file, **arrays)
-
-
-def _oldest_format(header: dict[str, Any]) -> int:
-    """A reader of format 1 would miss these, or worse, pass over them."""
-    keys = {*header, *(model if isinstance(model := header.get("model"), dict) else ())}
-    return 2 if keys & {"lattice", "ends", "absorb", "periodic"} else 1
 
 
 def read(path: str | PathLike[str]) -> Archive:

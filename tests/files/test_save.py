@@ -70,7 +70,7 @@ def test_numpy_alone_reads_the_file(path):
         assert_array_equal(file["mean"], solution().mean)
         assert file[header["model"]["params"]["k"]["array"]] == 1 / 3
     assert header["model"]["drift"]["y"] == "-y + c + d*e"
-    assert header["settings"] == dict(SETTINGS)
+    assert header["settings"] == dict(SETTINGS) and header["avsga_format"] == archive.FORMAT
 
 
 def test_a_failed_solve_keeps_its_nans(path):
