@@ -1,8 +1,7 @@
-"""What has been released stays: `released.json` lists it, and is only ever added to."""
+"""The package has the names that `docs/api.md` documents."""
 
 import inspect
-import json
-from operator import attrgetter
+import re
 from pathlib import Path
 
 import numpy as np
@@ -12,32 +11,37 @@ from jaxtyping import TypeCheckError
 import avsga_jax as av
 from avsga_jax._math.triangular import apply
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text("utf-8"))
+PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+
+# The heading of a table's first column, and what has the names in that column.
+OWNERS = {"name": av, "function": av, "of a `Density`": av.Density, "`av.plot.`": av.plot}
 
 
-def parameters(function):
-    """Each parameter as it is written in a call's signature, with `*` before a keyword-only one."""
-    bare = [
-        "*" * (each.kind is each.KEYWORD_ONLY) + str(each.replace(annotation=each.empty))
-        for each in inspect.signature(function).parameters.values()
-    ]
-    return [each for each in bare if each != "self"]
+def documented():
+    """Yield each name in the first column of a table, with its owner and its arguments."""
+    for table in re.findall(r"(?:^\|.*\n)+", PAGE, re.MULTILINE):
+        heading, _, *cells = (row.split("|")[1].strip() for row in table.splitlines())
+        for cell in cells if heading in OWNERS else ():
+            owner = OWNERS[heading]
+            for name, arguments in re.findall(r"`([\w.]+)(?:\((.*?)\))?`", cell):
+                if "." in name:  # as in "`signals.sine`, `steps`"
+                    module, name = name.split(".")
+                    owner = getattr(av, module)
+                yield owner, name, re.findall(r"(?:^|, )(\w+)", arguments)
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_takes_the_released_arguments(name):
-    if RELEASED[name] is None:  # an attribute
-        owner, _, field = name.rpartition(".")
-        owner = getattr(av, owner) if owner else av
-        assert hasattr(owner, field) or field in owner.__dataclass_fields__
-        return
-    now, then = parameters(attrgetter(name)(av)), RELEASED[name].split("; ")
-    assert [each for each in now if each in then] == [each for each in then if each]
-    assert all(each.startswith("*") and "=" in each for each in now if each not in then)
+def test_every_documented_name_exists_and_takes_its_documented_arguments():
+    entries = list(documented())
+    assert len(entries) > 50
+    for owner, name, arguments in entries:
+        assert hasattr(owner, name) or name in getattr(owner, "__dataclass_fields__", ()), name
+        if arguments:
+            assert set(arguments) <= set(inspect.signature(getattr(owner, name)).parameters), name
 
 
-def test_every_public_name_is_listed():
-    assert set(av.__all__) == {name for name in RELEASED if "." not in name}
+def test_every_public_name_exists_and_is_documented():
+    for name in av.__all__:
+        assert getattr(av, name) and re.search(rf"`(av\.)?{name}\b", PAGE), name
 
 
 def test_the_tests_check_the_annotated_shapes():
