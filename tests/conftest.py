@@ -12,10 +12,6 @@ import tests.shapes  # noqa: F401  (the import hook finds it by name)
 
 MAPS = Path("/proc/self/maps")
 
-# The tests mostly compile. XLA's older emitters do that in two thirds of the time, and optimising
-# less saves another tenth.
-EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version__.startswith("0.10.") else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1" + EMITTERS)
 jax.config.update("jax_enable_x64", True)
 jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
 
