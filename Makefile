@@ -7,13 +7,22 @@ BIN := $(VENV)/bin
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
-.PHONY: demo test lint notebooks bench record
+# What a new JAX is likeliest to break: the readers of its primitives, and one use of each engine.
+QUICK := tests/math/test_intervals.py tests/math/test_pade.py tests/model \
+	tests/ground/test_limits.py tests/test_interface.py tests/command/test_fit.py \
+	tests/command/test_passage.py::test_a_stationary_density \
+	tests/command/test_solve.py::test_the_figures_and_the_files
+
+.PHONY: demo test quick lint notebooks bench record
 
 demo: $(VENV)/.with-demo
 	$(BIN)/avsga paper
 
 test: $(VENV)/.with-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+quick: $(VENV)/.with-test
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(QUICK)
 
 notebooks: $(VENV)/.with-dev
 	$(BIN)/python -m pytest --numprocesses 2 -m notebook

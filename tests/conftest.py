@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,7 +14,8 @@ import tests.shapes  # noqa: F401  (the import hook finds it by name)
 MAPS = Path("/proc/self/maps")
 
 jax.config.update("jax_enable_x64", True)
-jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
+if sys.version_info < (3, 15):  # on which the hook of jaxtyping 0.3.11 cannot import a module
+    jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
 
 
 def pytest_configure(config):

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -44,6 +45,7 @@ def test_every_public_name_exists_and_is_documented():
         assert getattr(av, name) and re.search(rf"`(av\.)?{name}\b", PAGE), name
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 15), reason="jaxtyping's import hook fails there")
 def test_the_tests_check_the_annotated_shapes():
     with pytest.raises(TypeCheckError):
         apply(np.ones((1, 2, 2)), np.ones((1, 1)))
