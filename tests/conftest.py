@@ -13,6 +13,7 @@ import tests.shapes  # noqa: F401  (the import hook finds it by name)
 
 MAPS = Path("/proc/self/maps")
 
+gc.set_threshold(100_000)  # traced programs are millions of objects, which each collection visits
 jax.config.update("jax_enable_x64", True)
 if sys.version_info < (3, 15):  # on which the hook of jaxtyping 0.3.11 cannot import a module
     jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
@@ -24,6 +25,14 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="avsga-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    # Many small programs are the same for every model, though JAX traces them for each.
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the docs' examples, so that no worker is left alone with these long tests."""
+    items.sort(key=lambda item: item.path.name != "test_docs.py")
 
 
 @pytest.fixture(autouse=True, scope="module")
