@@ -34,13 +34,21 @@ def _any_array(dims):
     return jaxtyping.Shaped[typing.Any, dims]
 
 
+def _has_shape(hint):
+    return hasattr(hint, "dim_str") or any(map(_has_shape, typing.get_args(hint)))
+
+
 def checked(fn):
     signature = inspect.signature(fn)
+    shaped = {n: p.annotation for n, p in signature.parameters.items() if _has_shape(p.annotation)}
+    if not shaped and not _has_shape(signature.return_annotation):
+        return fn
 
     @functools.wraps(fn)
     def wrapper(*args, **kwargs):
-        for name, value in signature.bind(*args, **kwargs).arguments.items():
-            check(value, signature.parameters[name].annotation)
+        arguments = signature.bind(*args, **kwargs).arguments
+        for name, hint in shaped.items():
+            check(arguments.get(name), hint)
         result = fn(*args, **kwargs)
         check(result, signature.return_annotation)
         return result
