@@ -1,5 +1,7 @@
 """A fit finds its maximum from a poor guess, and in any units."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -32,6 +34,11 @@ def test_a_guess_near_zero_does_not_shorten_the_steps():
     assert fit.ok and abs(fit.params["m"] - 2) < 0.1
 
 
+@cache
+def plain_fit():
+    return av.fit(ONES, *ou_series(), **FREE)
+
+
 def units(seed):
     """A shift and a scale of the values, and of the times."""
     rng = np.random.default_rng(seed)
@@ -45,7 +52,7 @@ def units(seed):
 )
 def test_other_units_change_a_fit_only_by_those_units(shift, scale, origin, tick):
     ts, xs = ou_series()
-    plain, factors = av.fit(ONES, ts, xs, **FREE), np.array([1 / tick, scale, scale / tick**0.5])
+    plain, factors = plain_fit(), np.array([1 / tick, scale, scale / tick**0.5])
     fit = av.fit(ONES, origin + tick * ts, shift + scale * xs, **FREE)
     estimates, errors = (factors * list(each.values()) for each in (plain.params, plain.stderr))
     assert_near(fit, estimates + np.array([0, shift, 0]), errors)
@@ -55,17 +62,22 @@ def test_other_units_change_a_fit_only_by_those_units(shift, scale, origin, tick
 def test_values_that_are_nearly_confounded_are_still_determined():
     ts, xs = ou_series()
     model = av.SDE({"x": "a - k*x"}, {"x": "s"}, params={"a": 1.0, "k": 1.0, "s": 1.0})
-    plain, fit = av.fit(ONES, ts, xs, **FREE), av.fit(model, ts, xs + 101_325, free=model.params)
+    plain, fit = plain_fit(), av.fit(model, ts, xs + 101_325, free=model.params)
     assert fit.ok and abs(fit.params["k"] - plain.params["k"]) < 0.05 * plain.stderr["k"]
     assert_allclose(fit.stderr["k"], plain.stderr["k"], rtol=0.02)
 
 
-@pytest.mark.parametrize("guess", [(0.02, 150, 0.01), (50, -100, 30), (1e-3, 1e-3, 1e-3)])
-def test_with_no_series_to_regress_on(guess):
+@cache
+def snapshots_and_their_fit():
     rng, ts = np.random.default_rng(0), np.array([0.3, 1, 4])
     samples = [rng.normal(2 - 2 * np.exp(-t), np.sqrt(0.125), 300) for t in ts]
     data = av.gaussian(0, 0.125), ts, samples
-    best = av.fit_snapshots(OU.with_params(k=1.0, m=2.0, s=0.5), *data, **FREE)
+    return data, av.fit_snapshots(OU.with_params(k=1.0, m=2.0, s=0.5), *data, **FREE)
+
+
+@pytest.mark.parametrize("guess", [(0.02, 150, 0.01), (50, -100, 30), (1e-3, 1e-3, 1e-3)])
+def test_with_no_series_to_regress_on(guess):
+    data, best = snapshots_and_their_fit()
     first = OU.with_params(**dict(zip("kms", map(float, guess), strict=True)))
     fit = av.fit_snapshots(first, *data, **FREE)
     assert_near(fit, list(best.params.values()), list(best.stderr.values()))
