@@ -1,3 +1,4 @@
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +60,9 @@ def test_a_sparse_series_and_one_with_wild_jumps():
 
 def test_several_series_whose_densities_split():
     ts, xs = series.benes_pairs(100, 2.0)
-    assert abs(av.loglik(series.benes_model(), ts, xs) - series.benes_loglik(ts, xs)) < 1e-3 * 100
+    # With the adjoint that `fit` takes, this runs the programs of test_fit.py.
+    found = av.loglik(series.benes_model(), ts, xs, adjoint=diffrax.ForwardMode())
+    assert abs(found - series.benes_loglik(ts, xs)) < 1e-3 * 100
 
 
 def test_snapshots_of_one_reporter_with_a_start_from_the_model():
