@@ -14,13 +14,13 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float, Int
 
 from .._density.gaussians import Gaussians
+from .._ground.backend import namespace
 from .._ground.batches import extended, round_length
 from .._ground.checks import (
     as_floats,
     check_increasing,
     check_number,
     is_traced,
-    namespace,
     suggest,
 )
 from .._ground.tracing import select, stop_gradient

@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
 
 from .._density.placing import check_start
 from .._density.start import Start, start_size, start_time
+from .._ground.backend import namespace
 from .._ground.checks import (
     check_count,
     check_number,
     check_times,
     is_traced,
-    namespace,
     require_x64,
 )
 from .._ground.devices import devices, gather, is_accelerated, on_shards, padded, release
