@@ -10,17 +10,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from .._ground.backend import AnyArray, quietly, to_device, to_host
 from .._ground.batches import map_leading
-from .._ground.checks import check_count, is_traced
+from .._ground.checks import as_floats, check_count, is_traced
 from .._ground.errors import warn
-from .._model.coordinates import Coordinates, Frame
+from .._model.coordinates import Coordinates, Frame, outwards
 from .._model.sde import SDE
 from . import pointwise
 from .entropy import NEAR_EQUILIBRIUM, Production, production
 from .lattice import AnyMixture
 from .stack import Numbers, Stack, as_points
-
-_UNSURE = 0.01
 
 
 class Density(Stack):
@@ -41,14 +40,15 @@ class Density(Stack):
         model: SDE | None = None,
         *,
         frame: Frame | None = None,
-        doubt: ArrayLike | None = None,
+        moment_error: AnyArray | None = None,
         point: ArrayLike = False,
     ) -> None:
-        self._point = jnp.asarray(np.asarray(point, float))
-        self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
-        self._frame, self._doubt = frame, None if doubt is None else jnp.asarray(doubt)
+        t = None if t is None else as_floats(t, "t")
+        self._gaussians, self._frame, self._moment_error, self.t, self._point = to_device(
+            (gaussians, frame, moment_error, t, as_floats(point, "point"))
+        )
+        self._coordinates, self._model = coordinates, model
         self.names = None if names is None else tuple(names)
-        self.t = None if t is None else jnp.asarray(t, dtype=float)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
         """n independent draws."""
@@ -67,12 +67,11 @@ class Density(Stack):
 
         It rests on the mixture's slope, and so is good to about ten times the density's own error.
         """
-        total, _, scale, doubt = self._production()
-        if not is_traced(total) and jnp.any(
-            doubt > _UNSURE * (total + NEAR_EQUILIBRIUM**0.5 * scale)
-        ):
+        found = self._production()
+        total, _, scale, tails = to_host(found)
+        if not is_traced(total) and np.any(tails > 0.01 * (total + NEAR_EQUILIBRIUM**0.5 * scale)):
             warn("the far tails decide too much of this entropy production; tighten `tol`")
-        return total
+        return found.total
 
     def _production(self) -> Production:
         self._require_model("entropy production")
@@ -81,9 +80,7 @@ class Density(Stack):
                 "entropy production is infinite at an absorbing end, where P is 0 and J is not"
             )
         found = _production(self)
-        if not is_traced(found) and jnp.any(
-            jnp.isnan(found.scale) & jnp.isfinite(self._mean).all()
-        ):
+        if not is_traced(found) and np.isnan(found.scale).any() and np.isfinite(self._mean).all():
             raise ValueError(
                 "entropy production needs noise in every direction, and here the diffusion matrix "
                 "is singular; give each variable noise of its own"
@@ -103,11 +100,13 @@ class Density(Stack):
         return not is_traced(self._point) and bool(np.all(np.asarray(self._point)))
 
     @property
+    @quietly
     def _position(self) -> Float[np.ndarray, "*batch N"]:
-        """Of a point start: the mean, with 0 for what is within the mixture's width of it."""
+        """Where a point start is: the mean, with 0 for what is within the mixture's width of 0."""
         variances = np.diagonal(self._cov, axis1=-2, axis2=-1)
         return np.where(self._mean**2 > variances, self._mean, 0)
 
+    @quietly
     def _summary(self) -> dict[str, Any]:
         if self._is_point:
             return {"names": self.names, "t": self.t, "point": self._position}
@@ -115,14 +114,14 @@ class Density(Stack):
             "names": self.names,
             "t": self.t,
             "mean": self._mean,
-            "sd": jnp.sqrt(jnp.diagonal(self._cov, axis1=-2, axis2=-1)),
+            "sd": self._cov.diagonal(axis1=-2, axis2=-1) ** 0.5,
             "unsure": self._unsure,
             "components": self.components,
         }
 
 
 def as_verdict(ok: Bool[Array, "*batch"]) -> bool | Bool[Array, "*batch"]:
-    """A Python bool where there is one known value, and otherwise the array."""
+    """Return a Python bool where there is one known value, and otherwise the array."""
     return ok if is_traced(ok) or ok.ndim else bool(ok)
 
 
@@ -133,7 +132,7 @@ def _sample(
     cost = n * len(coordinates.bounds) ** 2 + gaussians.count
 
     def draw(one: tuple[AnyMixture, Frame | None]) -> Array:
-        return pointwise.sample(one[0], coordinates, key, n, one[1])
+        return outwards(one[1], pointwise.to_interior(coordinates, one[0].draw(key, n)))
 
     return map_leading(draw, (gaussians, frame), len(gaussians.batch), cost)
 
@@ -152,7 +151,7 @@ def _current(density: Density, x: Float[Array, "*points N"]) -> Array:
         t,
         density._frame,
     )
-    return map_leading(at, x, x.ndim - 1, density.components * density._size**2)
+    return map_leading(at, x, x.ndim - 1, density._gaussians.count * density._size**2)
 
 
 @eqx.filter_jit

@@ -5,7 +5,7 @@ stationary state it is also the mean of `vᵀD⁻¹g`, the heat given to the sur
 in P, so a lattice's ripple averages out of it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,6 +17,7 @@ from .._math.quadrature import normal_rule
 from .._math.triangular import apply, cholesky, invert_lower
 from .._model.coordinates import Coordinates, Frame, outwards
 from .._model.sde import SDE
+from .gaussians import Gaussians
 from .lattice import AnyMixture, Lattice
 from .pointwise import effective_drift, to_interior
 
@@ -30,7 +31,7 @@ class Production(NamedTuple):
     total: Float[Array, "*batch"]
     heat: Float[Array, "*batch"]
     scale: Float[Array, "*batch"]  # the mean of gᵀD⁻¹g; NaN if D is singular
-    doubt: Float[Array, "*batch"]  # the part of the total that comes from the faint tails
+    tails: Float[Array, "*batch"]  # the part of the total that comes from the faint tails
 
 
 @eqx.filter_jit
@@ -62,7 +63,7 @@ def production(
 
 
 def _on_lattice(lattice: Lattice) -> tuple[Float[Array, " P"], Float[Array, "P N"], Array]:
-    """The masses of a quadrature rule, its points, and `∇log P` there."""
+    """Return the masses of a quadrature rule, its points, and `∇log P` there."""
     ys, volumes = lattice.grid(2 if len(lattice.shape) < 3 else 1)
     values, linear = jax.linearize(lattice.on_grid, ys)
     ones = [[jnp.full_like(y, i == k) for k, y in enumerate(ys)] for i in range(len(ys))]
@@ -71,7 +72,7 @@ def _on_lattice(lattice: Lattice) -> tuple[Float[Array, " P"], Float[Array, "P N
     return jnp.ravel(values * volumes) / jnp.sum(values * volumes), points, scores
 
 
-def _scattered(mixture: Any) -> tuple[Float[Array, " P"], Float[Array, "P N"], Array]:
+def _scattered(mixture: Gaussians) -> tuple[Float[Array, " P"], Float[Array, "P N"], Array]:
     nodes, weights = normal_rule(mixture.means.shape[1])
     points = mixture.place(nodes).reshape(-1, nodes.shape[1])
     scores = map_leading(jax.grad(mixture.logpdf), points, 1, mixture.factors.size)

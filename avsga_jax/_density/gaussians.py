@@ -1,26 +1,27 @@
 """The bare Gaussian mixture, with no names and no checks, and merging and splitting its parts."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import logsumexp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._ground.tracing import stop_gradient
-from .._math.triangular import invert_lower
+from .._ground.backend import AnyArray, constant, namespace
+from .._ground.host import hosted
+from .._math.triangular import UNROLLED, invert_lower
 
 
 class Gaussians(NamedTuple):
     """`P = Σₘ wₘ N(μₘ, Lₘ Lₘᵀ)` with weights that sum to 1 and lower triangular factors L.
 
-    Results stack these along leading axes; the methods are for a single mixture.
+    Results stack these along leading axes, which broadcast against the axes of points.
     """
 
-    log_weights: Float[Array, "*batch K"]
-    means: Float[Array, "*batch K N"]
-    factors: Float[Array, "*batch K N N"]
+    log_weights: Float[AnyArray, "*batch K"]
+    means: Float[AnyArray, "*batch K N"]
+    factors: Float[AnyArray, "*batch K N N"]
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -31,41 +32,54 @@ class Gaussians(NamedTuple):
         return self.log_weights.shape[-1]
 
     @property
-    def weights(self) -> Float[Array, "*components"]:
-        return jnp.exp(self.log_weights)
+    @hosted
+    def weights(self) -> Float[AnyArray, "*components"]:
+        return namespace(self.log_weights).exp(self.log_weights)
 
     @property
-    def covs(self) -> Float[Array, "*batch K N N"]:
+    @hosted
+    def covs(self) -> Float[AnyArray, "*batch K N N"]:
         return self.factors @ self.factors.mT
 
     @property
-    def mean(self) -> Float[Array, "*batch N"]:
-        return jnp.sum(self.weights[..., None] * self.means, axis=-2)
+    @hosted
+    def mean(self) -> Float[AnyArray, "*batch N"]:
+        return (self.weights[..., None] * self.means).sum(axis=-2)
 
     @property
-    def cov(self) -> Float[Array, "*batch N N"]:
+    @hosted
+    def cov(self) -> Float[AnyArray, "*batch N N"]:
         offsets = self.means - self.mean[..., None, :]
         about_mean = self.covs + offsets[..., :, None] * offsets[..., None, :]
-        return jnp.sum(self.weights[..., None, None] * about_mean, axis=-3)
+        return (self.weights[..., None, None] * about_mean).sum(axis=-3)
 
     @property
-    def log_heights(self) -> Float[Array, "*batch K"]:
+    @hosted
+    def log_heights(self) -> Float[AnyArray, "*batch K"]:
         """The logarithm of each weighted component at its own centre."""
-        diagonals = jnp.diagonal(self.factors, axis1=-2, axis2=-1)
-        return self.log_weights - jnp.sum(jnp.log(jnp.sqrt(2 * jnp.pi) * diagonals), axis=-1)
+        diagonals = self.factors.diagonal(axis1=-2, axis2=-1)
+        return self.log_weights - namespace(self).log(math.tau**0.5 * diagonals).sum(axis=-1)
 
-    def place(self, nodes: Float[Array, "Q N"]) -> Float[Array, "K Q N"]:
+    def place(self, nodes: Float[AnyArray, "Q N"]) -> Float[AnyArray, "K Q N"]:
         """Carry points of the standard normal over to every component."""
         return self.means[:, None] + nodes @ self.factors.mT
 
-    def log_terms(self, x: Float[Array, "*points N"]) -> Float[Array, "*points K"]:
-        """`log(wₘ Nₘ(x))` for every component."""
-        offsets = x[..., None, :] - self.means
-        z = jnp.sum(invert_lower(self.factors) * offsets[..., None, :], axis=-1)
-        return self.log_heights - jnp.sum(z**2, axis=-1) / 2
+    @hosted
+    def log_terms(self, x: Float[AnyArray, "*#points N"]) -> Float[AnyArray, "*#points K"]:
+        """Return `log(wₘ Nₘ(x))` for every component."""
+        factors, size = self.factors, x.shape[-1]
+        if size > UNROLLED and namespace(self, x) is jnp:  # a loop would be slow to compile
+            z = (invert_lower(factors) * (x[..., None, :] - self.means)[..., None, :]).sum(axis=-1)
+            return self.log_heights - (z**2).sum(axis=-1) / 2
+        zs: list[AnyArray] = []
+        for i in range(size):
+            centres = sum((factors[..., i, j] * z for j, z in enumerate(zs)), self.means[..., i])
+            zs.append((x[..., i, None] - centres) / factors[..., i, i])
+        return self.log_heights - 0.5 * sum((z**2 for z in zs[1:]), zs[0] ** 2)
 
-    def logpdf(self, x: Float[Array, "*points N"]) -> Float[Array, "*points"]:
-        return logsumexp(self.log_terms(x), axis=-1)
+    @hosted
+    def logpdf(self, x: Float[AnyArray, "*#points N"]) -> Float[AnyArray, "*#points"]:
+        return log_sum_exp(self.log_terms(x))
 
     def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
         pick_key, normal_key = jax.random.split(key)
@@ -73,34 +87,46 @@ class Gaussians(NamedTuple):
         z = jax.random.normal(normal_key, (n, 1, self.means.shape[1]), self.means.dtype)
         return self.means[picks] + jnp.sum(self.factors[picks] * z, axis=-1)
 
+    @hosted
     def select(self, kept: tuple[int, ...]) -> "Gaussians":
-        """The marginal of these variables."""
+        """Return the marginal of these variables."""
         # QR of the factor's rows: forming the covariance would square a thin component's condition.
-        lower = jnp.linalg.qr(self.factors[..., kept, :].mT, mode="r").mT
-        signs = jnp.sign(jnp.diagonal(lower, axis1=-2, axis2=-1))
+        xp = namespace(self.factors)
+        lower = xp.linalg.qr(self.factors[..., kept, :].mT, mode="r").mT
+        signs = xp.sign(lower.diagonal(axis1=-2, axis2=-1))
         return self._replace(means=self.means[..., kept], factors=lower * signs[..., None, :])
 
-    def stretched(self, shift: Float[Array, " N"], scale: Float[Array, " N"]) -> "Gaussians":
-        """The mixture of `shift + scale·y`."""
-        return Gaussians(
-            self.log_weights, shift + scale * self.means, scale[:, None] * self.factors
+    @hosted
+    def stretched(self, shift: Float[AnyArray, " N"], scale: Float[AnyArray, " N"]) -> "Gaussians":
+        """Return the mixture of `shift + scale·y`."""
+        return self._replace(
+            means=shift + scale * self.means, factors=scale[:, None] * self.factors
         )
 
-    def shrunk(self, y: Float[Array, " N"], scale: float) -> "Gaussians":
-        """At y, and this much as wide."""
-        return Gaussians(self.log_weights, jnp.zeros_like(self.means) + y, scale * self.factors)
+    @hosted
+    def shrunk(self, y: Float[AnyArray, " N"], scale: float) -> "Gaussians":
+        """Return the mixture with every component at y, and `scale` times as wide."""
+        return self._replace(means=y + np.zeros(self.means.shape), factors=scale * self.factors)
 
     def expanded(self) -> "Gaussians":
-        """As a lattice can be, and this already is: with each component written out."""
+        """Return the mixture itself, whose components are already written out."""
         return self
 
     def rough(self) -> "Gaussians":
-        """Few enough components to look at each."""
+        """Return the mixture itself, whose components are few enough to look at each."""
         return self
 
 
+def log_sum_exp(logs: Float[AnyArray, "*batch K"]) -> Float[AnyArray, "*batch"]:
+    """Return `log Σ exp` over the last axis. SciPy's own is several times slower."""
+    xp = namespace(logs)
+    top = constant(xp, logs.max(axis=-1))
+    top = xp.where(xp.isfinite(top), top, 0)
+    return xp.log(xp.exp(logs - top[..., None]).sum(axis=-1)) + top
+
+
 def merged_with(mixture: Gaussians, m: Int[Array, ""]) -> tuple[Gaussians, Float[Array, " K"]]:
-    """Each component merged with number m, and Runnalls' bound on the divergence that costs."""
+    """Return each component merged with number m, and Runnalls' bound on the divergence added."""
     log_weights = jnp.logaddexp(mixture.log_weights, mixture.log_weights[m])
     share = jnp.exp(mixture.log_weights[m] - log_weights)[:, None]
     offsets = mixture.means[m] - mixture.means
@@ -116,7 +142,7 @@ def _entropies(mixture: Gaussians) -> Float[Array, " K"]:
 
 
 def _halves(mixture: Gaussians, m: Int[Array, ""], offset: Float[Array, " N"]) -> Gaussians:
-    """Component m as two, at ±offset in its own variable z. The offset is shorter than 1."""
+    """Split component m in two, at ±offset in its own variable z. The offset is shorter than 1."""
     factor = mixture.factors[m]
     narrower = factor @ jnp.linalg.cholesky(jnp.eye(len(offset)) - jnp.outer(offset, offset))
     return Gaussians(
@@ -129,7 +155,7 @@ def _halves(mixture: Gaussians, m: Int[Array, ""], offset: Float[Array, " N"]) -
 def put(
     mixture: Gaussians, m: Int[Array, ""], source: Gaussians, k: Int[Array, ""] | int
 ) -> Gaussians:
-    """The mixture with component k of `source` in the place of its own number m."""
+    """Return the mixture with component k of `source` in the place of its own number m."""
     here = jnp.arange(len(mixture.log_weights)) == m
     return Gaussians(
         *(
@@ -140,7 +166,7 @@ def put(
 
 
 def least(values: Float[Array, " K"], place: Int[Array, ""] | int = 0) -> Int[Array, ""]:
-    """The smallest, or the second smallest. Position settles near ties, so rounding does not."""
+    """Return where the smallest or second smallest is. Position, not rounding, settles a tie."""
     values += 1e-6 * jnp.abs(values) * np.arange(1, len(values) + 1)
     first = jnp.argmin(values)
     return jnp.where(place == 0, first, jnp.argmin(values.at[first].set(jnp.inf)))
@@ -149,12 +175,12 @@ def least(values: Float[Array, " K"], place: Int[Array, ""] | int = 0) -> Int[Ar
 def relocate(
     mixture: Gaussians, spare: Int[Array, ""], parent: Int[Array, ""], offset: Float[Array, " N"]
 ) -> tuple[Gaussians, Float[Array, ""]]:
-    """Merge `spare` into its nearest and split `parent` in its place; and what the merge cost.
+    """Merge `spare` into its nearest and split `parent` in its place. Also return the merge's cost.
 
     Like each of its two halves, this keeps the mixture's mean and covariance.
     """
     merged, costs = merged_with(mixture, spare)
-    partner = least(stop_gradient(costs))
+    partner = least(jax.lax.stop_gradient(costs))
     mixture = put(mixture, partner, merged, partner)
     children = _halves(mixture, parent, offset)
     return put(put(mixture, parent, children, 0), spare, children, 1), costs[partner]

@@ -4,12 +4,13 @@ With the hazards hₑ(t), the survival is `S = exp(−∫ Σhₑ dt)` and an end
 level off where a density decays, so few pieces cover any span, and tails keep their digits.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from .._ground.backend import namespace
+from .._ground.backend import AnyArray, namespace
+from .._ground.host import hosted
 from .._math.quadrature import legendre_rule
 
 NODES, WEIGHTS = legendre_rule(6)  # of each piece, on (0, 1)
@@ -21,31 +22,37 @@ _TO_POWERS = np.linalg.inv(NODES[:, None] ** _POWERS)
 class Hazards(NamedTuple):
     """A polynomial between each two edges. Times count from the start, and a piece may be empty."""
 
-    edges: Float[Any, "*batch _"]
-    rates: Float[Any, "*batch pieces nodes E"]
+    edges: Float[AnyArray, "*batch _"]
+    rates: Float[AnyArray, "*batch pieces nodes E"]
 
-    def at(self, t: Float[Any, "*times"]) -> tuple[Float[Any, "*times E"], Float[Any, "*times"]]:
-        """The hazards, which are 0 outside the edges, and the logarithm of the survival."""
+    @hosted
+    def at(
+        self, t: Float[AnyArray, "*times"]
+    ) -> tuple[Float[AnyArray, "*times E"], Float[AnyArray, "*times"]]:
+        """Return the hazards, which are 0 outside the edges, and the logarithm of the survival."""
         xp, (piece, share) = namespace(self, t), self._place(t)
-        lengths, totals = xp.diff(self.edges), self.rates.sum(axis=-1)
+        lengths, totals = xp.diff(self.edges), xp.sum(self.rates, axis=-1)
         powers, before = share[..., None] ** _POWERS, xp.cumsum(lengths * (totals @ WEIGHTS))
-        rates = xp.einsum("...n,...ne->...e", powers @ _TO_POWERS, self.rates[piece])
+        rates = xp.einsum("...n,...ne->...e", powers @ _TO_POWERS, xp.asarray(self.rates)[piece])
         rest = (1 - powers * share[..., None]) / (_POWERS + 1) @ _TO_POWERS
         log = lengths[piece] * xp.sum(rest * totals[piece], axis=-1) - before[piece]
         return rates * ((t > self.edges[0]) & (t <= self.edges[-1]))[..., None], log
 
-    def pdf(self, t: Float[Any, "*times"]) -> Float[Any, "*times E"]:
+    @hosted
+    def pdf(self, t: Float[AnyArray, "*times"]) -> Float[AnyArray, "*times E"]:
         rates, log = self.at(t)
         return rates * namespace(self, t).exp(log)[..., None]
 
-    def cdf(self, t: Float[Any, "*times"]) -> Float[Any, "*times E"]:
+    @hosted
+    def cdf(self, t: Float[AnyArray, "*times"]) -> Float[AnyArray, "*times E"]:
         xp, (piece, share) = namespace(self, t), self._place(t)
         whole, length = self.masses()[1].sum(axis=1), share * xp.diff(self.edges)[piece]
-        inside = self.pdf(self.edges[piece][..., None] + length[..., None] * NODES)
+        inside = self.pdf(xp.asarray(self.edges)[piece][..., None] + length[..., None] * NODES)
         return (xp.cumsum(whole, axis=0) - whole)[piece] + length[..., None] * (WEIGHTS @ inside)
 
-    def masses(self) -> tuple[Float[Any, "pieces nodes"], Float[Any, "pieces nodes E"]]:
-        """The times of a quadrature rule, and the probability that each stands for."""
+    @hosted
+    def masses(self) -> tuple[Float[AnyArray, "pieces nodes"], Float[AnyArray, "pieces nodes E"]]:
+        """Return the times of a quadrature rule, and the probability that each stands for."""
         xp = namespace(self)
         lengths, totals = xp.diff(self.edges)[:, None], self.rates.sum(axis=-1)
         whole = lengths * (totals @ WEIGHTS)[:, None]
@@ -53,8 +60,9 @@ class Hazards(NamedTuple):
         survival = xp.exp(whole - xp.cumsum(whole, axis=0) - within)
         return nodes_of(self.edges), (lengths * WEIGHTS * survival)[..., None] * self.rates
 
-    def moments(self) -> Float[Any, "3 ends"]:
-        """The probability, the mean and the variance: at each end, and at all of them together."""
+    @hosted
+    def moments(self) -> Float[AnyArray, "3 ends"]:
+        """Return the probability, the mean and the variance, at each end and at all together."""
         xp, (ts, masses) = namespace(self), self.masses()
         masses = xp.concatenate([masses, masses.sum(axis=-1, keepdims=True)], axis=-1)
         probability = masses.sum(axis=(0, 1))
@@ -63,27 +71,30 @@ class Hazards(NamedTuple):
         variance = xp.sum((ts[..., None] - mean) ** 2 * shares, axis=(0, 1))
         return xp.stack([probability, mean, variance])
 
+    @hosted
     def then(self, later: Self) -> Self:
-        """`later` begins where this ends."""
+        """Return these hazards followed by `later`, which begins where they end."""
         xp = namespace(self, later)
         edges = xp.concatenate([self.edges, later.edges[1:]])
         return type(self)(edges, xp.concatenate([self.rates, later.rates]))
 
-    def _place(self, t: Float[Any, "*times"]) -> tuple[Any, Float[Any, "*times"]]:
-        """The piece that holds each time, and how far along it that is."""
-        xp, edges = namespace(self, t), self.edges
+    def _place(self, t: Float[AnyArray, "*times"]) -> tuple[AnyArray, Float[AnyArray, "*times"]]:
+        """Return the piece that holds each time, and how far along it that is."""
+        xp = namespace(self, t)
+        edges = xp.asarray(self.edges)
         t = xp.where(t < edges[0], edges[0], xp.where(t > edges[-1], edges[-1], t))
         piece = xp.clip(xp.searchsorted(edges, t) - 1, 0, len(edges) - 2)
         length = edges[piece + 1] - edges[piece]
         return piece, (t - edges[piece]) / xp.where(length > 0, length, 1)
 
 
-def nodes_of(edges: Float[Any, " _"]) -> Float[Any, "pieces nodes"]:
+def nodes_of(edges: Float[AnyArray, " _"]) -> Float[AnyArray, "pieces nodes"]:
     return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * NODES
 
 
+@hosted
 def distance(a: Hazards, b: Hazards) -> float:
-    """In L1 over time, of all the ends. Mass that b has where a has no pieces counts in full."""
+    """Return the L1 distance over time and ends. Mass of b outside a's pieces counts in full."""
     ts, masses = a.masses()
     others = (np.diff(a.edges)[:, None] * WEIGHTS)[..., None] * b.pdf(ts)
     return float(np.abs(masses - others).sum() + abs(b.masses()[1].sum() - others.sum()))

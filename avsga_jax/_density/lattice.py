@@ -1,271 +1,271 @@
 """A Gaussian mixture on a product of axes, which is quick to use even with a million components."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from functools import reduce
-from itertools import groupby
 from operator import itemgetter
-from typing import Any, NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.stats import norm
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._ground.batches import map_leading
-from .._model.coordinates import Circles, Coordinates, nearest_image
+from .._ground.backend import AnyArray, Namespace, constant, namespace, special
+from .._ground.batches import flattened, piece_length
+from .._ground.host import changes, hosted, in_pieces
+from .._model.coordinates import Circles, Frame, nearest_image
 from .gaussians import Gaussians
 
-_Index = tuple[int, ...]
-_BEYOND = 4  # sites past the last, over which a grid goes on
-
-
-class Plan(NamedTuple):
-    """What it takes to run an engine again at the same resolution."""
-
-    method: str
-    sites: tuple[int, ...] = ()  # of the frozen engine's own lattice
-    shape: tuple[int, ...] = ()  # of the mixture that it gives
-    steps: int = 0  # that a passage took
-
-
-class Size(int):
-    """A result's number of components, which also tells `components=` how to get such a result."""
-
-    plan: Plan
-
-    def __new__(cls, count: int, plan: Plan) -> Self:
-        size = super().__new__(cls, count)
-        size.plan = plan
-        return size
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Size, (int(self), self.plan)
-
-    def __eq__(self, other: object) -> bool:
-        """Two lattices of one size must not share a compiled program."""
-        both = isinstance(other, Size) and self.plan.sites and other.plan.sites
-        return int(self) == other and (not both or self.plan == other.plan)  # type: ignore[attr-defined]
-
-    def __ne__(self, other: object) -> bool:
-        return not self == other
-
-    __hash__ = int.__hash__
+Vectors = Sequence[Float[AnyArray, " _"]]
 
 
 class Lattice(eqx.Module):
     """`P = Σ table[a, b, …] N(y₀; centres[0][a], widths[0][a]²) N(y₁; …) …`.
 
-    It stands in for `Gaussians`. Results stack it along leading axes.
+    It stands in for `Gaussians`. Results stack it along leading axes. In a stack that `runs` gives,
+    only the table has such an axis.
     """
 
-    table: Float[Array, "..."]
-    centres: tuple[Float[Array, "*batch _"], ...]
-    widths: tuple[Float[Array, "*batch _"], ...]
+    table: Float[AnyArray, "..."]
+    centres: tuple[Float[AnyArray, "*batch _"], ...]
+    widths: tuple[Float[AnyArray, "*batch _"], ...]
     # A reflecting wall is infinitely far in y, so between it and these the density is level in x.
-    limits: Float[Array, "*batch N 2"]
+    limits: Float[AnyArray, "*batch N 2"]
     sites: tuple[int, ...] = eqx.field(static=True, default=())  # of the lattice that was solved on
     circles: Circles = eqx.field(static=True, default=Circles())  # round which Gaussians wrap
 
     @classmethod
+    @hosted
     def of(cls, single: Gaussians) -> Self:
-        """Any mixture in one variable is one."""
-        logs, means, factors = map(np.asarray, single)
-        limits = np.broadcast_to([[-1e300, 1e300]], (*logs.shape[:-1], 1, 2))
-        return cls(np.exp(logs), (means[..., 0],), (factors[..., 0, 0],), limits)  # type: ignore[arg-type]
+        """Return a mixture in one variable as a lattice."""
+        limits = np.broadcast_to([[-1e300, 1e300]], (*single.batch, 1, 2))
+        return cls(single.weights, (single.means[..., 0],), (single.factors[..., 0, 0],), limits)
 
     @property
     def batch(self) -> tuple[int, ...]:
-        return self.limits.shape[:-2]
+        return self.table.shape[: -len(self.centres)]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(centres.shape[-1] for centres in self.centres)
+        return self.table.shape[-len(self.centres) :]
 
     @property
     def count(self) -> int:
-        count = math.prod(self.shape)
-        return Size(count, Plan("frozen", self.sites, self.shape)) if self.sites else count
+        return math.prod(self.shape)
 
     @property
-    def weights(self) -> Float[Array, "*batch K"]:
-        return self.table.reshape(*self.batch, -1)
+    @hosted
+    def weights(self) -> Float[AnyArray, "*batch K"]:
+        return self.table.reshape(*self.batch, self.count)
 
+    @hosted
     def expanded(self) -> Gaussians:
-        """With each component written out."""
-        places = np.indices(self.shape).reshape(len(self.shape), -1)
+        """Return the mixture with each component written out."""
+        xp, places = namespace(self), np.indices(self.shape).reshape(len(self.shape), -1)
         means, widths = (
-            jnp.stack([axis[..., i] for axis, i in zip(axes, places, strict=True)], axis=-1)
+            xp.stack([axis[..., i] for axis, i in zip(axes, places, strict=True)], axis=-1)
             for axes in (self.centres, self.widths)
         )
-        return Gaussians(jnp.log(self.weights), means, widths[..., None] * np.eye(len(places)))
+        return Gaussians(xp.log(self.weights), means, widths[..., None] * np.eye(len(places)))
 
+    @hosted
     def select(self, kept: tuple[int, ...]) -> Self:
-        """The marginal of these variables."""
-        table = jnp.einsum(self.table, [..., *range(len(self.shape))], [..., *kept])
+        """Return the marginal of these variables."""
         centres, widths = (tuple(axes[i] for i in kept) for axes in (self.centres, self.widths))
-        sites = self.sites and tuple(self.sites[i] for i in kept)
-        return type(self)(
-            table, centres, widths, self.limits[..., kept, :], sites, self.circles.select(kept)
+        sites, circles = (
+            self.sites and tuple(self.sites[i] for i in kept),
+            self.circles.select(kept),
         )
+        limits = self.limits[..., kept, :]
+        return type(self)(summed(self, kept), centres, widths, limits, sites, circles)
 
-    def shrunk(self, y: Float[Array, " N"], scale: float) -> Self:
-        """At y, and this much as wide."""
+    @hosted
+    def shrunk(self, y: Float[AnyArray, " N"], scale: float) -> Self:
+        """Return the mixture scaled about the point y."""
         centres = tuple(y[i] + scale * (each - y[i]) for i, each in enumerate(self.centres))
-        return replace(self, centres=centres, widths=tuple(scale * each for each in self.widths))
+        widths = tuple(scale * each for each in self.widths)
+        return type(self)(self.table, centres, widths, self.limits, self.sites, self.circles)
 
+    @hosted
     def matched(self) -> Self:
-        """With each Gaussian that wraps replaced by a plain one of its mean and variance."""
-        centres, widths = list(self.centres), list(self.widths)
+        """Replace each Gaussian that wraps by a plain one of the same mean and variance."""
+        xp, centres, widths = namespace(self), list(self.centres), list(self.widths)
         for i, ends in enumerate(self.circles.bounds):
             if ends is not None:
                 middle, period = sum(ends) / 2, self.circles.period(i)
                 offset = nearest_image(centres[i], middle, period) - middle
                 # The share that lies past the nearer end comes back a period away.
-                z = (jnp.abs(offset) - period / 2) / widths[i]
-                past, overlap = norm.cdf(z), 2 * period * widths[i] * norm.pdf(z)
-                centres[i] = middle + offset - jnp.sign(offset) * period * past
-                widths[i] = jnp.sqrt(widths[i] ** 2 + period**2 * past * (1 - past) - overlap)
+                z = (xp.abs(offset) - period / 2) / widths[i]
+                past = special(xp).ndtr(z)
+                overlap = 2 * period * widths[i] * xp.exp(-(z**2) / 2) / math.tau**0.5
+                centres[i] = middle + offset - xp.sign(offset) * period * past
+                widths[i] = xp.sqrt(widths[i] ** 2 + period**2 * past * (1 - past) - overlap)
         return type(self)(self.table, tuple(centres), tuple(widths), self.limits, self.sites)
 
+    @hosted
     def unrolled(self) -> Gaussians:
-        """A circle's one variable on the line, three times over: each period holds a third."""
-        period, (logs, means, factors) = self.circles.period(0), self.expanded()
-        means = self.circles.wrap(means) + period * np.arange(-1, 2)[:, None, None]
+        """Return one periodic variable on the line, as three periods that hold a third each."""
+        xp, (logs, means, factors) = namespace(self), self.expanded()
+        images = [self.circles.wrap(means) + turn * self.circles.period(0) for turn in (-1, 0, 1)]
         return Gaussians(
-            jnp.tile(logs, 3) - np.log(3), means.reshape(-1, 1), jnp.tile(factors, (3, 1, 1))
+            xp.tile(logs, 3) - math.log(3), xp.concatenate(images, -2), xp.tile(factors, (3, 1, 1))
         )
 
-    def stretched(self, shift: Float[Array, " N"], scale: Float[Array, " N"]) -> Self:
-        """The mixture of `shift + scale·y`."""
+    @hosted
+    def stretched(self, shift: Float[AnyArray, " N"], scale: Float[AnyArray, " N"]) -> Self:
+        """Return the mixture of `shift + scale·y`."""
         centres = tuple(shift[i] + scale[i] * each for i, each in enumerate(self.centres))
         widths = tuple(scale[i] * each for i, each in enumerate(self.widths))
-        limits = jnp.clip(shift[:, None] + scale[:, None] * self.limits, -1e300, 1e300)
+        limits = (shift[:, None] + scale[:, None] * self.limits).clip(-1e300, 1e300)
         return type(self)(self.table, centres, widths, limits, self.sites)
 
+    @hosted
     def rough(self) -> Gaussians:
-        """One Gaussian with each variable's mean and variance."""
-        singles = [self.select((i,)).expanded() for i in range(len(self.shape))]
-        means = jnp.concatenate([single.mean for single in singles])
-        variances = jnp.concatenate([single.cov[0] for single in singles])
-        return Gaussians(jnp.zeros(1), means[None], jnp.diag(jnp.sqrt(variances))[None])
+        """Return one Gaussian with each variable's mean and variance."""
+        xp, means, variances = namespace(self), [], []
+        for i, (centres, widths) in enumerate(zip(self.centres, self.widths, strict=True)):
+            weights = summed(self, (i,))
+            means.append(weights @ centres)
+            variances.append(weights @ (widths**2 + (centres - means[i]) ** 2))
+        factor = xp.diag(xp.sqrt(xp.stack(variances)))
+        return Gaussians(xp.zeros(1), xp.stack(means)[None], factor[None])
 
-    def held(self, coordinates: Coordinates, x: Float[Array, "*points N"]) -> Array:
-        """Points on a reflecting wall, or all but on it, moved in to the limits."""
-        if coordinates.is_identity:
-            return x
-        low, high = np.transpose(coordinates.bounds)
-        limits = jax.lax.stop_gradient(coordinates.to_user(self.limits.T))
-        return jnp.where((x >= low) & (x <= high), jnp.clip(x, *limits), x)
+    @hosted
+    def logpdf(self, y: Float[AnyArray, "*#points N"]) -> Float[AnyArray, "*#points"]:
+        """Return the log density. For a stack from `runs`, y is `(..., 1, N)`."""
+        xp, batch, shape = namespace(self, y), self.batch, self.shape
 
-    def logpdf(self, y: Float[Array, "*points N"]) -> Float[Array, "*points"]:
-        def at(point: Float[Array, " N"]) -> Float[Array, ""]:
-            total, scale = self.table, jnp.zeros(())
-            for i in reversed(range(len(point))):
-                logs = self._log_gaussians(jnp, i, point[i])
-                top = jax.lax.stop_gradient(jnp.max(logs))
-                total, scale = total @ jnp.exp(logs - top), scale + top
-            return jnp.log(total) + scale
+        def at(points: Float[AnyArray, "P N"]) -> Float[AnyArray, "P ..."]:
+            total, scale = None, 0.0
+            for i in reversed(range(len(shape))):
+                logs = _log_gaussians(xp, self, i, points[:, i, None])
+                top = constant(xp, logs.max(axis=1, keepdims=True))
+                values, scale = xp.exp(logs - top), scale + top
+                if total is None:
+                    total = values @ self.table.reshape(-1, shape[i]).T
+                else:
+                    blocks = total.reshape(len(points), total.shape[1] // shape[i], shape[i])
+                    total = xp.einsum("pab,pb->pa", blocks, values)
+            return xp.log(total) + scale
 
-        return map_leading(at, y, y.ndim - 1, self.count // self.shape[-1] + sum(self.shape))
+        cost = self.table.size // shape[-1] + sum(shape)
+        found = in_pieces(xp, at, y.reshape(math.prod(y.shape[:-1]), len(shape)), cost)
+        return found.reshape(np.broadcast_shapes(y.shape[:-1], batch))
 
     def draw(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
         pick_key, normal_key = jax.random.split(key)
-        picks = jax.random.choice(pick_key, int(self.count), (n,), p=self.weights)
+        picks = jax.random.choice(pick_key, self.count, (n,), p=self.weights)
         z = jax.random.normal(normal_key, (len(self.shape), n), self.table.dtype)
         return self.placed(picks, z)
 
-    def placed(self, picks: Any, z: Float[Array, "N n"]) -> Float[Array, "n N"]:
-        """Points so many standard deviations from the centres of the picked components."""
+    def placed(self, picks: Int[Array, " n"], z: Float[Array, "N n"]) -> Float[Array, "n N"]:
+        """Return the points z standard deviations from the centres of the picked components."""
         rows = zip(self.centres, self.widths, jnp.unravel_index(picks, self.shape), z, strict=True)
         return self.circles.wrap(jnp.stack([c[i] + w[i] * each for c, w, i, each in rows], axis=1))
 
-    def on_grid(self, ys: Sequence[Any], xp: Any = jnp) -> Float[Any, "*grid"]:
-        """The density on a product of points."""
-        return along_each(self.gaussians_at(ys, xp), self.table)
+    @hosted
+    def on_grid(self, ys: Vectors, xp: Namespace = None) -> Float[AnyArray, "*grid"]:
+        """Return the density on a product of points."""
+        xp, values, first = xp or namespace(self, ys), self.table, len(self.batch)
+        for i, y in enumerate(ys):
+            values = along(first + i, xp.exp(_log_gaussians(xp, self, i, y[:, None])), values)
+        return values
 
-    def gaussians_at(self, ys: Sequence[Any], xp: Any = jnp) -> list[Float[Any, "_ _"]]:
-        """For each axis, its Gaussians' values at its points."""
-        return [xp.exp(self._log_gaussians(xp, i, y[:, None])) for i, y in enumerate(ys)]
-
-    def grid(
-        self, finer: int, xp: Any = jnp, offset: float = 0.5
-    ) -> tuple[list[Any], Float[Any, "*grid"]]:
-        """Points along each axis, `finer` to each site, and the volume of each cell."""
-
-        def axis(centres: Any, circle: tuple[float, float] | None) -> tuple[Any, Any]:
-            u = (
-                np.arange(-_BEYOND * finer, (len(centres) + _BEYOND) * finer) + offset
-            ) / finer - 0.5
+    @hosted
+    def grid(self, finer: int, offset: float = 0.5) -> tuple[Vectors, Float[AnyArray, "*grid"]]:
+        """Return points along each axis, `finer` to each site, and the volume of each cell."""
+        xp, ys, lengths = namespace(self), [], []
+        for i, centres in enumerate(self.centres):
+            # The grid goes on for four sites past each end.
+            u = (np.arange(-4 * finer, (len(centres) + 4) * finer) + offset) / finer - 0.5
             left = np.clip(u.astype(int), 0, len(centres) - 2)
             y = centres[left] + (u - left) * (centres[left + 1] - centres[left])
-            if circle is None:
-                return y, xp.gradient(y)
-            period = circle[1] - circle[0]
-            once = xp.abs(y - (centres[0] + centres[-1]) / 2) < period / 2
-            return nearest_image(y, sum(circle) / 2, period), xp.gradient(y) * once
-
-        axes = [axis(centres, self.circles[i]) for i, centres in enumerate(self.centres)]
-        return [y for y, _ in axes], outer([lengths for _, lengths in axes])
-
-    def _log_gaussians(self, xp: Any, i: int, y: Any) -> Any:
-        offsets = nearest_image(y - self.centres[i], 0, self.circles.period(i))
-        return -((offsets / self.widths[i]) ** 2) / 2 - xp.log(self.widths[i] * math.tau**0.5)
+            length, period = xp.gradient(y), self.circles.period(i)
+            if circle := self.circles[i]:
+                length *= xp.abs(y - (centres[0] + centres[-1]) / 2) < period / 2
+                y = nearest_image(y, sum(circle) / 2, period)
+            ys.append(y)
+            lengths.append(length)
+        return ys, outer(lengths)
 
 
+AnyMixture = Gaussians | Lattice
+
+
+def _log_gaussians(xp: Namespace, lattice: Lattice, i: int, y: AnyArray) -> AnyArray:
+    offsets, widths = y - lattice.centres[i], lattice.widths[i]
+    if lattice.circles[i]:
+        offsets = nearest_image(offsets, 0, lattice.circles.period(i))
+    return -0.5 * (offsets / widths) ** 2 - xp.log(widths * math.tau**0.5)
+
+
+def summed(lattice: Lattice, kept: tuple[int, ...]) -> Float[AnyArray, "..."]:
+    """Return the table of these variables, summed over the others."""
+    table, axes = lattice.table, range(len(lattice.centres))
+    return namespace(table).einsum(table, [..., *axes], [..., *kept])
+
+
+@hosted
+def marginal(mixture: AnyMixture, i: int) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Return the weights, centres and widths of the mixture along one axis."""
+    if isinstance(mixture, Lattice):
+        return summed(mixture, (i,)), mixture.centres[i], mixture.widths[i]
+    widths = (mixture.factors[..., i, :] ** 2).sum(axis=-1) ** 0.5
+    return mixture.weights, mixture.means[..., i], widths
+
+
+def circles_of(mixture: AnyMixture) -> Circles:
+    return mixture.circles if isinstance(mixture, Lattice) else Circles()
+
+
+def runs(stack: Lattice, frame: Frame | None = None) -> Iterator[tuple[slice, Lattice]]:
+    """Yield each run of a known stack's members that differ only in their weights.
+
+    A box seldom moves, so the Gaussians of a run are evaluated once for many times.
+    """
+    axes = stack.centres, stack.widths, stack.limits
+    firsts = changes((axes, frame))
+    firsts[:: piece_length(np, stack.count // 16)] = True
+    starts = np.flatnonzero(firsts).tolist()
+    for run in map(slice, starts, [*starts[1:], None]):
+        shared = jax.tree.map(itemgetter(run.start), axes)
+        yield run, Lattice(stack.table[run], *shared, circles=stack.circles)  # type: ignore[misc]
+
+
+@hosted
 def distances(a: Lattice, b: Lattice) -> Float[np.ndarray, "*batch"]:
-    """In L1, on a's grid and on the host. Mass that b has off that grid counts in full."""
-    (a, b), gaps = jax.device_get((a, b)), np.empty(a.batch)
-    with np.errstate(all="ignore"):
-        for own, indices in _stretches(a, np.ndindex(a.batch)):
-            ys, volumes = own.grid(2 if len(a.shape) == 1 else 1, np)
-            ours = own.gaussians_at(ys, np)
-            for other, common in _stretches(b, indices):
-                theirs = other.gaussians_at(ys, np)
-                for i in common:
-                    gap = volumes * (along_each(ours, a.table[i]) - along_each(theirs, b.table[i]))
-                    gaps[i] = np.abs(gap).sum() + abs(gap.sum())
-    return gaps
+    """Return the L1 distances of known stacks on a's grid. Mass of b off that grid counts fully."""
+    batch, gaps = a.batch, []
+    a, b = flattened((a, b), len(batch))
+    for run, own in runs(a):
+        ys, volumes = own.grid(2 if len(a.shape) == 1 else 1)
+        ours = own.on_grid(ys)
+        for part, other in runs(jax.tree.map(itemgetter(run), b)):
+            gap = (volumes * (ours[part] - other.on_grid(ys))).reshape(-1, volumes.size)
+            gaps.extend(np.abs(gap).sum(axis=1) + np.abs(gap.sum(axis=1)))
+    return np.reshape(gaps, batch)
 
 
-def _stretches(stack: Lattice, indices: Iterable[_Index]) -> Iterator[tuple[Lattice, list[_Index]]]:
-    """Each run of members that differ only in their weights, since a box seldom moves."""
-
-    def axes(index: _Index) -> list[bytes]:
-        return [axis[index].tobytes() for axis in stack.centres + stack.widths]
-
-    for _, run in groupby(indices, axes):
-        members = list(run)
-        yield jax.tree.map(itemgetter(members[0]), stack), members
-
-
-def along(i: int, matrix: Float[Any, "m n"], values: Any) -> Any:
-    """The matrix applied along axis i, as one product with no transposing."""
+def along(i: int, matrix: Float[AnyArray, "m n"], values: AnyArray) -> AnyArray:
+    """Apply the matrix along axis i, as one product with no transposing."""
     shape = (*values.shape[:i], len(matrix), *values.shape[i + 1 :])
     if i == 0:
         return (matrix @ values.reshape(len(values), -1)).reshape(shape)
     if i == values.ndim - 1:
         return (values.reshape(-1, values.shape[-1]) @ matrix.T).reshape(shape)
     blocks = values.reshape(math.prod(shape[:i]), values.shape[i], -1)
-    xp = np if isinstance(blocks, np.ndarray) else jnp
-    return (xp.broadcast_to(matrix, (len(blocks), *matrix.shape)) @ blocks).reshape(shape)
+    if not isinstance(matrix, np.ndarray) or not isinstance(blocks, np.ndarray):
+        matrix = jnp.broadcast_to(matrix, (len(blocks), *matrix.shape))  # or XLA would transpose
+    return (matrix @ blocks).reshape(shape)
 
 
-def along_each(matrices: Sequence[Float[Any, "_ _"]], values: Any) -> Any:
+def along_each(matrices: Sequence[Float[AnyArray, "_ _"]], values: AnyArray) -> AnyArray:
     for i, matrix in enumerate(matrices):
         values = along(i, matrix, values)
     return values
 
 
-def outer(vectors: Sequence[Float[Any, " _"]]) -> Any:
+def outer(vectors: Vectors) -> Float[AnyArray, "..."]:
     return reduce(lambda product, vector: product[..., None] * vector, vectors)
-
-
-AnyMixture = Gaussians | Lattice
-
-
-def circles_of(mixture: AnyMixture) -> Circles:
-    return mixture.circles if isinstance(mixture, Lattice) else Circles()

@@ -1,14 +1,14 @@
 """Gaussians and their mixtures, as a user gives them for a start or fits them to samples."""
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.nn import logsumexp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._ground.backend import AnyArray, namespace, quietly
 from .._ground.checks import as_floats, check_count, is_traced
 from .._ground.tracing import nan_unless
 from .._model.coordinates import Coordinates
@@ -16,15 +16,7 @@ from .density import Density
 from .gaussians import Gaussians
 from .stack import Numbers
 
-# Wide enough for a matrix that was computed in float32.
-_ASYMMETRY = 1e-5
-_TRIALS = 6
-_TRIAL_SAMPLES = 2000
-_TRIAL_STEPS = 20
-_STEPS = 300
 _CONVERGED = 1e-6  # gain in log-likelihood, per sample and step
-# Each component gets this many samples' worth of the pooled covariance, so that none collapses.
-_PRIOR_SAMPLES = 0.02
 
 
 class Mixture(Density):
@@ -37,9 +29,7 @@ class Mixture(Density):
     def __init__(self, weights: Numbers, means: Numbers, covs: Numbers) -> None:
         arrays = as_floats(weights, "weights"), as_floats(means, "means"), as_floats(covs, "covs")
         _check_shapes(*(array.shape for array in arrays))
-        gaussians, faults = _factorise(*arrays)
-        if not is_traced(gaussians):
-            _report(faults)
+        gaussians = _checked_traced(*arrays) if is_traced(arrays) else _checked(*arrays)
         super().__init__(gaussians, Coordinates.free(gaussians.means.shape[-1]), None)
 
     @classmethod
@@ -69,17 +59,6 @@ def gaussian(mean: Numbers, cov: Numbers) -> Mixture:
     return Mixture(np.ones(1), centre.reshape(1, n), spread[None])
 
 
-class _Faults(NamedTuple):
-    """What is wrong with each component, in the order in which it is reported."""
-
-    weight: Bool[Array, " K"]
-    total: Bool[Array, " K"]
-    mean: Bool[Array, " K"]
-    finite: Bool[Array, " K"]
-    symmetric: Bool[Array, " K"]
-    definite: Bool[Array, " K"]
-
-
 _COMPLAINTS = (
     "the weight{} is negative or not finite; give weights of 0 or more",
     "the weights are all 0; at least one must be positive",
@@ -91,35 +70,46 @@ _COMPLAINTS = (
 )
 
 
-def _report(faults: _Faults) -> None:
-    for complaint, wrong in zip(_COMPLAINTS, jax.device_get(faults), strict=True):
-        if wrong.any():
-            which = f" of component {wrong.argmax()}" if len(wrong) > 1 else ""
-            raise ValueError(complaint.format(which))
-
-
-@jax.jit
-def _factorise(weights: Float[Array, " K"], means: Array, covs: Array) -> tuple[Gaussians, _Faults]:
-    means = means.reshape(len(weights), -1)
+@quietly
+def _checked(weights: Float[AnyArray, " K"], means: AnyArray, covs: AnyArray) -> Gaussians:
+    """Return the mixture with its Cholesky factors. A bad one is refused, or is NaN if traced."""
+    xp, means = namespace(weights, means, covs), means.reshape(len(weights), -1)
     count, n = means.shape
     if covs.ndim < 3:
-        variances = jnp.broadcast_to(covs.reshape(covs.shape + (1,) * (2 - covs.ndim)), (count, n))
-        covs = jax.vmap(jnp.diag)(variances)
-    factors = jnp.linalg.cholesky(covs)
-    sds = jnp.sqrt(jnp.abs(jnp.diagonal(covs, axis1=1, axis2=2)))
-    pivots = jnp.diagonal(factors, axis1=1, axis2=2) / sds
-    faults = _Faults(
-        weight=~(jnp.isfinite(weights) & (weights >= 0)),
-        total=jnp.full(count, weights.sum() == 0),
-        mean=~jnp.isfinite(means).all(axis=1),
-        finite=~jnp.isfinite(covs).all(axis=(1, 2)),
-        symmetric=(abs(covs - covs.mT) > _ASYMMETRY * sds[:, None] * sds[..., None]).any((1, 2)),
-        definite=~(pivots**2 > 4 * n * jnp.finfo(covs.dtype).eps).all(axis=1),
-    )
+        variances = xp.broadcast_to(covs.reshape(covs.shape + (1,) * (2 - covs.ndim)), (count, n))
+        covs = xp.where(np.eye(n, dtype=bool), variances[..., None], 0)
+    factors = _cholesky(covs + (covs.mT - covs) / 2)
+    sds = xp.sqrt(xp.abs(covs.diagonal(axis1=1, axis2=2)))
+    pivots = factors.diagonal(axis1=1, axis2=2) / sds
+    faults = [  # of each component, in the order of the complaints
+        ~(xp.isfinite(weights) & (weights >= 0)),
+        xp.full(count, weights.sum() == 0),
+        ~xp.isfinite(means).all(axis=1),
+        ~xp.isfinite(covs).all(axis=(1, 2)),
+        # Wide enough for a matrix that was computed in float32.
+        (abs(covs - covs.mT) > 1e-5 * sds[:, None] * sds[..., None]).any(axis=(1, 2)),
+        ~(pivots**2 > 4 * n * jnp.finfo(jnp.result_type(float)).eps).all(axis=1),
+    ]
     # The floor keeps the logarithm of a zero weight, and so every gradient, finite.
-    log_weights = jnp.log(jnp.maximum(weights / weights.sum(), jnp.finfo(weights.dtype).tiny))
-    valid = ~jnp.stack(faults).any()
-    return Gaussians(*(nan_unless(leaf, valid) for leaf in (log_weights, means, factors))), faults
+    log_weights = xp.log(xp.maximum(weights / weights.sum(), xp.finfo(weights.dtype).tiny))
+    if xp is jnp:
+        valid = ~jnp.stack(faults).any()
+        return Gaussians(*(nan_unless(leaf, valid) for leaf in (log_weights, means, factors)))
+    for complaint, wrong in zip(_COMPLAINTS, faults, strict=True):
+        if wrong.any():
+            raise ValueError(complaint.format(f" of component {wrong.argmax()}" * (count > 1)))
+    return Gaussians(log_weights, means, factors)
+
+
+_checked_traced = jax.jit(_checked)
+
+
+def _cholesky(covs: Float[AnyArray, "*batch N N"]) -> Float[AnyArray, "*batch N N"]:
+    """Return the factors, with NaN for a matrix that has none, on NumPy as on JAX."""
+    try:
+        return namespace(covs).linalg.cholesky(covs)
+    except np.linalg.LinAlgError:
+        return np.stack([*map(_cholesky, covs)]) if covs.ndim > 2 else np.nan * covs
 
 
 def _check_shapes(weights: tuple[int, ...], means: tuple[int, ...], covs: tuple[int, ...]) -> None:
@@ -160,21 +150,22 @@ def _check_samples(samples: Array, components: int) -> None:
 
 @partial(jax.jit, static_argnames="components")
 def fit_mixture(samples: Float[Array, "n N"], components: int) -> Gaussians:
-    """By expectation–maximisation from k-means++ seeds: short trials on a subset, then the best."""
+    """Fit by expectation–maximisation from k-means++ seeds: short trials, then the best in full."""
     centre, scale = samples.mean(axis=0), samples.std(axis=0)
     z = (samples - centre) / scale
     floor = jax.lax.stop_gradient(_rounding_variance(z))
     subset_key, trial_key = jax.random.split(jax.random.key(0))
-    subset = z if len(z) <= _TRIAL_SAMPLES else jax.random.choice(subset_key, z, (_TRIAL_SAMPLES,))
+    trials, trial_samples = 6, 2000
+    subset = z if len(z) <= trial_samples else jax.random.choice(subset_key, z, (trial_samples,))
 
     def trial(key: PRNGKeyArray) -> tuple[Gaussians, Array]:
         seeded = _maximise(subset, _seed(key, subset, components), floor)
-        return _improve(seeded, subset, floor, _TRIAL_STEPS)
+        return _improve(seeded, subset, floor, steps=20)
 
-    trials, scores = jax.lax.map(trial, jax.random.split(trial_key, _TRIALS))
+    fits, scores = jax.lax.map(trial, jax.random.split(trial_key, trials))
     # Trials that found the same optimum tie; the margin keeps rounding from choosing among them.
     first_best = jnp.argmax(scores >= scores.max() - _CONVERGED)
-    best, _ = _improve(jax.tree.map(lambda leaf: leaf[first_best], trials), z, floor, _STEPS)
+    best, _ = _improve(jax.tree.map(lambda leaf: leaf[first_best], fits), z, floor, steps=300)
     return Gaussians(best.log_weights, centre + scale * best.means, scale[:, None] * best.factors)
 
 
@@ -224,7 +215,8 @@ def _maximise(
     offsets = z - means[:, None]
     scatter = (shares.T[..., None] * offsets).mT @ offsets
     pooled = scatter.sum(axis=0) / len(z)
-    covs = (scatter + _PRIOR_SAMPLES * pooled) / (counts + _PRIOR_SAMPLES)[:, None, None]
+    prior = 0.02  # samples' worth of the pooled covariance for each component, so none collapses
+    covs = (scatter + prior * pooled) / (counts + prior)[:, None, None]
     variances = jnp.diagonal(covs, axis1=1, axis2=2)
     lift = jnp.maximum(floor - variances, 1000 * eps * variances)
     factors = jnp.linalg.cholesky(covs + jax.vmap(jnp.diag)(lift))

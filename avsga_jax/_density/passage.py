@@ -5,20 +5,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ground.checks import as_floats, is_traced, suggest, under_trace
+from .._ground.backend import AnyArray, constant, namespace, to_device
+from .._ground.checks import as_floats, is_traced, suggest
 from .._ground.errors import warn
+from .._ground.host import hosted, run_once
 from .._model.sde import SDE
 from .density import as_verdict
 from .describe import Columns, Described
 from .hazards import Hazards
-from .lattice import Size
 from .stack import Numbers
-
-_UNSURE = 10  # times tol, in a mean's relative error, past which reading it gives a warning
 
 
 class Passage(Described):
@@ -32,13 +30,31 @@ class Passage(Described):
     _hazards: Hazards
     _t0: Float[Array, "*batch"]
     _tail: Float[Array, "*batch"]  # in the end the survival falls as t^(−1/this)
-    _doubts: Float[Array, "*batch ends"]  # the relative error of each end's mean, and of theirs
+    _mean_errors: Float[Array, "*batch ends"]  # relative, at each end and at all together
     error: Float[Array, "*batch"]
     _ok: Bool[Array, "*batch"]
     _model: SDE | None
     ends: tuple[str, ...] = eqx.field(static=True)
-    components: Size = eqx.field(static=True)
+    components: tuple[int, ...] = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        hazards: Hazards,
+        t0: AnyArray,
+        tail: AnyArray,
+        mean_errors: AnyArray,
+        error: AnyArray,
+        ok: AnyArray,
+        model: SDE | None,
+        ends: tuple[str, ...],
+        components: tuple[int, ...],
+        settings: tuple[tuple[str, Any], ...],
+    ) -> None:
+        self._hazards, self._t0, self._tail, self._mean_errors, self.error, self._ok = to_device(
+            (hazards, t0, tail, mean_errors, error, ok)
+        )
+        self._model, self.ends, self.components, self._settings = model, ends, components, settings
 
     @property
     def ok(self) -> bool | Bool[Array, "*batch"]:
@@ -55,47 +71,41 @@ class Passage(Described):
 
     def survival(self, t: Numbers) -> Array:
         """The probability of none by the time t."""
-        t = self._check_times(t)
-        return jnp.exp(jnp.minimum(self._each(lambda own, t0: own.at(t - t0)[1]), 0))
+        return to_device(self._each(_survival, self._check_times(t)))
 
     def probability(self, end: str | None = None) -> Float[Array, "*batch"]:
         """That there is a passage there at all, or by `until`."""
-        value = self._moment(0, end)
-        return value + jax.lax.stop_gradient(jnp.clip(value, 0, 1) - value)
+        return to_device(
+            _figure(0, self._each(_moments)[..., self._column(end)], self._t0, self._tail)
+        )
 
     def mean(self, end: str | None = None) -> Float[Array, "*batch"]:
         """The mean time on the model's clock, given a passage there."""
-        return self._t0 + self._if_finite(1, end)
+        return self._moment(1, end)
 
     def std(self, end: str | None = None) -> Float[Array, "*batch"]:
         """The standard deviation of the time, given a passage there."""
-        return jnp.sqrt(self._if_finite(2, end))
-
-    def _if_finite(self, order: int, end: str | None) -> Float[Array, "*batch"]:
-        what, infinite = ("mean", "spread")[order - 1], is_infinite(order, self._tail)
-        possible = self._moment(0, end) > 0
-        if not is_traced(self):
-            doubt = np.max(np.asarray(self._doubts)[..., self._column(end)])
-            if np.any(infinite):
-                warn(f"the {what} of this time is infinite, as its tail is heavy; give `until`")
-            elif not np.all(possible) or (
-                doubt > _UNSURE * dict(self._settings)["tol"] and self._ok.all()
-            ):
-                warn(f"a passage there is too rare for its {what} time to be known; tighten `tol`")
-        return jnp.where(infinite, jnp.inf, jnp.where(possible, self._moment(order, end), jnp.nan))
+        return self._moment(2, end)
 
     def _moment(self, order: int, end: str | None) -> Float[Array, "*batch"]:
-        column = self._column(end)
-        return self._each(lambda own, _: own.moments()[order, column])
+        what, column = ("mean", "spread")[order - 1], self._column(end)
+        moments = self._each(_moments)[..., column]
+        if not is_traced(self, moments):
+            error = np.asarray(self._mean_errors)[..., column].max()
+            if is_infinite(order, np.asarray(self._tail)).any():
+                warn(f"the {what} of this time is infinite, as its tail is heavy; give `until`")
+            elif not np.all(moments[..., 0] > 0) or (
+                error > 10 * dict(self._settings)["tol"] and np.asarray(self._ok).all()
+            ):
+                warn(f"a passage there is too rare for its {what} time to be known; tighten `tol`")
+        return to_device(_figure(order, moments, self._t0, self._tail))
 
     def _over_time(self, fn: Callable[..., Any], t: Numbers, end: str | None, most: float) -> Array:
-        t = self._check_times(t)
-        picks = (
-            np.ones(len(self.ends)) if end is None else np.eye(len(self.ends))[self._column(end)]
-        )
-        return jnp.clip(self._each(lambda own, t0: fn(own, t - t0) @ picks), 0, most)
+        values = self._each(fn, self._check_times(t))
+        values = values.sum(axis=-1) if end is None else values[..., self._column(end)]
+        return to_device(values.clip(0, most))
 
-    def _check_times(self, t: Numbers) -> Array:
+    def _check_times(self, t: Numbers) -> AnyArray:
         times, until = as_floats(t, "t"), dict(self._settings).get("until")
         if until is not None and not is_traced(times, self._t0):
             later = np.asarray(times) - until > 1e-9 * (until - np.min(np.asarray(self._t0)))
@@ -103,21 +113,20 @@ class Passage(Described):
                 warn(f"no passage after until = {until:g} is counted; for later times, raise that")
         return times
 
-    def _each(self, fn: Callable[[Hazards, Any], Any]) -> Array:
-        """Mapped over the axes that `vmap` has put in front."""
-        for _ in np.shape(self._t0):
-            fn = jax.vmap(fn)
-        parts = self._hazards, self._t0
-        return jnp.asarray(fn(*(parts if under_trace(parts) else jax.device_get(parts))))
+    def _each(self, fn: Callable[[Hazards, AnyArray], AnyArray], t: AnyArray = 0.0) -> AnyArray:
+        """Return `fn(hazards, t − t0)` for each member, along the axes that `vmap` put in front."""
+        cost = np.size(self._t0) * (20_000 + 20 * np.size(t))
+        return run_once(cost, _for_members, fn, self._hazards, self._t0, t)
 
     def _column(self, end: str | None) -> int:
         return len(self.ends) if end is None else find_end(end, self.ends)
 
     def _figures(self) -> Float[np.ndarray, "3 ends"]:
-        probability, mean, variance = jax.device_get(self._hazards).moments()
-        found = np.stack([self._t0 + mean, np.sqrt(np.abs(variance))])
-        found = np.where(is_infinite(np.array([[1], [2]]), np.asarray(self._tail)), np.inf, found)
-        return np.vstack([probability.clip(0, 1), np.where(probability > 0, found, np.nan)])
+        """Return the probability, the mean and the standard deviation, with no warning."""
+        moments = self._each(_moments).T
+        found = np.stack([_figure(order, moments, self._t0, self._tail) for order in range(3)])
+        found[1:, ~(found[0] > 0)] = np.nan
+        return found
 
     def _table(self) -> Columns:
         if np.ndim(self._t0):
@@ -134,13 +143,45 @@ class Passage(Described):
             "ends": self.ends,
             "probability": probability[:-1],
             "mean": mean[-1],
-            "error": None if np.isnan(self.error) else f"{self.error:.2g}",
+            "error": None if np.isnan(self.error) else f"{float(self.error):.2g}",
             "ok": self.ok,
         }
 
 
-def is_infinite(order: Any, tail: Any) -> Any:
-    """Whether that moment is, with a margin for a tail that was measured."""
+def _for_members(
+    fn: Callable[..., AnyArray], hazards: Hazards, t0: AnyArray, t: AnyArray
+) -> AnyArray:
+    if not t0.ndim:
+        return fn(hazards, t - t0)
+    if is_traced(t0):
+        return jax.vmap(lambda own, t0: _for_members(fn, own, t0, t))(hazards, t0)
+    members = zip(*hazards, t0, strict=True)
+    return np.stack([_for_members(fn, Hazards(*own), start, t) for *own, start in members])
+
+
+def _moments(hazards: Hazards, _: AnyArray) -> Float[AnyArray, "3 ends"]:
+    return hazards.moments()
+
+
+def _survival(hazards: Hazards, t: Float[AnyArray, "*times"]) -> Float[AnyArray, "*times"]:
+    xp = namespace(hazards, t)
+    return xp.exp(xp.minimum(hazards.at(t)[1], 0))
+
+
+@hosted
+def _figure(
+    order: int, moments: Float[AnyArray, "... 3"], t0: AnyArray, tail: AnyArray
+) -> AnyArray:
+    """Return the probability (order 0), the mean or the standard deviation, from `moments`."""
+    xp, probability, value = namespace(moments, t0, tail), moments[..., 0], moments[..., order]
+    if order == 0:
+        return value + constant(xp, xp.clip(value, 0, 1) - value)
+    value = xp.where(probability > 0, t0 + value if order == 1 else xp.sqrt(xp.abs(value)), xp.nan)
+    return xp.where(is_infinite(order, tail), xp.inf, value)
+
+
+def is_infinite(order: AnyArray, tail: AnyArray) -> AnyArray:
+    """Return whether that moment is infinite, with a margin for a tail that was measured."""
     return order * tail > 0.98
 
 

@@ -1,7 +1,6 @@
 """Whether a start suits a model, and placing it in the model's domain."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._ground.backend import AnyArray, namespace, quietly, special, to_host
 from .._ground.checks import as_floats, is_traced
+from .._ground.host import hosted
 from .._ground.tracing import nan_unless
 from .._model.coordinates import Circles, Coordinates, Frame, inwards, outwards
 from .._model.domain import floats
 from .._model.operator import Operator
 from .density import Density
-from .gaussians import Gaussians
+from .gaussians import Gaussians, log_sum_exp
 from .lattice import AnyMixture, Lattice, circles_of
 from .start import NEGLIGIBLE_MASS, Point, Start, start_size
 
@@ -24,21 +25,23 @@ _OFF_WALL = 1e-5  # of the way that the noise goes by the first time; reflection
 
 
 def check_start(start: Start, operator: Operator, t0: Any = 0.0, gap: Any = 1.0) -> Start:
-    """The start in the model's frame at t0, and in the widest floating type.
+    """Return the start in the model's frame at t0, and in the widest floating type.
 
-    One that is unfit is refused, or NaN if traced. `gap` is the time until it is first looked at.
+    Known arrays come back as NumPy's. A start that is unfit is refused, or is NaN if traced. `gap`
+    is the time until it is first looked at.
     """
     _check_variables(start, operator)
     t0, gap = as_floats(t0, "t0"), as_floats(gap, "the first gap")
-    frame = operator.frame(t0)
+    frame = to_host(operator.frame(t0))
     if isinstance(start, Point):
-        return _check_point(inwards(frame, jnp.asarray(start.mean, float)), operator, t0, gap)
-    start = _unwrapped(start, operator, frame)
+        return _check_point(inwards(frame, as_floats(start.mean, "the point")), operator, t0, gap)
+    start = _unwrapped(start._replace(_frame=to_host(start._frame)), operator, frame)
     start = start if frame is start._frame is None else _reframed(start, operator, frame)
-    gaussians, outside = _inspect(start._gaussians, start._coordinates, operator.coordinates)
+    inspect = _inspect_traced if is_traced(start._gaussians) else _inspect
+    gaussians, outside = inspect(start._gaussians, start._coordinates, operator.coordinates)
     if not is_traced(gaussians):
-        _report(np.asarray(outside), operator, t0)
-    return start._replace(_gaussians=gaussians, _doubt=None)
+        _report(outside, operator, t0)
+    return start._replace(_gaussians=gaussians, _moment_error=None)
 
 
 def _check_variables(start: Start, operator: Operator) -> None:
@@ -63,13 +66,13 @@ def _check_variables(start: Start, operator: Operator) -> None:
     )
 
 
-def _check_point(u: Float[Array, " N"], operator: Operator, t0: Any, gap: Any) -> Point:
+def _check_point(u: Float[AnyArray, " N"], operator: Operator, t0: Any, gap: Any) -> Point:
     coordinates = operator.coordinates
-    if operator.ends and (is_traced(u) or not coordinates.contains(jax.device_get(u))):
-        u = _off_walls(u, operator, t0, gap)
+    if operator.ends and (is_traced(u) or not coordinates.contains(u)):
+        u = to_host(_off_walls(u, operator, t0, gap))
     if is_traced(u):
         return Point(nan_unless(u, coordinates.contains(u)))
-    for i, (value, (low, high)) in enumerate(zip(np.asarray(u), coordinates.bounds, strict=True)):
+    for i, (value, (low, high)) in enumerate(zip(u, coordinates.bounds, strict=True)):
         if not low < value < high:
             raise ValueError(
                 f"the start {operator.names[i]} = {outwards(operator.frame(t0), u)[i]:g} is not "
@@ -90,12 +93,12 @@ def _off_walls(u: Float[Array, " N"], operator: Operator, t0: Array, gap: Array)
 
 
 def _range(operator: Operator, t0: Any, i: int) -> str:
-    ends = outwards(operator.frame(t0), np.transpose(operator.coordinates.bounds))  # type: ignore[arg-type]
+    ends = outwards(operator.frame(t0), np.transpose(operator.coordinates.bounds))
     return f"({ends[0, i]:g}, {ends[1, i]:g})"
 
 
 def _unwrapped(start: Density, operator: Operator, frame: Frame | None) -> Density:
-    """On the line, from which the engines wrap it again."""
+    """Return a periodic start on the line, from which the engines wrap it again."""
     if not (own := circles_of(start._gaussians)):
         return start
     ours, theirs = (
@@ -113,11 +116,12 @@ def _unwrapped(start: Density, operator: Operator, frame: Frame | None) -> Densi
     return start._replace(_gaussians=replace(start._gaussians, circles=Circles()))  # type: ignore[type-var]
 
 
+@quietly
 def _reframed(start: Density, operator: Operator, frame: Frame | None) -> Density:
-    """From its own frame into another. Of a bounded variable only the bounds move."""
-    own, size = start._frame, operator.size
-    shift = inwards(frame, outwards(own, jnp.zeros(size)))
-    scale = (jnp.ones(size) if own is None else own.scale) / (1 if frame is None else frame.scale)
+    """Move a start from its own frame into another. Of a bounded variable only the bounds move."""
+    own, size, xp = start._frame, operator.size, namespace(start._frame, frame)
+    shift = inwards(frame, outwards(own, np.zeros(size)))
+    scale = (np.ones(size) if own is None else own.scale) / (1 if frame is None else frame.scale)
     bounds = np.array(start._coordinates.bounds)
     finite = np.isfinite(bounds)
     moved = finite.any(axis=1) & [own is not None or floats(e) for e in operator.geometry.positions]
@@ -132,7 +136,7 @@ def _reframed(start: Density, operator: Operator, frame: Frame | None) -> Densit
         bounds = np.where(np.isclose(bounds, wanted, 1e-12, 1e-12), wanted, bounds)
     free, side = ~finite.any(axis=1), finite @ np.array([1.0, -1.0])
     mixture = start._gaussians.stretched(
-        jnp.where(free, shift, side * jnp.log(scale)), jnp.where(free, scale, 1)
+        xp.where(free, shift, side * xp.log(scale)), xp.where(free, scale, 1)
     )
     coordinates = Coordinates(tuple(map(tuple, bounds.tolist())))
     return start._replace(_gaussians=mixture, _coordinates=coordinates, _frame=None)
@@ -151,29 +155,36 @@ def _report(outside: Float[np.ndarray, " N"], operator: Operator, t0: Any) -> No
         )
 
 
-@partial(jax.jit, static_argnames=("own", "wanted"))
+@hosted
 def _inspect(
     mixture: AnyMixture, own: Coordinates, wanted: Coordinates
-) -> tuple[AnyMixture, Float[Array, " N"]]:
-    """The mixture, widened and NaN if unfit, and each variable's mass outside the wanted domain."""
-    mixture = jax.tree.map(lambda leaf: leaf.astype(float), mixture)
+) -> tuple[AnyMixture, Float[AnyArray, " N"]]:
+    """Return the mixture, widened and NaN if unfit, and each variable's mass outside `wanted`."""
+    xp, mixture = namespace(mixture), jax.tree.map(lambda leaf: leaf.astype(float), mixture)
     if isinstance(mixture, Lattice):
         kept = [(i,) for i in range(len(own.bounds))]
         parts = [(mixture.select(i).expanded(), own.select(i), wanted.select(i)) for i in kept]
     else:
-        mixture = mixture._replace(log_weights=jax.nn.log_softmax(mixture.log_weights))
+        logs = mixture.log_weights
+        mixture = mixture._replace(log_weights=logs - log_sum_exp(logs))
         parts = [(mixture, own, wanted)]
-    outside = jnp.concatenate([_mass_outside(*part) for part in parts])
-    outside = nan_unless(outside, jnp.isfinite(parts[0][0].cov).all())
-    valid = outside.sum() < NEGLIGIBLE_MASS
-    return jax.tree.map(lambda leaf: nan_unless(leaf, valid), mixture), outside
+    outside = xp.concatenate([_mass_outside(*part) for part in parts])
+    outside = xp.where(xp.isfinite(parts[0][0].cov).all(), outside, xp.nan)
+    factor = xp.where(outside.sum() < NEGLIGIBLE_MASS, 1.0, xp.nan)
+    return jax.tree.map(lambda leaf: leaf * factor, mixture), outside
+
+
+_inspect_traced = jax.jit(_inspect, static_argnums=(1, 2))
 
 
 def _mass_outside(
     gaussians: Gaussians, own: Coordinates, wanted: Coordinates
-) -> Float[Array, " N"]:
-    low, high = np.transpose(own.bounds)
-    ends = np.transpose(wanted.bounds)
-    y = jnp.select([ends <= low, ends >= high], [-jnp.inf, jnp.inf], own.from_user(jnp.array(ends)))
-    below, above = (y[:, None] - gaussians.means) / jnp.linalg.norm(gaussians.factors, axis=-1)
-    return gaussians.weights @ (jax.scipy.special.ndtr(below) + jax.scipy.special.ndtr(-above))
+) -> Float[AnyArray, " N"]:
+    xp, (low, high), ends = (
+        namespace(gaussians),
+        np.transpose(own.bounds),
+        np.transpose(wanted.bounds),
+    )
+    y = np.select([ends <= low, ends >= high], [-np.inf, np.inf], own.from_user(ends))
+    below, above = (y[:, None] - gaussians.means) / xp.linalg.norm(gaussians.factors, axis=-1)
+    return gaussians.weights @ (special(xp).ndtr(below) + special(xp).ndtr(-above))

@@ -1,122 +1,163 @@
-"""One mixture in the working coordinates, evaluated at points of the user's variables."""
+"""A mixture in the working coordinates, evaluated at points of the user's variables."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable
 from functools import partial
+from operator import itemgetter
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
-from .._ground.batches import map_leading
+from .._ground.backend import AnyArray, constant, namespace, scan, special
+from .._ground.batches import flattened, map_leading
+from .._ground.checks import is_traced
+from .._ground.host import changes, compiles_once, hosted, in_pieces
 from .._model.coordinates import Coordinates, Frame, inwards, outwards
 from .._model.sde import SDE
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Lattice, outer
+from .lattice import AnyMixture, Lattice, Vectors, outer, runs
 
 _BISECTIONS = 64
 
+Points = Float[AnyArray, "*#points N"]
+Values = Float[AnyArray, "*#points"]
+Reading = Callable[[AnyMixture, Coordinates, AnyArray, Frame | None], AnyArray]
 
+
+def for_each(
+    fn: Reading, stack: AnyMixture, coordinates: Coordinates, x: AnyArray, frame: Frame | None
+) -> Float[AnyArray, "..."]:
+    """Return `pdf`, `logpdf`, `cdf` or `quantile` for each member of a stack at each point."""
+    shape, arguments = stack.batch + x.shape[:-1], (fn, stack, coordinates, x, frame)
+    if not math.prod(shape):
+        return np.zeros(shape)
+    if is_traced(arguments) or compiles_once(_cost(fn, stack, x, frame), ()):
+        return _for_each_compiled(*arguments)
+    return _for_each_on_host(*arguments).T.reshape(shape)
+
+
+@hosted
+def _cost(fn: Reading, stack: AnyMixture, x: AnyArray, frame: Frame | None) -> int:
+    """Return about how many numbers NumPy would work through."""
+    if fn is quantile:
+        return _BISECTIONS * x.size * math.prod(stack.batch) * stack.count
+    if isinstance(stack, Gaussians):
+        return x.size * stack.log_weights.size * (1 + x.shape[-1] // 4)
+    count = changes(flattened((stack.centres, stack.widths, frame), len(stack.batch))).sum()
+    return int(count) * (x.size // x.shape[-1] + 100) * sum(stack.shape)
+
+
+@eqx.filter_jit
+def _for_each_compiled(
+    fn: Reading, stack: AnyMixture, coordinates: Coordinates, x: AnyArray, frame: Frame | None
+) -> Float[Array, "..."]:
+    cost, axes = x.size * stack.count * len(coordinates.bounds), len(stack.batch)
+    return map_leading(lambda one: fn(one[0], coordinates, x, one[1]), (stack, frame), axes, cost)
+
+
+@hosted
+def _for_each_on_host(
+    fn: Reading, stack: AnyMixture, coordinates: Coordinates, x: AnyArray, frame: Frame | None
+) -> Float[np.ndarray, "points members"]:
+    def at_all_points(part: AnyMixture, own: Frame | None, cost: int) -> AnyArray:
+        return in_pieces(np, lambda some: fn(part, coordinates, some, own), points, cost)
+
+    points, (stack, frame) = (
+        x.reshape(-1, 1, x.shape[-1]),
+        flattened((stack, frame), len(stack.batch)),
+    )
+    if isinstance(stack, Gaussians):
+        return at_all_points(stack, frame, stack.means.size)
+    found = []
+    for run, part in runs(stack, frame):
+        cost = part.table.size if fn is quantile else sum(part.shape)
+        found.append(at_all_points(part, jax.tree.map(itemgetter(run.start), frame), cost))
+    return np.concatenate(found, axis=1)
+
+
+@hosted
 def logpdf(
-    gaussians: AnyMixture,
-    coordinates: Coordinates,
-    x: Float[Array, "*points N"],
-    frame: Frame | None = None,
-) -> Float[Array, "*points"]:
+    mixture: AnyMixture, coordinates: Coordinates, x: Points, frame: Frame | None = None
+) -> Values:
+    xp = namespace(mixture, x, frame)
     if frame is not None:
-        return logpdf(gaussians, coordinates, frame.inwards(x)) - jnp.sum(jnp.log(frame.scale))
-    x = gaussians.held(coordinates, x) if isinstance(gaussians, Lattice) else x
+        return logpdf(mixture, coordinates, frame.inwards(x)) - xp.log(frame.scale).sum(axis=-1)
+    x = _held(coordinates, mixture.limits, x) if isinstance(mixture, Lattice) else x
     inside, safe = _move_inside(coordinates, x)
     y = coordinates.from_user(safe)
-    value = gaussians.logpdf(y) - jnp.sum(coordinates.log_slope(y), axis=-1)
-    outside = jnp.where(jnp.isnan(x).any(axis=-1) | jnp.isnan(value), jnp.nan, -jnp.inf)
-    return jnp.where(inside, value, outside)
+    value = mixture.logpdf(y) - coordinates.log_slope(y).sum(axis=-1)
+    outside = xp.where(xp.isnan(x).any(axis=-1) | xp.isnan(value), xp.nan, -xp.inf)
+    return xp.where(inside, value, outside)
 
 
+@hosted
 def pdf(
-    gaussians: AnyMixture,
-    coordinates: Coordinates,
-    x: Float[Array, "*points N"],
-    frame: Frame | None = None,
-) -> Float[Array, "*points"]:
-    return jnp.exp(logpdf(gaussians, coordinates, x, frame))
+    mixture: AnyMixture, coordinates: Coordinates, x: Points, frame: Frame | None = None
+) -> Values:
+    return namespace(mixture, x, frame).exp(logpdf(mixture, coordinates, x, frame))
 
 
+@hosted
 def pdf_on_grid(
-    mixture: AnyMixture, coordinates: Coordinates, xs: Sequence[Float[Array, " _"]]
-) -> Float[Array, "*grid"]:
-    """On a product of points."""
+    mixture: AnyMixture, coordinates: Coordinates, xs: Vectors
+) -> Float[AnyArray, "*grid"]:
+    """Return the density of a single mixture on a product of points."""
+    xp = namespace(mixture, xs)
     if isinstance(mixture, Gaussians):
-        points = jnp.stack(jnp.meshgrid(*xs, indexing="ij"), axis=-1)
-        return map_leading(
-            partial(pdf, mixture, coordinates), points, len(xs), mixture.factors.size
-        )
+        points = xp.stack(xp.meshgrid(*xs, indexing="ij"), axis=-1)
+        at, flat = partial(pdf, mixture, coordinates), points.reshape(-1, len(xs))
+        return in_pieces(xp, at, flat, mixture.factors.size).reshape(points.shape[:-1])
     ys, factors = [], []
     for i, x in enumerate(xs):
         own = coordinates.select((i,))
-        inside, safe = _move_inside(own, mixture.select((i,)).held(own, x[:, None]))
+        inside, safe = _move_inside(own, _held(own, mixture.limits[i : i + 1], x[:, None]))
         ys.append(own.from_user(safe))
-        factors.append(inside * jnp.exp(-own.log_slope(ys[-1])[:, 0]))
+        factors.append(inside * xp.exp(-own.log_slope(ys[-1])[:, 0]))
     return mixture.on_grid([y[:, 0] for y in ys]) * outer(factors)
 
 
 def cdf(
-    gaussians: AnyMixture,
-    coordinates: Coordinates,
-    x: Float[Array, "*points 1"],
-    frame: Frame | None = None,
-) -> Float[Array, "*points"]:
-    x = inwards(frame, x)
-    if isinstance(gaussians, Lattice) and (ends := gaussians.circles[0]):
-        below = partial(cdf, gaussians.unrolled(), coordinates)
-        return jnp.clip(3 * (below(jnp.clip(x, *ends)) - below(jnp.full(1, ends[0]))), 0, 1)
-    (inside, safe), gaussians = _move_inside(coordinates, x), gaussians.expanded()
-    z = (coordinates.from_user(safe) - gaussians.means[:, 0]) / gaussians.factors[:, 0, 0]
-    value = ndtr(z) @ gaussians.weights
-    value = jnp.where(value > 1, 1.0, value)
-    outside = jnp.where(jnp.isnan(x[..., 0] + value), jnp.nan, (x > safe)[..., 0])
-    return jnp.where(inside, value, outside)
+    mixture: AnyMixture, coordinates: Coordinates, x: Points, frame: Frame | None = None
+) -> Values:
+    xp, x = namespace(mixture, x, frame), inwards(frame, x)
+    if isinstance(mixture, Lattice) and (ends := mixture.circles[0]):
+        below = partial(cdf, mixture.unrolled(), coordinates)
+        return xp.clip(3 * (below(xp.clip(x, *ends)) - below(xp.full(1, ends[0]))), 0, 1)
+    (inside, safe), gaussians = _move_inside(coordinates, x), mixture.expanded()
+    z = (coordinates.from_user(safe) - gaussians.means[..., 0]) / gaussians.factors[..., 0, 0]
+    value = xp.vecdot(special(xp).ndtr(z), gaussians.weights)
+    value = xp.where(value > 1, 1.0, value)
+    outside = xp.where(xp.isnan(x[..., 0] + value), xp.nan, (x > safe)[..., 0])
+    return xp.where(inside, value, outside)
 
 
 def quantile(
-    gaussians: AnyMixture,
-    coordinates: Coordinates,
-    q: Float[Array, "*points"],
-    frame: Frame | None = None,
-) -> Float[Array, "*points"]:
+    mixture: AnyMixture, coordinates: Coordinates, q: Points, frame: Frame | None = None
+) -> Values:
+    xp, q = namespace(mixture, q, frame), q[..., 0]
     inside = (q > 0) & (q < 1)
-    level, (low, high) = jnp.where(inside, q, 0.5), coordinates.bounds[0]
-    if isinstance(gaussians, Lattice) and (ends := gaussians.circles[0]):
-        gaussians, (low, high) = gaussians.unrolled(), ends
-        level = cdf(gaussians, coordinates, jnp.full(1, low)) + level / 3
-    y = _normal_mixture_quantile(gaussians.expanded(), level)
-    end = jnp.select([jnp.isnan(y), q == 0, q == 1], [jnp.nan, low, high], jnp.nan)
-    x = jnp.where(inside[..., None], coordinates.to_user(y[..., None]), end[..., None])
+    level, (low, high) = xp.where(inside, q, 0.5), coordinates.bounds[0]
+    if isinstance(mixture, Lattice) and (ends := mixture.circles[0]):
+        mixture, (low, high) = mixture.unrolled(), ends
+        level = cdf(mixture, coordinates, xp.full(1, low)) + level / 3
+    y = _normal_mixture_quantile(mixture.expanded(), level)
+    end = xp.select([xp.isnan(y), q == 0, q == 1], [xp.nan, low, high], xp.nan)
+    x = xp.where(inside[..., None], coordinates.to_user(y[..., None]), end[..., None])
     return outwards(frame, x)[..., 0]
 
 
-def sample(
-    gaussians: AnyMixture,
-    coordinates: Coordinates,
-    key: PRNGKeyArray,
-    n: int,
-    frame: Frame | None = None,
-) -> Float[Array, "n N"]:
-    return outwards(frame, to_interior(coordinates, gaussians.draw(key, n)))
-
-
-def to_interior(
-    coordinates: Coordinates, y: Float[Array, "*points N"]
-) -> Float[Array, "*points N"]:
-    """`to_user`, but never rounded onto the boundary, where a logarithm would be infinite."""
+def to_interior(coordinates: Coordinates, y: Points) -> Points:
+    """Return `to_user(y)`, never rounded onto the boundary, where a logarithm would be infinite."""
     if coordinates.is_identity:
         return y
     low, high = np.array(coordinates.bounds, y.dtype).T
     tiny = np.finfo(y.dtype).tiny  # XLA takes the numbers below this one for zero
     first = np.maximum(np.nextafter(low, high), low + tiny)
     last = np.minimum(np.nextafter(high, low), high - tiny)
-    return jnp.clip(coordinates.to_user(y), first, last)
+    return coordinates.to_user(y).clip(first, last)
 
 
 def current(
@@ -127,7 +168,7 @@ def current(
     frame: Frame | None,
     x: Float[Array, " N"],
 ) -> Float[Array, " N"]:
-    """`J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)`."""
+    """Return `J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)`."""
     safe = outwards(frame, _move_inside(coordinates, inwards(frame, x))[1])
     score = jax.grad(logpdf, argnums=2)(gaussians, coordinates, safe, frame)
     velocity = effective_drift(model, t, safe) - model.diffusion(t, safe) @ score
@@ -136,41 +177,49 @@ def current(
 
 
 def effective_drift(model: SDE, t: Array, x: Float[Array, " N"]) -> Float[Array, " N"]:
-    """`f − ∇·D`."""
+    """Return `f − ∇·D`."""
     return model.drift(t, x) - jnp.einsum("ijj->i", jax.jacfwd(partial(model.diffusion, t))(x))
 
 
-def _move_inside(
-    coordinates: Coordinates, x: Float[Array, "*points N"]
-) -> tuple[Bool[Array, "*points"], Float[Array, "*points N"]]:
+def _held(coordinates: Coordinates, limits: Float[AnyArray, "N 2"], x: Points) -> Points:
+    """Move the points on a reflecting wall, or all but on it, in to a lattice's limits."""
+    if coordinates.is_identity:
+        return x
+    xp, (low, high) = namespace(limits, x), np.transpose(coordinates.bounds)
+    first, last = constant(xp, coordinates.to_user(limits.T))
+    return xp.where((x >= low) & (x <= high), xp.clip(x, first, last), x)
+
+
+def _move_inside(coordinates: Coordinates, x: Points) -> tuple[Bool[AnyArray, "*#points"], Points]:
     """Replace the points outside the domain, which would put NaN in values and in gradients."""
-    inside = coordinates.contains(x)
-    return inside, jnp.where(inside[..., None], x, coordinates.to_user(jnp.zeros(x.shape[-1])))
+    inside, middle = coordinates.contains(x), coordinates.to_user(np.zeros(x.shape[-1]))
+    return inside, namespace(x).where(inside[..., None], x, middle)
 
 
-def _normal_mixture_quantile(
-    gaussians: Gaussians, q: Float[Array, "*points"]
-) -> Float[Array, "*points"]:
-    """Bisection between the components' own quantiles, differentiated as an implicit function."""
-    means, sds = gaussians.means[:, 0], gaussians.factors[:, 0, 0]
+def _normal_mixture_quantile(gaussians: Gaussians, q: Values) -> Values:
+    """Bisect between the components' own quantiles. The root is differentiated implicitly."""
+    xp, weights = namespace(gaussians, q), gaussians.weights
+    means, sds = gaussians.means[..., 0], gaussians.factors[..., 0, 0]
     # Measure from the nearer tail, where the probability has all its digits.
-    side, tail = jnp.where(q > 0.5, -1.0, 1.0), jnp.where(q > 0.5, 1 - q, q)
+    side, tail = xp.where(q > 0.5, -1.0, 1.0), xp.where(q > 0.5, 1 - q, q)
 
-    def excess(y: Array) -> Array:
+    def excess(y: AnyArray) -> AnyArray:
         z = side[..., None] * (y[..., None] - means) / sds
-        return side * (ndtr(z) @ gaussians.weights - tail)
+        return side * (xp.vecdot(special(xp).ndtr(z), weights) - tail)
 
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(bracket: tuple[AnyArray, AnyArray], _: AnyArray) -> tuple[tuple, None]:
         low, high = bracket
         middle = (low + high) / 2
         above = excess(middle) > 0
-        return jnp.where(above, low, middle), jnp.where(above, middle, high)
+        return (xp.where(above, low, middle), xp.where(above, middle, high)), None
 
-    own = means + sds * (side * ndtri(tail))[..., None]
+    def bisect(*_: AnyArray) -> AnyArray:
+        return scan(xp, halve, bracket, np.arange(_BISECTIONS))[0][0]
+
+    own = means + sds * (side * special(xp).ndtri(tail))[..., None]
     bracket = own.min(axis=-1), own.max(axis=-1)
+    if xp is np:
+        return bisect()
     return jax.lax.custom_root(
-        excess,
-        bracket[0],
-        solve=lambda *_: jax.lax.fori_loop(0, _BISECTIONS, halve, bracket)[0],
-        tangent_solve=lambda linear, change: change / linear(jnp.ones_like(change)),
+        excess, bracket[0], bisect, lambda linear, change: change / linear(jnp.ones_like(change))
     )

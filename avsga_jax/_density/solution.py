@@ -1,6 +1,7 @@
 """The result of a solve: a density at each of the asked times."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import equinox as eqx
@@ -10,7 +11,9 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._ground.backend import AnyArray, quietly, to_device
 from .._ground.checks import is_traced, under_trace
+from .._ground.host import run_once
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from .density import Density, as_verdict
@@ -21,7 +24,7 @@ from .stack import Stack
 if TYPE_CHECKING:
     import pandas as pd
 
-_BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival", "_doubt")
+_BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival", "_moment_error")
 
 
 class Solution(Stack):
@@ -44,27 +47,27 @@ class Solution(Stack):
 
     def __init__(
         self,
-        ts: Float[Array, "*batch T"],
+        ts: Float[AnyArray, "*batch T"],
         gaussians: AnyMixture,
         coordinates: Coordinates,
         names: tuple[str, ...],
         model: SDE | None,
         method: str,
-        defect: Float[Array, "*batch T"],
-        error: Float[Array, "*batch T"],
-        ok: ArrayLike,
+        defect: Float[AnyArray, "*batch T"],
+        error: Float[AnyArray, "*batch T"],
+        ok: AnyArray,
         settings: tuple[tuple[str, Any], ...] = (),
         *,
         frame: Frame | None = None,
-        survival: Float[Array, "*batch T"] | None = None,
-        doubt: ArrayLike | None = None,
+        survival: Float[AnyArray, "*batch T"] | None = None,
+        moment_error: AnyArray | None = None,
     ) -> None:
-        self._frame, self._survival, self._doubt = jax.tree.map(
-            jnp.asarray, (frame, survival, doubt)
+        self._gaussians, self._frame, self._survival, self._moment_error = to_device(
+            (gaussians, frame, survival, moment_error)
         )
-        self._gaussians, self._coordinates, self._model = gaussians, coordinates, model
+        self.ts, self.defect, self.error, self._ok = to_device((ts, defect, error, ok))
+        self._coordinates, self._model = coordinates, model
         self.names, self.method, self._settings = tuple(names), method, settings
-        self.ts, self.defect, self.error, self._ok = map(jnp.asarray, (ts, defect, error, ok))
 
     @property
     def ok(self) -> bool | Bool[Array, "*batch"]:
@@ -74,7 +77,7 @@ class Solution(Stack):
     @property
     def survival(self) -> Float[Array, "*batch T"]:
         """The share that has not been absorbed. The densities are those of these survivors."""
-        return jnp.ones_like(self.ts) if self._survival is None else self._survival
+        return jax.device_put(np.ones(self.ts.shape)) if self._survival is None else self._survival
 
     def __len__(self) -> int:
         return self._shape[0]
@@ -97,7 +100,9 @@ class Solution(Stack):
         point = False
         if not under_trace(self, picks) and picks == 0 and len(self) > 1:
             point = not self._spreads(self[:2]._cov)[0].any()
-        return Density(*whole, frame=each["_frame"], doubt=each["_doubt"], point=point)
+        return Density(
+            *whole, frame=each["_frame"], moment_error=each["_moment_error"], point=point
+        )
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time, and member of a sweep: means, spreads and the error."""
@@ -110,11 +115,12 @@ class Solution(Stack):
         for i, name in enumerate(self.names or ()):
             columns |= {f"mean {name}": mean[..., i], f"sd {name}": sd[..., i]}
         columns |= {} if self._survival is None else {"survival": self.survival}
-        columns |= {"error": self.error, "ok": jnp.broadcast_to(self._ok[..., None], self.ts.shape)}
+        columns |= {"error": self.error, "ok": np.repeat(np.asarray(self._ok), self.ts.shape[-1])}
         return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()})
 
-    def _spreads(self, cov: Array) -> Float[np.ndarray, "*batch T N"]:
-        """With 0 for a point start, for which a mixture too narrow to matter stands."""
+    @quietly
+    def _spreads(self, cov: AnyArray) -> Float[np.ndarray, "*batch T N"]:
+        """Return the standard deviations, with 0 for the narrow mixture of a point start."""
         sd = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
         if self._shape[-1] > 1:
             sd[..., 0, :] *= ~(sd[..., 0, :] < 1e-8 * sd[..., 1, :]).all(axis=-1, keepdims=True)
@@ -141,8 +147,8 @@ class Solution(Stack):
         }
 
 
-def _positions(index: Any, length: int) -> Int[Array | np.ndarray, "..."]:
-    """NumPy's rules, since JAX would turn an index past the end into the last one."""
+def _positions(index: Any, length: int) -> Int[AnyArray, "..."]:
+    """Follow NumPy's rules, since JAX would turn an index past the end into the last one."""
     if isinstance(index, slice):
         return np.arange(length)[index]
     picks = index if isinstance(index, Array) and is_traced(index) else np.asarray(index)
@@ -155,12 +161,15 @@ def _positions(index: Any, length: int) -> Int[Array | np.ndarray, "..."]:
     return picks if is_traced(picks) else np.asarray(np.arange(length)[picks])
 
 
-@eqx.filter_jit
-def _take(tree: PyTree, picks: Int[Array | np.ndarray, "..."]) -> Any:
+def _take(tree: PyTree, picks: Int[AnyArray, "..."]) -> Any:
     """Index every array. A traced index past the end gives NaN, and `ok` false."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(to_device(run_once(0, _rows, arrays, picks)), rest)
 
-    def take(leaf: Array) -> Array:
+
+def _rows(arrays: PyTree, picks: Int[AnyArray, "..."]) -> Any:
+    def take(leaf: AnyArray) -> AnyArray:
         fill = False if leaf.dtype == bool else None
         return jnp.take(leaf, picks, axis=0, mode="fill", fill_value=fill)
 
-    return jax.tree.map(lambda leaf: take(leaf) if eqx.is_array(leaf) else leaf, tree)
+    return jax.tree.map(take if is_traced(picks) else itemgetter(picks), arrays)

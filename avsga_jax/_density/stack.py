@@ -2,25 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
 from numbers import Integral
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._ground.batches import map_leading
+from .._ground.backend import AnyArray, to_device
 from .._ground.checks import as_floats, is_traced, suggest
 from .._ground.errors import warn
-from .._model.coordinates import Coordinates, Frame, outwards
+from .._ground.host import run_once
+from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from . import expectation, moments, pointwise
 from .describe import Described
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Plan, Size, circles_of
+from .lattice import AnyMixture, Lattice, circles_of
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -33,51 +32,49 @@ class Stack(Described):
     _frame: Frame | None
     _model: SDE | None
     # Of each mean and variance that error control could not get, the relative error; else 0.
-    _doubt: Float[Array, "*batch 2 N"] | None
+    _moment_error: Float[Array, "*batch 2 N"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
     @property
-    def components(self) -> int:
-        """The number of Gaussians. As `components=`, it also brings back the method and lattice."""
-        count = self._gaussians.count
-        by_collocation = getattr(self, "method", None) == "collocation"
-        return Size(count, Plan("collocation")) if by_collocation else count
+    def components(self) -> int | tuple[int, ...]:
+        """The size to pass as `components=`: a lattice's sites, or the number of Gaussians."""
+        mixture = self._gaussians
+        return mixture.sites if isinstance(mixture, Lattice) and mixture.sites else mixture.count
 
     @property
     def weights(self) -> Float[Array, "*batch K"]:
         """The components' weights, which sum to 1."""
-        return self._gaussians.weights
+        return to_device(self._gaussians.weights)
 
     @property
     def means(self) -> Float[Array, "*batch K N"]:
         """The components' means. There are none where a variable is bounded."""
-        return self._unbounded_gaussians("means").means
+        return to_device(self._unbounded_gaussians("means").means)
 
     @property
     def covs(self) -> Float[Array, "*batch K N N"]:
         """The components' covariances. There are none where a variable is bounded."""
-        return self._unbounded_gaussians("covs").covs
+        return to_device(self._unbounded_gaussians("covs").covs)
 
     @property
     def mean(self) -> Float[Array, "*batch N"]:
         """The mean of each variable. It warns if far tails decide it, and were not resolved."""
-        self._warn_if_doubted(0)
-        return self._mean
+        self._warn_if_unresolved(0)
+        return to_device(self._mean)
 
     @property
     def cov(self) -> Float[Array, "*batch N N"]:
         """The covariance matrix. It warns as `mean` does."""
-        self._warn_if_doubted(1)
-        return self._cov
+        self._warn_if_unresolved(1)
+        return to_device(self._cov)
 
     @property
-    def _mean(self) -> Float[Array, "*batch N"]:
-        return outwards(self._frame, moments.mean(self._gaussians, self._coordinates))
+    def _mean(self) -> Float[AnyArray, "*batch N"]:
+        return moments.mean(self._gaussians, self._coordinates, self._frame)
 
     @property
-    def _cov(self) -> Float[Array, "*batch N N"]:
-        cov, frame = moments.cov(self._gaussians, self._coordinates), self._frame
-        return cov if frame is None else cov * frame.scale[..., None] * frame.scale[..., None, :]
+    def _cov(self) -> Float[AnyArray, "*batch N N"]:
+        return moments.cov(self._gaussians, self._coordinates, self._frame)
 
     def pdf(self, x: Numbers) -> Array:
         """The density at points `(..., N)`; in one variable also at a number or at `(P,)`."""
@@ -98,13 +95,13 @@ class Stack(Described):
         levels = as_floats(q, "q")
         if not is_traced(levels) and (wrong := levels[~((levels >= 0) & (levels <= 1))]).size:
             raise ValueError(f"q must be a probability between 0 and 1, but has {wrong[0]:g}")
-        return self._evaluate(pointwise.quantile, levels)
+        return self._evaluate(pointwise.quantile, levels[..., None])
 
     def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
         """The mean of `fn(x)` for x `(N,)`. `fn` is a JAX function and may return an array.
 
         Polynomials up to degree 5 are exact. A plain call checks its quadrature, refines it if need
-        be, and warns if that leaves 1% of the function's spread in doubt. Under a trace a jump such
+        be, and warns if that leaves 1% of the function's spread unsure. Under a trace a step such
         as `x[0] > 0`, or a fast wave, may be off by several per cent in three or more variables,
         so take the `marginal` of those that `fn` needs first.
         """
@@ -115,11 +112,13 @@ class Stack(Described):
     def marginal(self, *names: str | int) -> Self:
         """The density of these variables alone, in this order, by name or by position."""
         kept = positions(names, self.names, self._size)
+        arrays = self._gaussians, self._frame, self._moment_error
+        gaussians, frame, moment_error = to_device(run_once(0, _select, *arrays, kept))
         return self._replace(
-            _gaussians=_select(self._gaussians, kept),
+            _gaussians=gaussians,
             _coordinates=self._coordinates.select(kept),
-            _frame=self._frame and self._frame.select(kept),
-            _doubt=None if self._doubt is None else self._doubt[..., kept],
+            _frame=frame,
+            _moment_error=moment_error,
             _model=self._model if kept == tuple(range(self._size)) else None,
             names=self.names and tuple(self.names[i] for i in kept),
         )
@@ -133,35 +132,35 @@ class Stack(Described):
         return self._gaussians.batch
 
     def _replace(self, **fields: Any) -> Self:
-        """`dataclasses.replace`, for subclasses whatever their constructors take."""
+        """Do as `dataclasses.replace` does, for subclasses whatever their constructors take."""
         copy = object.__new__(type(self))
         for field in dataclasses.fields(self):
             object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
         return copy
 
-    def _doubted(self, moment: int) -> str:
-        """In words, such as "variance of x", or "" if there is none."""
-        if self._doubt is None or is_traced(self._doubt):
+    def _unresolved(self, moment: int) -> str:
+        """Return the moments that missed `tol` in words, such as "variance of x", or else ""."""
+        if self._moment_error is None or is_traced(self._moment_error):
             return ""
-        doubted = np.asarray(self._doubt)[..., moment, :].reshape(-1, self._size).any(axis=0)
-        names = ", ".join(np.array(self.names)[doubted])
+        errors = np.asarray(self._moment_error)[..., moment, :].reshape(-1, self._size)
+        names = ", ".join(np.array(self.names)[errors.any(axis=0)])
         return names and f"{('mean', 'variance')[moment]} of {names}"
 
     @property
     def _unsure(self) -> str | None:
-        return "; ".join(filter(None, map(self._doubted, range(2)))) or None
+        return "; ".join(filter(None, map(self._unresolved, range(2)))) or None
 
-    def _warn_if_doubted(self, moment: int) -> None:
-        if what := self._doubted(moment):
-            doubt = np.asarray(self._doubt)[..., moment, :].max()
-            size = f"{100 * doubt:.2g}% of the spread off" if doubt < 0.1 else "far off"
+    def _warn_if_unresolved(self, moment: int) -> None:
+        if what := self._unresolved(moment):
+            error = np.asarray(self._moment_error)[..., moment, :].max()
+            size = f"{100 * error:.2g}% of the spread off" if error < 0.1 else "far off"
             warn(
                 f"the far tails decide the {what}, which may be {size}, or even infinite; use "
                 "`quantile`, or see whether it settles as `tol` is tightened"
             )
 
-    def _evaluate(self, fn: Callable[..., Array], points: Array) -> Array:
-        return _evaluate_each(fn, (self._gaussians, self._frame), self._coordinates, points)
+    def _evaluate(self, fn: pointwise.Reading, x: Float[AnyArray, "*points N"]) -> Array:
+        return to_device(pointwise.for_each(fn, self._gaussians, self._coordinates, x, self._frame))
 
     def _unbounded_gaussians(self, wanted: str) -> Gaussians:
         if not self._coordinates.is_identity or circles_of(self._gaussians):
@@ -180,25 +179,18 @@ class Stack(Described):
             )
 
 
-@partial(jax.jit, static_argnames=("fn", "coordinates"))
-def _evaluate_each(
-    fn: Callable[..., Array],
-    stack: tuple[AnyMixture, Frame | None],
-    coordinates: Coordinates,
-    points: Array,
-) -> Array:
-    gaussians = stack[0]
-    cost, axes = points.size * gaussians.count * len(coordinates.bounds), len(gaussians.batch)
-    return map_leading(lambda one: fn(one[0], coordinates, points, one[1]), stack, axes, cost)
+def _select(
+    mixture: AnyMixture, frame: Frame | None, error: AnyArray | None, kept: tuple[int, ...]
+) -> tuple[AnyMixture, Frame | None, AnyArray | None]:
+    return (
+        mixture.select(kept),
+        frame and frame.select(kept),
+        None if error is None else error[..., kept],
+    )
 
 
-@partial(jax.jit, static_argnames="kept")
-def _select(gaussians: AnyMixture, kept: tuple[int, ...]) -> AnyMixture:
-    return gaussians.select(kept)
-
-
-def as_points(x: Numbers, size: int) -> Float[Array, "*points N"]:
-    """In one variable the last axis may be left out, and `(P,)` is always P points."""
+def as_points(x: Numbers, size: int) -> Float[AnyArray, "*points N"]:
+    """Return x as points. In one variable the last axis may be left out: `(P,)` is P points."""
     points = as_floats(x, "x")
     if size == 1 and (points.ndim < 2 or points.shape[-1] != 1):
         return points[..., None]
@@ -213,7 +205,7 @@ def as_points(x: Numbers, size: int) -> Float[Array, "*points N"]:
 def positions(
     asked: Sequence[str | int], names: tuple[str, ...] | None, size: int
 ) -> tuple[int, ...]:
-    """Where the asked variables are. Unnamed ones answer to x0, x1, ..."""
+    """Return where the asked variables are. Unnamed ones answer to x0, x1, ..."""
     known = names or tuple(f"x{i}" for i in range(size))
     if not asked:
         raise ValueError(f"name at least one variable to keep, out of {', '.join(known)}")

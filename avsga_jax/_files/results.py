@@ -1,24 +1,23 @@
 """`save` and `load`: each class of result as a header and arrays, whose names are the format."""
 
 import dataclasses
-import math
 from os import PathLike
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._analysis.stationary import Stationary
 from .._density.density import Density
 from .._density.gaussians import Gaussians
 from .._density.hazards import NODES, Hazards
-from .._density.lattice import Lattice, Plan, Size
+from .._density.lattice import Lattice
 from .._density.mixture import Mixture
 from .._density.passage import Passage
 from .._density.solution import Solution
 from .._density.stack import Stack
 from .._density.start import Point
+from .._ground.backend import to_device
 from .._ground.checks import is_traced, require_x64
 from .._inference.result import Filtered, Fit
 from .._model.coordinates import Circles, Coordinates, Frame
@@ -31,9 +30,17 @@ from .version import version
 
 # What the readers of a header raise when it is not as `save` wrote it.
 _INCONSISTENT = (ValueError, TypeError, IndexError, OverflowError, RecursionError)
-# A field is stored under its name without the underscore. For arrays: the axes after a sweep's.
-_SOLVED = {"ts": "T", "defect": "T", "error": "T", "_ok": "", "_survival": "T", "_doubt": "T2N"}
-_DENSITY = {"t": "", "_doubt": "2N", "_point": ""}
+_STORED_AS = {"_moment_error": "doubt", "_mean_errors": "doubts"}
+# The axes of each array, after a sweep's.
+_SOLVED = {
+    "ts": "T",
+    "defect": "T",
+    "error": "T",
+    "_ok": "",
+    "_survival": "T",
+    "_moment_error": "T2N",
+}
+_DENSITY = {"t": "", "_moment_error": "2N", "_point": ""}
 _ARRAYS: dict[type, dict[str, str]] = {
     Point: {"mean": "N"},
     Mixture: _DENSITY,
@@ -45,13 +52,13 @@ _ARRAYS: dict[type, dict[str, str]] = {
         **{"ts": "T", "samples": "TPN", "mean": "TN", "cov": "TNN", "mean_stderr": "TN"},
         **{"lost": "T", "ok": "", "_passage_ends": "P", "_passage_times": "P"},
     },
-    Passage: {"_t0": "", "_tail": "", "_doubts": "A", "error": "", "_ok": ""},
+    Passage: {"_t0": "", "_tail": "", "_mean_errors": "A", "error": "", "_ok": ""},
 }
 _CLASSES = {cls.__name__: cls for cls in _ARRAYS}
 _KINDS = {"ok": "b", "lost": "i", "passage_ends": "i"}
 # These are stored only by the models that have them.
 _OPTIONAL = ("survival", "doubt", "point", "passage_ends", "passage_times", "frame", "ends")
-_PLAIN = {"ok": bool, "message": str, "components": int}
+_PLAIN = {"ok": bool, "message": str}
 
 
 def save(path: str | PathLike[str], result: Any) -> None:
@@ -88,6 +95,10 @@ def load(path: str | PathLike[str]) -> Any:
         raise archive.damaged(path, error) from None
 
 
+def _stored_name(field: str) -> str:
+    return _STORED_AS.get(field, field.lstrip("_"))
+
+
 def store(result: Any) -> Archive:
     if isinstance(result, Fit):
         return store_fit(result)
@@ -99,12 +110,12 @@ def store(result: Any) -> Archive:
     stored = Archive(header, {})
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     for field, value in fields.items():
-        if field.lstrip("_") in _OPTIONAL and (value is None or (field == "ends" and not value)):
+        if _stored_name(field) in _OPTIONAL and (value is None or (field == "ends" and not value)):
             continue
         if field not in _ARRAYS[type(result)] or value is None:
-            _store_field(stored, field.lstrip("_"), value)
+            _store_field(stored, _stored_name(field), value)
         else:
-            stored.arrays[field.lstrip("_")] = np.asarray(value)
+            stored.arrays[_stored_name(field)] = np.asarray(value)
     if isinstance(result, Stack):  # for those who read the file with NumPy alone
         stored.arrays.update(mean=np.asarray(result._mean), cov=np.asarray(result._cov))
     return stored
@@ -123,7 +134,7 @@ def _store_field(stored: Archive, name: str, value: Any) -> None:
         case "gaussians" | "frame" | "hazards":
             arrays.update({part: np.asarray(array) for part, array in value._asdict().items()})
         case "components":
-            header.update(lattice=list(value.plan.sites), steps=value.plan.steps)
+            header["lattice"] = list(value)
         case "coordinates":
             header["bounds"] = [store_ends(ends) for ends in value.bounds]
         case "model":
@@ -141,10 +152,14 @@ def restore(stored: Archive) -> Any:
         raise ValueError(f"it holds an unknown class of result, {name!r:.60}")
     cls = _CLASSES[name]
     reader = _Reader(stored)
-    fields = {field: reader.array(field.lstrip("_"), axes) for field, axes in _ARRAYS[cls].items()}
+    fields = {
+        field: reader.array(_stored_name(field), axes) for field, axes in _ARRAYS[cls].items()
+    }
     result: Any = object.__new__(cls)
     for field in dataclasses.fields(cls):
-        value = fields[field.name] if field.name in fields else reader.field(field.name.lstrip("_"))
+        value = (
+            fields[field.name] if field.name in fields else reader.field(_stored_name(field.name))
+        )
         object.__setattr__(result, field.name, value)
     return result
 
@@ -161,7 +176,7 @@ class _Reader:
         if name == "t" and self.stored.header.get(name, True) is None:
             return None
         if name in _OPTIONAL and name not in self.stored.arrays:
-            return jnp.zeros(self.batch or ()) if name == "point" else None
+            return to_device(np.zeros(self.batch or ())) if name == "point" else None
         shape = self.stored.array(name, kinds=_KINDS.get(name, "f")).shape
         if self.batch is None:
             self.batch = shape[: max(len(shape) - len(axes), 0)]
@@ -170,7 +185,7 @@ class _Reader:
         if 0 in shape or len(own) < len(set(axes)):
             raise ValueError(f"the array {name!r} cannot have shape {shape}")
         wanted = (*self.batch, *(self.sizes[axis] for axis in axes))
-        return jnp.asarray(self.stored.array(name, wanted, _KINDS.get(name, "f")))
+        return to_device(self.stored.array(name, wanted, _KINDS.get(name, "f")))
 
     def field(self, name: str) -> Any:
         header = self.stored.header
@@ -187,8 +202,7 @@ class _Reader:
             case "hazards":
                 return self._hazards()
             case "components":
-                plan = Plan("frozen", self._sites(), (), entry(header, "steps", int))
-                return Size(math.prod(plan.sites), plan)
+                return _sites(entry(header, "lattice", list))
             case "ends":
                 ends = entry(header, name, list) if name in header else []
                 count = self.sizes["A"] - 1 if "A" in self.sizes else len(ends)
@@ -211,12 +225,6 @@ class _Reader:
     def _times(self) -> str:
         return "T" if "T" in self.sizes else ""
 
-    def _sites(self) -> tuple[int, ...]:
-        sites = entry(self.stored.header, "lattice", list)
-        if not 0 < len(sites) <= 4 or not all(type(n) is int and n > 0 for n in sites):
-            raise ValueError("the lattice's sites are not one to four whole numbers")
-        return tuple(sites)
-
     def _hazards(self) -> Hazards:
         edges = self.array("edges", "e")
         self.sizes |= {"p": self.sizes["e"] - 1, "n": len(NODES), "E": self.sizes["A"] - 1}
@@ -237,7 +245,7 @@ class _Reader:
         return gaussians
 
     def _lattice(self) -> Lattice:
-        times, sites = self._times, self._sites()
+        times, sites = self._times, _sites(entry(self.stored.header, "lattice", list))
         axes = "abcd"[: len(sites)]
         self.sizes |= {"N": len(sites)}
         table, limits = self.array("weights", times + axes), self.array("limits", times + "N2")
@@ -272,6 +280,12 @@ class _Reader:
         return values
 
 
+def _sites(sites: list[Any]) -> tuple[int, ...]:
+    if not 0 < len(sites) <= 4 or not all(type(n) is int and n > 0 for n in sites):
+        raise ValueError("the lattice's sites are not one to four whole numbers")
+    return tuple(sites)
+
+
 def _ranges(bounds: dict[Any, Any]) -> tuple[Any, ...]:
     return tuple(ends for _, ends in read_domain(bounds))
 
@@ -280,6 +294,7 @@ def store_fit(fit: Fit) -> Archive:
     arrays = {name: np.asarray(getattr(fit, name)) for name in ("cov", "loglik", "residuals")}
     header = {"class": "Fit", "written_by": version(), "names": list(fit.names)}
     header |= {name: getattr(fit, name) for name in _PLAIN}
+    header["components"] = np.asarray(fit.components).tolist()
     for name in ("params", "stderr"):  # as arrays, since JSON has no infinity
         values = {k: np.asarray(v) if np.isscalar(v) else v for k, v in getattr(fit, name).items()}
         header[name] = store_values(values, name, arrays)  # type: ignore[assignment]
@@ -296,12 +311,15 @@ def restore_fit(stored: Archive) -> Fit:
         found = restore_values(entry(header, name, dict), stored)
         return {k: float(v) if getattr(v, "ndim", 1) == 0 else v for k, v in found.items()}
 
-    names = entry(header, "names", list)
+    names, size = entry(header, "names", list), entry(header, "components", int, list)
+    if isinstance(size, list):
+        size = _sites(size)
     cov, residuals = stored.array("cov"), stored.array("residuals")
     if cov.ndim != 2 or len(cov) != cov.shape[1] or residuals.size != len(residuals) * len(names):
         raise ValueError("the fit's arrays do not have the shapes of its names")
     return Fit(
         **{name: entry(header, name, kind) for name, kind in _PLAIN.items()},
+        components=size,
         params=values("params"),
         stderr=values("stderr"),
         cov=cov,

@@ -44,7 +44,7 @@ def density(
     x = views.abscissae(marginal)
     (curve,) = ax.plot(x, marginal.pdf(x), **{"zorder": 3, **style})
     curve.sticky_edges.y.append(0)
-    if components and isinstance(marginal._gaussians, Gaussians) and marginal.components > 1:
+    if components and isinstance(marginal._gaussians, Gaussians) and marginal._gaussians.count > 1:
         ax.plot(x, _parts(marginal, x).T, color="0.55", linestyle="--", linewidth=0.8)
     return ax
 
@@ -89,7 +89,7 @@ def compare(
 
 def _parts(marginal: Density, x: Float[np.ndarray, " P"]) -> Float[np.ndarray, "K P"]:
     """Each weighted component, as a mixture of its own so that a bounded one is mapped too."""
-    alone = Gaussians(*(np.asarray(part)[:, None] for part in marginal._gaussians.expanded()))  # type: ignore[arg-type]
+    alone = Gaussians(*(np.asarray(part)[:, None] for part in marginal._gaussians.expanded()))
     return np.asarray(marginal._replace(_gaussians=alone).pdf(x))
 
 

@@ -12,6 +12,7 @@ from .._density.lattice import circles_of
 from .._density.solution import Solution
 from .._density.stack import Stack, positions
 from .._density.start import Point
+from .._ground.backend import to_host
 from .._model.coordinates import outwards
 
 Variable = str | int
@@ -81,7 +82,7 @@ def span(marginal: Stack) -> tuple[float, float]:
     circle = circles_of(marginal._gaussians)[0]
     ends, margin = circle or marginal._coordinates.bounds[0], _MARGIN * (high - low)
     margin = np.inf if circle else margin
-    first, last = (np.asarray(outwards(marginal._frame, end)) for end in ends)  # type: ignore[arg-type]
+    first, last = (np.asarray(outwards(to_host(marginal._frame), end)) for end in ends)
     return max(low - margin, np.nanmin(first)), min(high + margin, np.nanmax(last))
 
 
