@@ -75,8 +75,10 @@ def verdict(result: Any, method: str, seconds: float, measure: str = "L1 error")
         if np.isnan(error).all()
         else f"The estimated {measure} is at most {np.nanmax(error):.1e}"
     )
+    size = result.components
+    size = f"{' x '.join(map(str, size))} sites" if type(size) is tuple else f"{size} component(s)"
     return (
-        f"Solved by {method} with {result.components} component(s) in {seconds:.1f} s.\n"
+        f"Solved by {method} with {size} in {seconds:.1f} s.\n"
         f"{accuracy}{'.' if result.ok else '; the result is NOT OK.'}"
     )
 

@@ -131,6 +131,18 @@ def _within(where: str, key: str) -> str:
     return f"{where}{' ' if where.endswith(']') else '.'}{key}"
 
 
+def _size(value: Any, where: str) -> int | tuple[int, ...]:
+    """Read a number of Gaussians, or a lattice's sites as in [45, 38] or "45,38"."""
+    read = count(1, 10_000)
+    if isinstance(value, str) and re.fullmatch(r"\d+(, *\d+)+", value):
+        value = value.split(",")
+    if not isinstance(value, list):
+        return read(value, where)
+    if not value:
+        raise refuse(value, where, "a number, or the sites of each variable, such as [45, 38]")
+    return tuple(read(item, where) for item in value)
+
+
 def _missing(value: Any, where: str) -> list[Any]:
     return formulas(value if isinstance(value, list) else [value], where)
 
@@ -190,7 +202,7 @@ _SIGNALS: dict[str, tuple[dict[str, Reader], tuple[str, ...]]] = {
 }
 _ACCURACY: dict[str, Reader] = {
     "tol": positive,
-    "components": count(1, 10_000),
+    "components": _size,
     "max_seconds": positive,
 }
 _KEYS: dict[str, dict[str, Reader]] = {
@@ -223,6 +235,7 @@ _HINTS = {
     r"^```": "delete this line",
     r"[“”„‘’]": 'use plain quotes, ", in place of typographic ones',
     r'=[^#]*"[^"]*\\': "write a path with / in place of \\",
+    r"^components\s*=\s*\d+\s*,": "put a lattice's sites in brackets, as in [45, 38]",
     r"=\s*[-+]?\d+,\d+\s*(#|$)": "write decimals with a point",
     r"=[\s\[]*[-+]?(\.\d|\d+\.(?!\d))": "write a digit on each side of the point, as in 0.5",
     r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",

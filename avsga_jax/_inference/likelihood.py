@@ -19,7 +19,6 @@ from .._control.engine import Problem
 from .._control.refine import Ladder, Trial, refine
 from .._control.results import RESULTS, Code, Result, first_of, report
 from .._control.stepping import State
-from .._density.lattice import Size
 from .._density.start import Point, Start, start_size
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced, under_trace
 from .._ground.progress import Progress
@@ -156,12 +155,12 @@ class OfStates(Likelihood):
         self,
         model: SDE,
         tol: float,
-        components: int | None,
+        components: int | tuple[int, ...] | None,
         adjoint: diffrax.AbstractAdjoint | None,
     ) -> list[Resolution]:
         check_adjoint(adjoint)
         # A lattice's size says nothing here.
-        on_lattice = isinstance(components, Size) and components.plan.sites
+        on_lattice = isinstance(components, tuple)
         count = None if components is None or on_lattice else check_count(components, "components")
         ENGINE.check_size(self.size, count or 1)
         tol, exact = check_tol(tol), self.exact_size(model)

@@ -43,6 +43,21 @@ def test_the_model_and_the_start(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("given", "size"), [("8", 8), ("[45, 38]", (45, 38)), ('"45,38"', (45, 38))]
+)
+def test_a_size_is_a_number_or_the_sites_of_a_lattice(tmp_path, given, size):
+    assert read(tmp_path, f"{CIR}components = {given}").tables["solve"]["components"] == size
+
+
+@pytest.mark.parametrize(
+    ("given", "message"), [("45,38", "in brackets"), ("[]", "sites"), ("[45, 0]", "whole number")]
+)
+def test_a_bad_size(tmp_path, given, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"{CIR}components = {given}")
+
+
+@pytest.mark.parametrize(
     "saved",
     [
         CIR.replace("\n", "\r\n").encode("utf-8-sig"),
