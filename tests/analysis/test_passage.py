@@ -101,7 +101,7 @@ def test_a_driven_neuron():
 )
 def test_a_barrier_of_any_height(D, tol, mean):
     passage = av.first_passage(walls.threshold(0, 1, -1, D), av.point(-1), tol=tol)
-    assert passage.ok and passage.components.plan.steps < 200
+    assert passage.ok and len(passage._hazards.edges) < 200
     assert_allclose(passage.mean(), mean, rtol=tol)
     assert_allclose(passage.survival(2 * mean), np.exp(-2), rtol=0.02)
 

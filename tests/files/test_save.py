@@ -238,7 +238,7 @@ def test_any_wrong_entry_in_the_header_is_a_value_error(path):
 def test_a_file_of_format_2_still_loads():
     """It is `sediment` at t = 1, as `av.save` first wrote it. Never write it again."""
     loaded = av.load(FORMAT_1.with_name("format2") / "solution.npz")
-    assert loaded.ok and loaded.method == "frozen" and loaded.components.plan.sites == (62,)
+    assert loaded.ok and loaded.method == "frozen" and loaded.components == (62,)
     assert reference.l1(loaded[0], case("sediment").truth, 1) < 1e-3 and loaded[0].pdf(0.0) > 1
 
 

@@ -30,7 +30,8 @@ def test_the_default_solve_meets_its_tolerance(toggle):
 def test_it_is_a_true_mixture(toggle):
     last = toggle[-1]
     weights, means, covs = map(np.asarray, (last.weights, last.means, last.covs))
-    assert weights.shape == (toggle.components,) and weights.min() >= 0
+    assert len(toggle.components) == 2 and all(type(n) is int for n in toggle.components)
+    assert weights.shape == (len(means),) and weights.min() >= 0
     same = av.Mixture(weights, means, covs)
     assert_allclose(weights.sum(), 1)
     assert_allclose(last.logpdf(POINTS), same.logpdf(POINTS), rtol=1e-9)
@@ -57,7 +58,7 @@ def test_it_is_saved_with_its_lattice(toggle, tmp_path):
     loaded = av.load(tmp_path / "a.npz")
     assert_array_equal(loaded.pdf(POINTS), toggle.pdf(POINTS))
     for size in loaded.components, pickle.loads(pickle.dumps(toggle.components)):
-        assert size == toggle.components and size.plan == toggle.components.plan
+        assert size == toggle.components
 
 
 def test_its_size_brings_back_its_accuracy_in_a_sweep_or_says_that_it_cannot(toggle):
