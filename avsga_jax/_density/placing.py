@@ -3,13 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._ground.backend import AnyArray, namespace, quietly, special, to_host
+from .._ground.backend import AnyArray, constant, namespace, quietly, special, to_host
 from .._ground.checks import as_floats, is_traced
 from .._ground.host import hosted
 from .._ground.tracing import nan_unless
@@ -69,7 +67,7 @@ def _check_variables(start: Start, operator: Operator) -> None:
 def _check_point(u: Float[AnyArray, " N"], operator: Operator, t0: Any, gap: Any) -> Point:
     coordinates = operator.coordinates
     if operator.ends and (is_traced(u) or not coordinates.contains(u)):
-        u = to_host(_off_walls(u, operator, t0, gap))
+        u = _off_walls(u, operator, t0, gap)
     if is_traced(u):
         return Point(nan_unless(u, coordinates.contains(u)))
     for i, (value, (low, high)) in enumerate(zip(u, coordinates.bounds, strict=True)):
@@ -81,15 +79,15 @@ def _check_point(u: Float[AnyArray, " N"], operator: Operator, t0: Any, gap: Any
     return Point(u)
 
 
-@eqx.filter_jit
-def _off_walls(u: Float[Array, " N"], operator: Operator, t0: Array, gap: Array) -> Array:
-    """A point on a wall that reflects its noise, moved just inside."""
-    bounds = np.array(operator.coordinates.bounds)
+@quietly
+def _off_walls(u: Float[AnyArray, " N"], operator: Operator, t0: Any, gap: Any) -> AnyArray:
+    """Move a point on a wall that reflects its noise to just inside."""
+    xp, bounds = namespace(u, operator, t0, gap), np.array(operator.coordinates.bounds)
     lengths = bounds[:, 1] - bounds[:, 0]
     bounds[operator.geometry.absorbing] = np.nan
-    variances = 2 * gap * jnp.diagonal(operator.in_user_variables().diffusion(t0, u))
-    step = _OFF_WALL * jnp.minimum(jnp.sqrt(jnp.nan_to_num(variances)), lengths)
-    return u + jax.lax.stop_gradient(step * ((u[:, None] == bounds) @ np.array([1.0, -1.0])))
+    _, (noise,) = operator.in_user_variables().fields().at(t0, u[None])
+    step = _OFF_WALL * xp.minimum(xp.sqrt(xp.nan_to_num(gap * (noise**2).sum(axis=1))), lengths)
+    return u + constant(xp, step * ((u[:, None] == bounds) @ np.array([1.0, -1.0])))
 
 
 def _range(operator: Operator, t0: Any, i: int) -> str:

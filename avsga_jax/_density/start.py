@@ -5,14 +5,26 @@ from functools import cache
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._ground.backend import (
+    AnyArray,
+    Namespace,
+    cholesky,
+    constant,
+    namespace,
+    quietly,
+    retry,
+    scan,
+    to_device,
+    to_host,
+)
 from .._ground.checks import check_count, check_finite
-from .._ground.tracing import nan_unless, stop_gradient
+from .._ground.tracing import nan_unless
+from .._math.vectorised import Vectorised
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .density import Density
@@ -20,18 +32,16 @@ from .describe import describe
 from .gaussians import Gaussians
 from .stack import Numbers, Stack, positions
 
-_SUBSTEPS = 8
-
 
 class Point(eqx.Module):
     """All the probability at `mean`. It has moments and samples, but no `pdf`."""
 
-    mean: Float[Array, "*batch N"]
+    mean: Float[AnyArray, "*batch N"]
 
     @property
     def cov(self) -> Float[Array, "N N"]:
         """A matrix of zeros."""
-        return jnp.zeros(self.mean.shape + self.mean.shape[-1:], self.mean.dtype)
+        return to_device(np.zeros(self.mean.shape + self.mean.shape[-1:], self.mean.dtype))
 
     @property
     def names(self) -> None:
@@ -63,14 +73,14 @@ NEGLIGIBLE_MASS = 1e-4
 
 
 def point(x: Numbers) -> Point:
-    """A start at exactly x, a number or a vector `(N,)`."""
-    at = jnp.atleast_1d(check_finite(x, "the point"))
+    """Return a start at exactly x, a number or a vector `(N,)`."""
+    at = check_finite(x, "the point")
     if at.ndim > 1 or not at.size:
         raise ValueError(
             f"a point is a number or a vector, but x has shape {at.shape}; "
             "for a cloud of points use av.Mixture.from_samples"
         )
-    return Point(nan_unless(at, jnp.isfinite(at).all()))
+    return Point(to_device(nan_unless(at.reshape(-1), namespace(at).isfinite(at).all())))
 
 
 def start_size(start: Start) -> int:
@@ -99,68 +109,74 @@ def start_time(start: Start, t0: ArrayLike | None) -> ArrayLike:
 
 
 def carry_over(mixture: Gaussians, own: Coordinates, wanted: Coordinates) -> Gaussians:
-    """Each component through the tangent of the change of coordinate: a first guess."""
+    """Carry each component through the tangent of the change of coordinate, as a first guess."""
     if own == wanted:
         return mixture
-    low, high = np.transpose(wanted.bounds)
-    slopes = jnp.exp(own.log_slope(mixture.means))
-    margins = jnp.minimum(slopes * jnp.linalg.norm(mixture.factors, axis=-1), (high - low) / 4)
-    means = wanted.from_user(jnp.clip(own.to_user(mixture.means), low + margins, high - margins))
-    slopes *= jnp.exp(-wanted.log_slope(means))
+    xp, (low, high) = namespace(mixture), np.transpose(wanted.bounds)
+    slopes = xp.exp(own.log_slope(mixture.means))
+    margins = xp.minimum(slopes * xp.linalg.norm(mixture.factors, axis=-1), (high - low) / 4)
+    means = wanted.from_user(xp.clip(own.to_user(mixture.means), low + margins, high - margins))
+    slopes *= xp.exp(-wanted.log_slope(means))
     return Gaussians(mixture.log_weights, means, slopes[..., None] * mixture.factors)
 
 
 def rough_mixture(start: Start, coordinates: Coordinates) -> Gaussians:
-    """About where a start lies in these coordinates. A point is given a width of 1."""
+    """Return about where a start lies in these coordinates. A point is given a width of 1."""
+    start = to_host(start)
     if not isinstance(start, Point):
         return carry_over(start._gaussians.rough(), start._coordinates, coordinates)
-    y = jnp.asarray(coordinates.from_user(start.mean))
-    return Gaussians(jnp.zeros(1), y[None], jnp.eye(len(y))[None])
+    y = coordinates.from_user(start.mean)
+    return Gaussians(np.zeros(1), y[None], np.eye(len(y))[None])
 
 
+@quietly
 def short_time_gaussian(
-    operator: Operator, t0: Array, y: Float[Array, " N"], gap: Array, share: Array
-) -> tuple[Float[Array, ""], Gaussians]:
-    """How long the while is, and the Gaussian then; NaN if the noise misses some direction.
+    operator: Operator, t0: AnyArray, y: Float[AnyArray, " N"], gap: AnyArray, share: AnyArray
+) -> tuple[Float[AnyArray, ""], Gaussians]:
+    """Return the length of the first step from a point start, and the Gaussian after it.
 
-    The while is this `share` of the `gap` and of the model's own time scale. Leaving out the
-    skewness of so short a time costs about `share²` in L1 later on.
+    The step is this `share` of the `gap` and of the model's own time scale. Leaving out the
+    skewness of so short a time costs about `share²` in L1 later on. The Gaussian is NaN if the
+    noise misses some direction.
     """
+    xp, fields, size = namespace(operator, t0, y, gap), operator.fields(), len(y)
+    kicks = _increments(max(8, 2 * size), operator.noise_pattern.shape[1])
 
-    def shorten(span: Array, _: None) -> tuple[Array, None]:
-        still, now, origin = stop_gradient((operator, t0, y))
-        ends = _ensemble(still, now, origin, span)
-        slopes = jax.vmap(jax.jacfwd(still.drift, 1), (None, 0))(now, ends[:: len(ends) // 16])
-        first, second = jnp.trace(slopes, axis1=1, axis2=2), jnp.sum(slopes * slopes.mT, (1, 2))
-        rate = jnp.max(jnp.abs(first) + jnp.sqrt(jnp.abs(second)))  # bounds that have no units
-        return span * jnp.clip(jnp.nan_to_num(share / (rate * span)), 1e-2, 1), None
+    def spread(span: AnyArray) -> Any:
+        """Follow the paths for a span, and shorten that if the drift's slope there asks for it."""
+        ends = _ensemble(xp, fields, t0, y, span, kicks)
+        probes = constant(xp, ends[:: len(ends) // 16])
+        nudges = 1e-3 * xp.ptp(probes, axis=0) + 1e-12 * abs(probes).max(axis=0) + 1e-300
+        near = probes[:, None] + nudges * np.eye(size + 1, size, -1)
+        drifts = fields.at(t0, near.reshape(-1, size))[0].reshape(near.shape)
+        slopes = constant(xp, drifts[:, 1:] - drifts[:, :1]) / nudges[:, None]
+        traces = xp.trace(slopes, axis1=1, axis2=2), (slopes * slopes.mT).sum(axis=(1, 2))
+        rate = xp.max(abs(traces[0]) + abs(traces[1]) ** 0.5)  # a bound that has no units
+        factor = xp.minimum(xp.fmax(constant(xp, share) / (rate * span), 1e-2), 1)
+        return (span, ends), span * factor, factor < 0.9
 
-    span, _ = jax.lax.scan(shorten, stop_gradient(share * gap), length=5)
-    ends = _ensemble(operator, t0, y, span)
-    offsets = ends - ends[0] - jnp.mean(ends - ends[0], axis=0)
+    span, ends = retry(xp, spread, constant(xp, share * gap), 6)
+    offsets = ends - ends[0] - xp.mean(ends - ends[0], axis=0)
     cov = offsets.T @ offsets / len(ends)
-    factor = jnp.linalg.cholesky(cov)
-    spread = jnp.all(jnp.diagonal(factor) ** 2 > 1e-13 * jnp.diagonal(cov))
-    return span, Gaussians(
-        jnp.zeros(1), ends.mean(0)[None], jnp.where(spread, factor, jnp.nan)[None]
-    )
+    factor = cholesky(xp, cov)
+    factor = xp.where(xp.all(xp.diag(factor) ** 2 > 1e-13 * xp.diag(cov)), factor, np.nan)
+    return span, Gaussians(xp.zeros(1), ends.mean(0)[None], factor[None])
 
 
-def _ensemble(operator: Operator, t0: Array, y: Array, span: Array) -> Float[Array, "paths N"]:
-    """Fixed paths by Heun's rule. Unlike a linearisation they follow noise through any coupling."""
-    steps = max(_SUBSTEPS, 2 * operator.size)
-    h = span / steps
-    kicks = _increments(steps, jax.eval_shape(operator.noise, t0, y).shape[1])
+def _ensemble(
+    xp: Namespace, fields: Vectorised, t0: AnyArray, y: AnyArray, span: AnyArray, kicks: np.ndarray
+) -> Float[AnyArray, "paths N"]:
+    """Return the ends of fixed paths, by Heun's rule. They follow noise through any coupling."""
+    h = span / len(kicks)
 
-    def step(y: Array, t: Array, kick: Array) -> Array:
-        shaken, drift = y + jnp.sqrt(h) * operator.noise(t, y) @ kick, operator.drift(t, y)
-        return shaken + h * (drift + operator.drift(t + h, shaken + h * drift)) / 2
+    def step(ys: Float[AnyArray, "N paths"], now: Any) -> tuple[AnyArray, None]:
+        t, kick = now
+        drift, noise = (each[..., 0, :] for each in fields(t[None], ys))
+        shaken = ys + h**0.5 * (noise * kick.T).sum(axis=1)
+        return shaken + h * (drift + fields(t[None] + h, shaken + h * drift)[0][:, 0]) / 2, None
 
-    def all_step(ys: Array, now: tuple[Array, Array]) -> tuple[Array, None]:
-        return jax.vmap(step, (0, None, 0))(ys, *now), None
-
-    ys = jnp.broadcast_to(y, (kicks.shape[1], len(y)))
-    return jax.lax.scan(all_step, ys, (t0 + h * jnp.arange(steps), jnp.asarray(kicks)))[0]
+    ys = xp.broadcast_to(y[:, None], (len(y), kicks.shape[1]))
+    return scan(xp, step, ys, (t0 + h * np.arange(len(kicks)), kicks))[0].T
 
 
 @cache

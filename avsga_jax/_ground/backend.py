@@ -6,6 +6,7 @@ here. Known values then run on NumPy, which compiles nothing, and traced values 
 
 from collections.abc import Callable
 from functools import cache
+from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -14,9 +15,12 @@ import jax
 import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
 import scipy.special
 
 from .checks import is_traced
+from .dense import LU, one_by_one
 from .devices import is_accelerated
 
 AnyArray: TypeAlias = Any  # a NumPy or a JAX array
@@ -24,7 +28,7 @@ Namespace: TypeAlias = Any  # `numpy` or `jax.numpy`
 Loop: TypeAlias = Callable[..., Any]  # with the signature of `jax.lax.while_loop`
 T = TypeVar("T")
 
-_LARGE = 40_000  # numbers in an array, from which compiled code soon repays its compiling
+LARGE = 40_000  # numbers in an array, from which compiled code soon repays its compiling
 
 quietly = np.errstate(all="ignore")  # a decorator: like JAX, NumPy then gives NaN without a warning
 
@@ -50,7 +54,7 @@ def to_host(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
-def to_device(tree: T) -> T:
+def to_device(tree: Any) -> Any:
     """Return the tree with JAX arrays for leaves, as every public result has."""
     # `jnp.asarray` would compile a program for each shape.
     return jax.tree.map(
@@ -60,7 +64,7 @@ def to_device(tree: T) -> T:
 
 def worth_compiling(size: int) -> bool:
     """Return whether repeated work on arrays of this size belongs on JAX's device."""
-    return size >= _LARGE or is_accelerated()
+    return size >= LARGE or is_accelerated()
 
 
 def run_sized(size: int, function: Callable[..., T], *arguments: Any) -> T:
@@ -70,7 +74,7 @@ def run_sized(size: int, function: Callable[..., T], *arguments: Any) -> T:
     return to_host(_compiled(function)(*arguments))
 
 
-_compiled = cache(eqx.filter_jit)
+_compiled: Any = cache(eqx.filter_jit)
 
 
 def constant(xp: Namespace, tree: T) -> T:
@@ -78,6 +82,46 @@ def constant(xp: Namespace, tree: T) -> T:
     if xp is np:
         return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def put(xp: Namespace, array: AnyArray, index: Any, value: AnyArray) -> AnyArray:
+    """Return the array with a value at an index. NumPy changes the array itself."""
+    if xp is jnp:
+        return jnp.asarray(array).at[index].set(value)
+    array[index] = value
+    return array
+
+
+def add_diagonal(xp: Namespace, total: AnyArray, block: AnyArray, axes: list[int]) -> AnyArray:
+    """Add a block times the identity along some axes. `total` has axes for rows, then for columns.
+
+    The block's rows have length 1 along those axes. NumPy changes `total` itself.
+    """
+    size = total.ndim // 2
+    if xp is jnp:
+        for i in axes:
+            others = [k for k in range(total.ndim) if k % size != i]
+            block = block * np.expand_dims(np.eye(total.shape[i]), others)
+        return total + block
+    labels = [size + k if k in axes else k for k in range(total.ndim)]
+    diagonal = np.einsum(total, labels, sorted(set(labels)))
+    diagonal += block.squeeze(tuple(axes))
+    return total
+
+
+def least_from_here(xp: Namespace, values: AnyArray) -> AnyArray:
+    """Return, for each entry of a vector, the least of it and of those after it."""
+    if xp is jnp:
+        return jax.lax.cummin(values, reverse=True)
+    return np.minimum.accumulate(values[::-1])[::-1].copy()
+
+
+def count_up_to(table: AnyArray, x: AnyArray) -> AnyArray:
+    """Return how many entries of a sorted table are at most x."""
+    if not is_traced(table, x):
+        return np.searchsorted(table, x, "right")
+    # Comparing with every entry is one fused loop, which beats a search in a short table.
+    return jnp.searchsorted(table, x, "right", method="compare_all" if len(table) <= 64 else "scan")
 
 
 def choose(xp: Namespace, condition: Any, yes: T, no: T) -> T:
@@ -122,6 +166,22 @@ def scan(
     return state, None if rows[0] is None else jax.tree.map(lambda *each: np.stack(each), *rows)
 
 
+def retry(xp: Namespace, function: Callable[[Any], tuple[T, Any, Any]], guess: Any, most: int) -> T:
+    """Call `result, guess, again = function(guess)` while it says so, and return the last result.
+
+    JAX compiles the function once, and can differentiate it in every mode.
+    """
+    blank: Any = None
+    if xp is jnp:
+        function = jax.jit(function)
+        blank = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), function.eval_shape(guess)[0])
+
+    def call(state: Any, _: Any) -> tuple[Any, None]:
+        return when(xp, state[2], lambda state: function(state[1]), state), None
+
+    return scan(xp, call, (blank, guess, np.True_), np.arange(most))[0][0]
+
+
 def collect(
     xp: Namespace,
     more: Callable[[T], Any],
@@ -153,9 +213,81 @@ def collect(
     return loop(lambda carry: more(carry[0]) & (carry[2] < most), add, (state, rows, 0))[:2]
 
 
+def map_by_key(
+    xp: Namespace, function: Callable[[AnyArray, AnyArray], T], keys: AnyArray, rows: AnyArray
+) -> T:
+    """Apply `function(key, rows)`, which keeps the leading axis, to each row under its own key.
+
+    NumPy takes neighbours with equal keys together, and JAX takes one row at a time.
+    """
+    if xp is jnp:
+        found = jax.lax.map(lambda pair: function(pair[0], pair[1][None]), (keys, rows))
+        return jax.tree.map(lambda leaf: leaf[:, 0], found)
+    changes = (keys[1:] != keys[:-1]).any(axis=tuple(range(1, keys.ndim)))
+    changes |= np.arange(1, len(keys)) % max(LARGE // rows[0].size, 1) == 0
+    edges = [0, *1 + np.flatnonzero(changes), len(keys)]
+    parts = [function(keys[a], rows[a:b]) for a, b in pairwise(edges)]
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
 def reversible_loop(checkpoints: int | None, most_steps: int | None) -> Loop:
     """Return a loop for reverse mode. Without checkpoints it serves every mode, but is bounded."""
     kind: Any = "checkpointed" if checkpoints else "bounded"
     return lambda more, body, state: eqxi.while_loop(
         more, body, state, kind=kind, checkpoints=checkpoints, max_steps=most_steps
     )
+
+
+def lu_solver(xp: Namespace, matrix: AnyArray) -> Callable[[AnyArray], AnyArray]:
+    """Return the function `b ↦ matrix⁻¹ b`, which factorises the matrix once, and may spoil it."""
+    if xp is jnp:
+        factors = LU.of(matrix)
+        return lambda b: factors.solve(lambda x: matrix @ x, b)
+    factorise, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [matrix])
+    triangles, rows, _ = factorise(matrix.T, overwrite_a=True)  # LAPACK keeps it by columns
+    return lambda b: substitute(triangles, rows, b, trans=1)[0]
+
+
+def preconditioner(xp: Namespace, matrices: AnyArray) -> Callable[[AnyArray], AnyArray]:
+    """Return the same for a stack of matrices, which count as constants in a derivative."""
+    if xp is jnp:
+        inverses = jax.vmap(one_by_one(jnp.linalg.inv))(jax.lax.stop_gradient(matrices))
+        return lambda bs: jnp.sum(inverses * bs[:, None], axis=-1)
+    solvers = [lu_solver(np, matrix) for matrix in matrices]
+    return lambda bs: np.array([solve(b) for solve, b in zip(solvers, bs, strict=True)])
+
+
+def gmres(
+    xp: Namespace, multiply: Callable[[AnyArray], AnyArray], b: AnyArray, rtol: float, vectors: int
+) -> AnyArray:
+    """Return the x for which `multiply(x) = b`, by GMRES with a few restarts."""
+    options: dict[str, Any] = {"restart": vectors, "maxiter": 5}
+    if xp is jnp:
+        options |= {"tol": rtol, "solve_method": "incremental"}
+        return jax.scipy.sparse.linalg.gmres(multiply, b, **options)[0]
+    operator = scipy.sparse.linalg.LinearOperator(
+        (b.size, b.size), lambda x: multiply(x.reshape(b.shape)).ravel(), dtype=b.dtype
+    )
+    return scipy.sparse.linalg.gmres(operator, b.ravel(), rtol=rtol, **options)[0].reshape(b.shape)
+
+
+def inverse(xp: Namespace, matrices: AnyArray) -> AnyArray:
+    """Return the inverse of each matrix. A singular one gives numbers that are not finite."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices
+    try:
+        return xp.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
+        return np.linalg.inv(np.where(singular, np.nan, matrices))
+
+
+def cholesky(xp: Namespace, matrices: AnyArray) -> AnyArray:
+    """Return the Cholesky factor of each matrix. It holds NaN if that is not positive definite."""
+    if xp is jnp:
+        return jnp.linalg.cholesky(matrices)
+    lower = np.zeros_like(matrices)  # NumPy's own would raise for all of them
+    for j in range(matrices.shape[-1]):
+        rest = matrices[..., j:, j] - (lower[..., j:, :j] * lower[..., j, None, :j]).sum(axis=-1)
+        lower[..., j:, j] = rest / np.sqrt(rest[..., :1])
+    return lower

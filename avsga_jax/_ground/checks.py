@@ -3,27 +3,40 @@
 import difflib
 import numbers
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import tree_leaves
 from jaxtyping import Array, Bool, Float
 
 _TIGHTEST = 1e-12
 
 
+def float_type() -> np.dtype:
+    """Return JAX's widest real type, which depends on `jax_enable_x64`."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
 def require_x64() -> None:
-    if jnp.result_type(float) != jnp.float64:
+    if float_type() != np.float64:
         raise ValueError(
             "this needs float64, which is off. Add this line after importing jax:\n"
             '    jax.config.update("jax_enable_x64", True)'
         )
 
 
+@cache
+def _is_tracer_type(kind: type) -> bool:
+    """It is remembered, since time steps on NumPy ask so often."""
+    return issubclass(kind, jax.core.Tracer)
+
+
 def is_traced(*pytrees: Any) -> bool:
     """Whether any leaf belongs to a `jit`, `vmap` or `grad`, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(pytrees))
+    return any(map(_is_tracer_type, map(type, tree_leaves(pytrees))))
 
 
 def under_trace(*pytrees: Any) -> bool:
@@ -85,6 +98,13 @@ def check_count(value: Any, what: str, least: int = 1) -> int:
     return int(number)
 
 
+def check_components(value: Any) -> int | tuple[int, ...]:
+    """Return a number of Gaussians, or a lattice's sites along each axis."""
+    if isinstance(value, tuple | list) and value:
+        return tuple(check_count(each, "each entry of components") for each in value)
+    return check_count(value, "components")
+
+
 def check_increasing(times: Any, what: str) -> Any:
     """A non-empty vector of finite, strictly increasing times."""
     times = check_finite(times, what)
@@ -111,8 +131,10 @@ def check_times(ts: Any, t0: Any) -> tuple[Any, Any]:
     return ts, t0
 
 
-def times_ok(ts: Float[Array, " T"], t0: Float[Array, ""]) -> Bool[Array, ""]:
-    """What `check_times` cannot see of traced values."""
+def times_ok(ts: Float[Array, " T"], t0: Float[Array, ""]) -> Bool[Array, ""] | bool:
+    """Return whether times are sound, which `check_times` cannot see of traced ones."""
+    if not is_traced(ts, t0):
+        return True
     return jnp.isfinite(ts[-1] - t0) & (ts[0] >= t0) & jnp.all(jnp.diff(ts) > 0)
 
 

@@ -19,6 +19,7 @@ def warn(message: str) -> None:
 
 def _user_level() -> int:
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals["__name__"].partition(".")[0] in ("avsga_jax", "equinox"):
+    wrappers = "avsga_jax", "equinox", "numpy"
+    while frame and frame.f_globals["__name__"].partition(".")[0] in wrappers:
         frame, level = frame.f_back, level + 1
     return level

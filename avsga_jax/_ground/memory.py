@@ -59,10 +59,11 @@ def _of_groups() -> Iterator[int]:
 def _of_the_shell() -> Iterator[int]:
     """What is left under `ulimit -v` and `-d`, of which JAX's threads take gigabytes at once."""
     if sys.platform == "linux":
-        process = psutil.Process()
-        for kind, used in (psutil.RLIMIT_AS, "vms"), (psutil.RLIMIT_DATA, "data"):
-            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
-                yield max(limit - getattr(process.memory_info(), used), 0)
+        import resource
+
+        for kind, used in (resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data"):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield max(limit - getattr(psutil.Process().memory_info(), used), 0)
 
 
 def _of_slurm() -> float:

@@ -9,20 +9,29 @@ from tqdm import tqdm
 
 from .checks import check_number
 
+USUAL_SECONDS = 100.0  # that error control may take; a compilation under way then still finishes
 _DELAY = 1.0  # seconds; a quick call shows nothing
 
 
 class Progress(tqdm):
+    """A progress bar that also keeps a call's deadline."""
+
     deadline: float = math.inf
+    is_timed: bool = False  # the deadline is the user's own
 
     @property
-    def has_deadline(self) -> bool:
-        """If so, that replaces the usual caps on effort."""
-        return self.deadline < math.inf
+    def seconds_left(self) -> float:
+        return self.deadline - time.monotonic()
 
     @property
     def expired(self) -> bool:
-        return time.monotonic() > self.deadline
+        return self.seconds_left < 0
+
+    def limited(self) -> "Progress":
+        """Return the bar with the usual deadline of error control, unless it has the user's."""
+        if not self.is_timed:
+            self.deadline = time.monotonic() + USUAL_SECONDS
+        return self
 
     def show(self, **facts: Any) -> None:
         """Beside those that are shown already."""
@@ -50,5 +59,5 @@ def progress_bar(
         miniters=0,
     )
     if max_seconds is not None:
-        bar.deadline = time.monotonic() + min(max_seconds, 1e300)
+        bar.deadline, bar.is_timed = time.monotonic() + min(max_seconds, 1e300), True
     return bar

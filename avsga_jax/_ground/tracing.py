@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool
 
 from .checks import is_traced
@@ -40,6 +40,8 @@ def attempt(fn: Callable[..., Any], arguments: Any, adjoint: Any = None) -> Any:
     Reverse mode multiplies a discarded result's NaN by zero, and gets NaN. Here it gets zero.
     Forward mode needs no such care, and compiles far sooner without it.
     """
+    import diffrax  # here, since a call on NumPy should not wait for this import
+
     if isinstance(adjoint, diffrax.ForwardMode):
         return fn(*arguments)
     return _attempt(arguments, fn=fn)
@@ -58,9 +60,11 @@ def _attempt_jvp(primals: Any, tangents: Any, *, fn: Callable[..., Any]) -> Any:
     return (result, keep), linear(jax.tree.map(lambda change: jnp.where(keep, change, 0), changes))
 
 
-def nan_unless(values: Array, valid: Bool[Any, ""]) -> Array:
+def nan_unless(values: Any, valid: Bool[Any, ""]) -> Any:
     """NaN unless valid, in gradients too: what bad values give where nothing can be raised."""
-    return values * jnp.where(valid, 1.0, jnp.nan)
+    if is_traced(values, valid):
+        return values * jnp.where(valid, 1.0, jnp.nan)
+    return values if valid else np.full_like(values, np.nan)
 
 
 def by_forward_mode(fn: Callable[[Any], Array], arguments: Any) -> Array:

@@ -5,8 +5,10 @@ Whatever reads a user's function does so by `interpret`, with a rule for one nod
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import Any
+from typing import Literal as OneOf
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +16,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
 
 from .._ground.checks import is_traced
+from .numpy_rules import Rule, rule_for
 
 _CALLS = ("jit", "closed_call", "remat2")
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -60,10 +63,24 @@ class Node:
     def is_constant(self) -> bool:
         return not (self.on_state or self.on_arguments)
 
+    @cached_property
+    def rule(self) -> Rule | None:
+        """The operation on NumPy arrays with axes for times and points, if NumPy has it."""
+        rule = rule_for(self.equation) if self.equation else None
+        if rule and self.operation in ("split", "unstack"):
+            return lambda *operands: rule(*operands)[self.index]
+        return rule
+
     def apply(self, *operands: Any) -> Any:
-        """This node's operation on other operands."""
+        """Apply this node's operation to other operands: by NumPy, where they are known."""
         if self.equation is None:
             return self.constant
+        if self.rule and not is_traced(operands):
+            pairs = zip(operands, self.inputs, strict=True)
+            kinds = (getattr(x, "dtype", node.aval.dtype) for x, node in pairs)
+            arrays = [x[..., None, None] for x in map(np.asarray, operands, kinds)]
+            with np.errstate(all="ignore"):
+                return self.rule(*arrays)[..., 0, 0]
         primitive = self.equation.primitive
         result = primitive.bind(*operands, **primitive.get_bind_params(self.params))
         return result[self.index] if primitive.multiple_results else result
@@ -72,13 +89,18 @@ class Node:
 class Graph:
     """The graph of `function(state, *arguments)`, traced at the given shapes.
 
-    With `whole`, loops, branches and functions with their own derivative rule stay single nodes.
+    Short loops, branches and functions with their own derivative rule are `opened` into their
+    parts: those that depend on the state, none, or all.
     """
 
     def __init__(
-        self, function: Callable[..., Any], state: Any, *arguments: Any, whole: bool = False
+        self,
+        function: Callable[..., Any],
+        state: Any,
+        *arguments: Any,
+        opened: OneOf["state", "none", "all"] = "state",
     ) -> None:
-        self._order, self._whole = count(), whole
+        self._order, self._opened = count(), opened
         self._seen: dict[Hashable, list[Node]] = {}
         traced = jax.make_jaxpr(function)(state, *arguments)
         self.state = Node(next(self._order), traced.in_avals[0], on_state=True)
@@ -112,8 +134,9 @@ class Graph:
     def _equation(self, equation: JaxprEqn, inputs: tuple[Node, ...], caller: str) -> list[Node]:
         name, params = equation.primitive.name, equation.params
         on_state = any(node.on_state for node in inputs)
-        opened = on_state and not self._whole
-        if name in _CALLS or (opened and name in _CUSTOM_CALLS):
+        opened = self._opened == "all" or (on_state and self._opened == "state")
+        is_lookup = name == "jit" and self._opened == "all" and rule_for(equation)
+        if (name in _CALLS and not is_lookup) or (opened and name in _CUSTOM_CALLS):
             body = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
             return self._inline(body, inputs, caller or params.get("name") or "")
         if opened and (plain := _without_control_flow(equation)):

@@ -90,6 +90,8 @@ def _remainder(node: Node, a: Interval, b: Interval) -> Interval:
 
 
 def _equal(node: Node, a: Interval, b: Interval) -> Interval:
+    if node.inputs[0] is node.inputs[1]:  # a test for NaN, as `logaddexp` makes
+        a = b = Interval(*[jnp.zeros_like(a.low)] * 2)
     surely, maybe = (a.low == b.high) & (a.high == b.low), (a.low <= b.high) & (b.low <= a.high)
     return Interval(surely, maybe) if node.operation == "eq" else Interval(~maybe, ~surely)
 

@@ -29,7 +29,7 @@ MAX_ORDER = 40
 def taylor(fn: Callable[[Any], Any], at: float, terms: int) -> Series:
     """The first coefficients of `fn` in powers of `x − at`."""
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-        graph = Graph(lambda x: jnp.asarray(fn(x), float), np.float64(at), whole=True)
+        graph = Graph(lambda x: jnp.asarray(fn(x), float), np.float64(at), opened="none")
         if graph.outputs[0].on_arguments:
             raise TypeError(
                 "the function holds a traced value; expand one that does not, and scale its "
@@ -128,7 +128,7 @@ def _integrate(node: Node, inputs: Sequence[Any], terms: int) -> Any:
         return first
     shorter = [u[:-1] for u in moving.values()]
     slopes = [[k * u[k] for k in range(1, terms)] for u in moving.values()]
-    rates = _evaluate(Graph(rate, *centre, *centre, whole=True), shorter + slopes, terms - 1)
+    rates = _evaluate(Graph(rate, *centre, *centre, opened="none"), shorter + slopes, terms - 1)
     return _as_series(first, 1) + [c / k for k, c in enumerate(_as_series(rates, terms - 1), 1)]
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -29,6 +30,7 @@ class Geometry(NamedTuple):
     periodic: tuple[int, ...]
 
     @classmethod
+    @lru_cache(maxsize=256)
     def of(
         cls,
         ranges: Ranges,

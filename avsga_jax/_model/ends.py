@@ -1,183 +1,193 @@
-"""How the process behaves at the ends of its domain, and where its drift or noise jumps."""
+"""How the process behaves at the ends of its domain, and where its model is discontinuous."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .._ground.checks import is_traced
-from .._ground.tracing import stop_gradient
-from .._math.graph import MOVES, Graph, Node, ancestors, evaluate
+from .._ground.backend import AnyArray, Namespace, constant, namespace, quietly, to_host
+from .._math.graph import Graph, Node, ancestors, evaluate
+from .._math.vectorised import Vectorised
 from .operator import Operator
-from .structure import depends_on
+from .structure import depends_on, is_affine, keeps_affine
 
-_NEAR, _NEARER = 1e-7, 1e-9  # shares of a usual distance, at which an end's limits are taken
+_SHARES = np.array([1e-7, 1e-9])  # of a usual distance, at which an end's limits are taken
 _COMPARISONS = ("sign", "lt", "le", "gt", "ge")
-_AFFINE = {*MOVES, "add", "sub", "neg", "convert_element_type"}
 _FINITE = {
     *_COMPARISONS,
     *("abs", "cos", "dot_general", "exp", "logistic", "max", "min", "mul", "sin", "square", "tanh"),
+    *("convert_element_type", "select_n"),
 }
 
 
 class Behaviour(NamedTuple):
     """At a distance d from an end, `D ∝ d^order`, and a density without current is `∝ d^(ν − 1)`.
 
-    An end that is not there has the order infinity, as has one without noise. Away from an end that
-    absorbs, the process may spread as the logarithm of its distance from an `anchor` does.
+    An end that is not there has the order infinity, as has one without noise. Next to an end that
+    absorbs, the density may be smooth in the logarithm of its distance from an `anchor`.
     """
 
-    order: Float[Array, "N 2"]
-    nu: Float[Array, "N 2"]
-    anchor: Float[Array, " N"]  # NaN if it does not
+    order: Float[AnyArray, "N 2"]
+    nu: Float[AnyArray, "N 2"]
+    anchor: Float[AnyArray, " N"]  # NaN if it has none
 
     @property
-    def algebraic(self) -> Bool[Array, "N 2"]:
+    def algebraic(self) -> Bool[AnyArray, "N 2"]:
         """Whether ν means anything. If the noise vanishes faster, the end is infinitely far."""
         return self.order < 1.05
 
     @property
-    def reached(self) -> Bool[Array, "N 2"]:
+    def reached(self) -> Bool[AnyArray, "N 2"]:
         """Feller's test."""
         return self.algebraic & (self.nu + self.order < 2 - 1e-3)
 
     @property
-    def crossed(self) -> Bool[Array, "N 2"]:
+    def crossed(self) -> Bool[AnyArray, "N 2"]:
         """Whether it is reached, by the noise or else by the drift, so that it can absorb."""
         return (self.nu + self.order < 2 - 1e-3) & ((self.order < 1.95) | (self.nu < -1e3))
 
     @property
-    def holds(self) -> Bool[Array, "N 2"]:
+    def holds(self) -> Bool[AnyArray, "N 2"]:
         """Whether the process can never leave it again."""
         return self.algebraic & (self.nu < 1e-3)
 
 
-def behaviour(operator: Operator, t: Float[Array, ""], x: Any) -> Behaviour:
-    """Along the lines through a usual state x."""
-    if not operator.ends:
-        ones: Any = np.ones((operator.size, 2))
-        return Behaviour(np.inf * ones, ones, np.nan * ones[:, 0])
-    found = _behaviour(operator, t, x)
-    if not is_traced(found):
-        return jax.device_get(found)
-    if not _is_regular(operator.graph):
-        return found
-    # What the formula shows need not be traced, and a lattice's tables are then made on the host.
-    noisy = np.isfinite(operator.coordinates.bounds) & operator.shaken[:, None]
-    return Behaviour(np.where(noisy, 0, np.inf), np.ones(noisy.shape), found.anchor)  # type: ignore[arg-type]
+@quietly
+def behaviour(operator: Operator, t: Float[AnyArray, ""], x: AnyArray) -> Behaviour:
+    """Return the behaviour at each end, along the lines through a usual state x."""
+    bounds = np.array(operator.coordinates.bounds)
+    finite, anchors = np.isfinite(bounds), [np.nan] * operator.size
+    order, nu = np.full(finite.shape, np.inf), np.ones(finite.shape)
+    if not finite.any():
+        return Behaviour(order, nu, np.array(anchors))
+    t, x = to_host((t, x))
+    xp, fields = namespace(operator, t, x), operator.in_user_variables().fields()
+    if _is_regular(operator.graph):  # so even under a trace a lattice's tables are made on the host
+        order[finite & operator.shaken[:, None]] = 0
+    else:
+        order, nu = _limits(xp, fields, t, x, bounds)
+    for i, side in operator.geometry.exits:
+        wall, other = bounds[i, side], bounds[i, 1 - side]
+        if np.isfinite(other):
+            anchors[i] = xp.where(abs(order[i, 1 - side] - 2) < 0.05, other, anchors[i])
+        else:
+            anchors[i] = constant(xp, _anchor(xp, fields, t, x, i, wall))
+    return Behaviour(order, nu, xp.array(anchors))
 
 
 @lru_cache(maxsize=256)
 def _is_regular(graph: Graph) -> bool:
-    """Whether the noise is the same everywhere and the drift finite, whatever the parameters."""
+    """Return whether the noise is additive and the drift finite, whatever the parameters."""
 
     def is_finite(node: Node) -> bool:
         if node.operation == "integer_pow":
             return node.params["y"] >= 0
-        return node.operation in _FINITE or _is_affine(node)
+        return node.operation in _FINITE or keeps_affine(node)
 
     drift, noise = graph.outputs[:2]
     parts = ancestors([drift], lambda node: node.on_state)
     return not noise.on_state and all(map(is_finite, parts))
 
 
-@eqx.filter_jit
-def _behaviour(operator: Operator, t: Float[Array, ""], x: Float[Array, " N"]) -> Behaviour:
-    plain, (variables, sides, positions) = operator.in_user_variables(), np.array(operator.ends).T
-    lines = np.eye(operator.size)[variables.astype(int)]
-
-    def at(line: Array, position: Array) -> tuple[Array, Array]:
-        def fields(share: Array) -> tuple[Array, Array]:
-            offset = share * jax.lax.stop_gradient(x @ line - position)
-            point = x * (1 - line) + (position + offset) * line
-            return line @ plain.diffusion(t, point) @ line, offset * line @ plain.drift(t, point)
-
-        spreads, pushes = jax.vmap(fields)(jnp.array([_NEAR, _NEARER]))
-        noisy = jnp.all(spreads > 0)
-        spreads = jnp.where(noisy, spreads, 1)
-        order = jnp.log(spreads[0] / spreads[1]) / np.log(_NEAR / _NEARER)
-        order = jnp.where(jnp.abs(order - jnp.round(order)) < 1e-3, jnp.round(order), order)
-        return jnp.where(noisy, order, jnp.inf), 1 - order + pushes[1] / spreads[1]
-
-    order, nu = jax.vmap(at)(lines, positions)
-    places, shape = (variables.astype(int), (sides > 0).astype(int)), (operator.size, 2)
-    order, nu = jnp.full(shape, jnp.inf).at[places].set(order), jnp.ones(shape).at[places].set(nu)
-    anchors = jnp.full(operator.size, jnp.nan)
-    for i, side in operator.geometry.exits:
-        wall, other = operator.coordinates.bounds[i][side], operator.coordinates.bounds[i][1 - side]
-        if np.isfinite(other):
-            anchors = anchors.at[i].set(
-                jnp.where(abs(order[i, 1 - side] - 2) < 0.05, other, anchors[i])
-            )
-        else:
-            anchors = anchors.at[i].set(_anchor(*stop_gradient((plain, t, x)), i, wall))
-    return Behaviour(order, nu, anchors)
+def _along(
+    fields: Vectorised, t: AnyArray, x: AnyArray, variables: np.ndarray, places: AnyArray
+) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"]]:
+    """Return each variable's own drift and diffusion, at x with that variable moved to a place."""
+    lines, rows = np.eye(len(x))[variables], np.arange(len(variables))
+    drift, noise = fields.at(t, x * (1 - lines) + places[:, None] * lines)
+    return drift[rows, variables], (noise[rows, variables] ** 2).sum(axis=1) / 2
 
 
-def _anchor(plain: Operator, t: Array, x: Array, i: int, wall: float) -> Float[Array, ""]:
-    """Behind the wall, if far out the drift or the noise grows in proportion to the distance."""
+def _limits(
+    xp: Namespace, fields: Vectorised, t: AnyArray, x: AnyArray, bounds: np.ndarray
+) -> tuple[Float[AnyArray, "N 2"], Float[AnyArray, "N 2"]]:
+    """Return the order and ν, from two points very near each end."""
+    finite = np.isfinite(bounds)
+    variables, positions = np.nonzero(finite)[0], bounds[finite]
+    offsets = _SHARES[:, None] * constant(xp, x[variables] - positions)
+    found = _along(fields, t, x, np.tile(variables, 2), (positions + offsets).ravel())
+    drifts, spreads = (each.reshape(2, -1) for each in found)
+    noisy = (spreads > 0).all(axis=0)
+    spreads = xp.where(noisy, spreads, 1)
+    order = xp.log(spreads[0] / spreads[1]) / np.log(_SHARES[0] / _SHARES[1])
+    order = xp.where(abs(order - xp.round(order)) < 1e-3, xp.round(order), order)
+    nu = 1 - order + offsets[1] * drifts[1] / spreads[1]
+    places = np.where(finite, np.cumsum(finite).reshape(finite.shape) - 1, -1)
+    return xp.append(xp.where(noisy, order, np.inf), np.inf)[places], xp.append(nu, 1)[places]
 
-    def fields(distance: Array) -> tuple[Array, Array]:
-        point = x.at[i].set(wall + distance)
-        return plain.drift(t, point)[i] / distance, plain.diffusion(t, point)[i, i] / distance**2
 
+def _anchor(
+    xp: Namespace, fields: Vectorised, t: AnyArray, x: AnyArray, i: int, wall: float
+) -> Float[AnyArray, ""]:
+    """Return a place behind the wall, if far out the drift or the noise grows with the distance."""
     near = x[i] - wall
-    pushes, spreads = jax.vmap(fields)(near * jnp.array([1, 1 / _NEAR, 1 / _NEARER], x.dtype))
-    growths = jnp.maximum(pushes, 0) + spreads
-    length = near * jnp.maximum(2, jnp.sqrt(spreads[0] / growths[2]))
-    return jnp.where(growths[2] > growths[1] / 2, wall - length, jnp.nan)
+    distances = near / np.append(1, _SHARES)
+    drifts, spreads = _along(fields, t, x, np.full(3, i), wall + distances)
+    spreads = spreads / distances**2
+    growths = xp.maximum(drifts / distances, 0) + spreads
+    length = near * xp.maximum(2, xp.sqrt(spreads[0] / growths[2]))
+    return xp.where(growths[2] > growths[1] / 2, wall - length, np.nan)
 
 
-def count_jumps(operator: Operator) -> tuple[int, ...]:
-    """For each variable, the number of values at which the formula switches."""
+@quietly
+def with_layers(
+    found: Behaviour, operator: Operator, ts: Float[AnyArray, " S"], x: Float[AnyArray, " 1"]
+) -> Behaviour:
+    """Anchor one variable just behind a wall, if a strong drift carries it there from x.
+
+    The density then falls to zero within `D/f` of the wall, and is smooth only in the logarithm of
+    the distance. A drift that has grown on the way leaves little density there, and counts less.
+    """
+    xp, anchor, bounds = namespace(operator, ts, x), found.anchor[0], operator.coordinates.bounds[0]
+    for _, side in operator.geometry.exits:
+        wall, outwards = bounds[side], 2 * side - 1
+        points = xp.stack([x, wall + 0 * x], axis=1)
+        drift, noise = constant(xp, operator.in_user_variables().fields()(ts, points))
+        first, last = xp.broadcast_to(outwards * drift[0], (len(ts), 2)).T
+        widths = (
+            (noise[0, :, :, -1] ** 2).sum(axis=0) / (2 * last) * xp.maximum(last / first, 1) ** 2
+        )
+        depth = 60 * xp.where((first > 0) & (widths > 0), widths, np.inf).min()
+        thin = (depth < abs(wall - x[0]) / 2) & ~(abs(anchor - wall) < depth)
+        anchor = xp.where(thin, wall + outwards * depth, anchor)
+    return found._replace(anchor=anchor[None])
+
+
+def count_discontinuities(operator: Operator) -> tuple[int, ...]:
+    """Return, for each variable, the number of values at which the formula switches."""
     return tuple(map(len, _switches(operator.graph)))
 
 
-def jumps(operator: Operator) -> tuple[Float[Array, " _"], ...]:
-    """Those values, with their derivatives. Each is the root of what is compared."""
-    graph = operator.graph
-    arguments = [jnp.zeros(()), *jax.tree.leaves(operator.model)]
+def discontinuities(operator: Operator, i: int) -> Float[AnyArray, " J"]:
+    """Return those values of variable i. Each is the root of a straight line that is compared."""
+    graph, xp, line = operator.graph, namespace(operator), np.eye(operator.size)[i]
+    arguments = dict(zip(graph.arguments, [0.0, *jax.tree.leaves(operator.model)], strict=True))
 
-    def root(variable: int, operands: tuple[Node, ...], element: int) -> Float[Array, ""]:
-        def gap(x: Array) -> Array:
-            values = dict(zip([graph.state, *graph.arguments], [x, *arguments], strict=True))
+    def root(operands: tuple[Node, ...], element: int) -> Float[AnyArray, ""]:
+        def gap(place: AnyArray) -> AnyArray:
+            values = arguments | {graph.state: place * line}
             first, *second = (evaluate(operand, values) for operand in operands)
-            return jnp.ravel(first - sum(second))[element]
+            return xp.ravel(first - sum(second))[element]
 
-        value, slope = jax.jvp(
-            gap, (jnp.zeros(operator.size),), (jnp.eye(operator.size)[variable],)
-        )
-        return -value / slope
+        rough = constant(xp, gap(0.0) / (gap(0.0) - gap(1.0)))  # which rounding may have spoilt
+        far = 1 + abs(rough)
+        return rough - gap(rough) * far / (gap(rough + far) - gap(rough))
 
-    return tuple(
-        jnp.array([root(i, *switch) for switch in each], float) if each else np.empty(0)  # type: ignore[misc]
-        for i, each in enumerate(_switches(graph))
-    )
+    return xp.array([root(*switch) for switch in _switches(graph)[i]], float)
 
 
 @lru_cache(maxsize=256)
 def _switches(graph: Graph) -> list[list[tuple[tuple[Node, ...], int]]]:
-    """For each variable, the comparisons of a straight line in it alone, and without the time."""
+    """Return, for each variable, the comparisons of a straight line in it alone and not in t."""
     size, time = graph.state.aval.size, graph.arguments[0]
-    found: list[dict[Any, None]] = [{} for _ in range(size)]
+    found: list[dict[tuple[tuple[Node, ...], int], None]] = [{} for _ in range(size)]
     for node in ancestors(graph.outputs, lambda node: node.on_state):
         if node.operation not in _COMPARISONS or time in ancestors(node.inputs):
             continue
-        if all(map(_is_affine, ancestors(node.inputs, lambda node: node.on_state))):
+        if all(map(is_affine, node.inputs)):
             reach = np.array([depends_on(node, graph, one).ravel() for one in np.eye(size) > 0])
             for element in np.flatnonzero(reach.sum(axis=0) == 1):
                 found[np.argmax(reach[:, element])][node.inputs, int(element)] = None
     return [list(each) for each in found]
-
-
-def _is_affine(node: Node) -> bool:
-    varying = [operand.on_state for operand in node.inputs]
-    if node.operation in ("mul", "dot_general"):
-        return not all(varying)
-    if node.operation == "div":
-        return varying == [True, False]
-    return node.equation is None or node.operation in _AFFINE

@@ -6,21 +6,22 @@ cut into zones, and a feature is where one passes from zone to zone.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._ground.backend import AnyArray, choose, namespace, quietly, repeat, scan
 from .._math.graph import Graph, Node, ancestors, evaluate, interpret
 from .._math.intervals import Interval, bound
+from .._math.vectorised import Vectorised
 from .operator import Operator
 
 _SATURATING = {"atan", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "logistic", "tanh"}
 _SWITCHES = {"abs", "ge", "gt", "le", "lt", "max", "min", "sign"}
-_TABLES = {"_looked_up", "_orbit"}  # signals, which declare their own jumps
+_TABLES = {"_in_steps", "_in_lines", "_on_orbit"}  # signals, which declare their own breaks
 _CELLS, _ROUNDS = 64, 60  # into which a stretch of time is cut, and how often for one stop
 _BLIND = 1 / 4096  # of the span: the way to the next stop where the bounds tell nothing
 _DESCENTS, _SHARES = 80, 0.5 ** np.arange(8)  # Newton's steps towards a feature, and their lengths
@@ -39,7 +40,7 @@ class _Argument(NamedTuple):
         return first - second[0] if second else first
 
 
-def _arguments(graph: Graph, jumps: bool = True) -> list[_Argument]:
+def _arguments(graph: Graph, switches: bool = True) -> list[_Argument]:
     found = []
     for node in ancestors(graph.outputs, lambda node: node.on_state):
         name, operands = node.operation, node.inputs
@@ -47,9 +48,9 @@ def _arguments(graph: Graph, jumps: bool = True) -> list[_Argument]:
             continue
         if name in _SATURATING:
             found.append(_Argument(operands, lambda u: jnp.round(jnp.clip(u / 4, -3, 3))))
-        elif jumps and name in _SWITCHES:
+        elif switches and name in _SWITCHES:
             found.append(_Argument(operands, lambda u: u > 0))
-        elif jumps and name in ("floor", "ceil", "round"):
+        elif switches and name in ("floor", "ceil", "round"):
             found.append(_Argument((node,), lambda u: u))
         elif name == "pow" and operands[1].on_state:
             found.append(_Argument((node,), lambda u: _size(jnp.clip(abs(u), 1e-6, 1e6))))
@@ -75,82 +76,103 @@ def _fields(operator: Operator, t: Array, y: Array) -> tuple[Array, Array]:
     return operator.drift(t, y), operator.noise(t, y)
 
 
-class Watch(eqx.Module):
+class Watch(NamedTuple):
     """The times up to `end` at which a drive has a feature, as it is felt at one place."""
 
     operator: Operator
-    y: Float[Array, " N"]
-    end: Float[Array, ""]
-    span: Float[Array, ""]
+    y: Float[AnyArray, " N"]
+    end: Float[AnyArray, ""]
+    span: Float[AnyArray, ""]
 
     @property
     def is_needed(self) -> bool:
-        return bool(_arguments(self._graph()))
+        return Vectorised(_may_change, self.operator, self.operator.size + 2).has_outputs
 
-    def after(self, t: Float[Array, ""], known: Any = -np.inf) -> Float[Array, ""]:
-        """The first that follows t, or infinity. One that is `known` and still ahead is kept.
+    def after(self, t: Float[AnyArray, ""], known: Any = -np.inf) -> Float[AnyArray, ""]:
+        """Return the first that follows t, or infinity. One that is `known` and still ahead stays.
 
         It looks closer at the first of many cells in which the bounds allow a change of zone, and
         goes on where that was only because they were too wide.
         """
+        xp = namespace(self.y, self.end, t)
 
         def look(state: Any) -> Any:
             left, width, _, rounds = state
-            edges = left + width * jnp.arange(_CELLS + 1, dtype=left.dtype)
-            suspect = jax.vmap(self._may_change)(edges[:-1], edges[1:]) & (edges[:-1] < self.end)
-            left = edges[jnp.argmax(jnp.append(suspect, True))]
-            finest = 2 * jnp.finfo(left.dtype).eps * (abs(left) + _BLIND * self.span)
+            edges = left + width * xp.arange(_CELLS + 1, dtype=left.dtype)
+            cells = xp.vstack([edges[:-1], edges[1:], xp.tile(self.y[:, None], _CELLS)])
+            (changes,) = Vectorised(_may_change, self.operator, len(cells))(np.zeros(1), cells)
+            suspect = changes[0] & (edges[:-1] < self.end)
+            left = edges[xp.argmax(xp.append(suspect, True))]
+            finest = 2 * np.finfo(left.dtype).eps * (abs(left) + _BLIND * self.span)
             found = suspect.any() & (width <= finest)
-            stop = jnp.where(found & ~suspect.all(), left + 2 * width, jnp.nan)
-            stop = jnp.where(found & suspect.all() | (rounds == _ROUNDS), self._past(left, t), stop)
-            width = jnp.where(suspect.any(), jnp.maximum(width / _CELLS, finest), 16 * width)
-            return left, width, jnp.where(left >= self.end, jnp.inf, stop), rounds + 1
+            stop = xp.where(found & ~suspect.all(), left + 2 * width, np.nan)
+            past = xp.maximum(left, xp.nextafter(t + _BLIND * self.span, np.inf))
+            stop = xp.where(found & suspect.all() | (rounds == _ROUNDS), past, stop)
+            width = xp.where(suspect.any(), xp.maximum(width / _CELLS, finest), 16 * width)
+            return left, width, xp.where(left >= self.end, np.inf, stop), rounds + 1
 
-        stop = jnp.where(t < self.end, jnp.where(known > t, known, jnp.nan), jnp.inf)
-        first = t, (self.end - t) / (_CELLS - 1), stop, jnp.int32(0)
-        return jax.lax.while_loop(lambda s: jnp.isnan(s[2]), look, first)[2]
+        stop = choose(xp, t < self.end, choose(xp, known > t, known, np.nan), np.inf)
+        first = t, (self.end - t) / (_CELLS - 1), stop, np.int32(0)
+        return repeat(xp, lambda state: xp.isnan(state[2]), look, first)[2]
 
-    def first(self, t: Float[Array, ""], count: int) -> Float[Array, " count"]:
-        """So many of those that follow t."""
-        return jax.lax.scan(lambda t, _: (self.after(t),) * 2, t, length=count)[1]
-
-    def _past(self, left: Array, t: Array) -> Array:
-        return jnp.maximum(left, jnp.nextafter(t + _BLIND * self.span, jnp.inf))
-
-    def _graph(self) -> Graph:
-        return Graph(lambda t: _fields(self.operator, t, self.y), jnp.zeros(()))
-
-    def _may_change(self, t0: Array, t1: Array) -> Bool[Array, ""]:
-        graph, change = self._graph(), jnp.array(False)
-        values = {graph.state: Interval(t0, t1)}
-        for argument in _arguments(graph):
-            if bounds := argument.of(lambda node: interpret(node, values, bound)):
-                low, high = map(argument.zone, bounds)
-                change |= jnp.any((low < high) | (high < low))
-        return change
+    def first(self, t: Float[AnyArray, ""], count: int) -> Float[AnyArray, " count"]:
+        """Return so many of those that follow t."""
+        xp = namespace(self, t)
+        return scan(xp, lambda t, _: (self.after(t),) * 2, t, np.arange(count))[1]
 
 
+def _may_change(operator: Operator, _: Array, cell: Array) -> tuple[Bool[Array, ""], ...]:
+    """Return whether an argument may change its zone. `cell` holds two times and then a place."""
+    graph = Graph(lambda t: _fields(operator, t, cell[2:]), cell[0])
+    values, changes = {graph.state: Interval(cell[0], cell[1])}, []
+    for argument in _arguments(graph):
+        if bounds := argument.of(lambda node: interpret(node, values, bound)):
+            low, high = map(argument.zone, bounds)
+            changes.append(jnp.any((low < high) | (high < low)))
+    return (jnp.stack(changes).any(),) if changes else ()
+
+
+@quietly
 def landmarks(
-    operator: Operator, starts: Float[Array, "P N"], scales: Float[Array, " N"], jumps: bool = True
-) -> Float[Array, "_ N"]:
-    """Places where the model has a feature: from each start, that of one argument in turn."""
-    graph = Graph(lambda y: _fields(operator.in_user_variables(), jnp.zeros(()), y), starts[0])
-    if not (arguments := _arguments(graph, jumps)):
+    operator: Operator,
+    starts: Float[AnyArray, "P N"],
+    scales: Float[AnyArray, " N"],
+    switches: bool = True,
+) -> Float[AnyArray, "_ N"]:
+    """Return places where the model has a feature: from each start, one argument's in turn."""
+    sizes = Vectorised(_sizes_with_switches if switches else _sizes, operator, operator.size)
+    if not sizes.has_outputs:
         return starts[:0]
+    xp, rows = namespace(operator, starts, scales), np.arange(len(starts))
 
-    def size(y: Array, turn: Array) -> Array:
-        values = {graph.state: operator.coordinates.to_user(y)}
-        every = [jnp.ravel(each.of(lambda node: evaluate(node, values))) for each in arguments]
-        return jnp.abs(jnp.concatenate(every).at[turn % sum(map(len, every))].get())
+    def size(ys: Float[AnyArray, "trials P N"]) -> Float[AnyArray, "trials P"]:
+        (every,) = sizes.at(np.zeros(()), ys.reshape(-1, operator.size))
+        own = every.reshape(*ys.shape[:2], -1)[:, rows, rows % every.shape[1]]
+        return xp.where(xp.isnan(own), np.inf, own)
 
-    def descend(start: Array, turn: Array) -> Array:
-        def closer(y: Array, _: None) -> tuple[Array, None]:
-            slope = jax.jacfwd(size)(y, turn) * scales
-            step = size(y, turn) * scales * slope / (slope @ slope)
-            trials = jnp.vstack([y, y - _SHARES[:, None] * step])
-            sizes = jax.vmap(size, (0, None))(trials, turn)
-            return trials[jnp.argmin(jnp.nan_to_num(sizes, nan=jnp.inf))], None
+    def descend(state: Any) -> Any:
+        """Take Newton's step towards a zero, with differences that shrink as the steps do."""
+        y, now, nudge, _, count = state
+        nudges = nudge * (np.eye(operator.size) * scales)[:, None]
+        ahead, behind = xp.split(size(y + xp.concatenate([nudges, -nudges])), 2)
+        slope = (ahead - behind).T / (2 * nudge)
+        step = now[:, None] * slope / xp.sum(slope**2, axis=1, keepdims=True)
+        trials = xp.concatenate([y[None], y - _SHARES[:, None, None] * scales * step])
+        found = size(trials)
+        best, least = trials[xp.argmin(found, axis=0), rows], found.min(axis=0)
+        nudge = xp.maximum(abs((best - y) / scales).max(axis=1, keepdims=True), nudge) / 1e3
+        return best, least, nudge, xp.any(least < 0.99 * now), count + 1
 
-        return jax.lax.scan(closer, start, length=_DESCENTS)[0]
+    first = starts, size(starts[None])[0], np.full((len(starts), 1), 1e-4), np.True_, 0
+    return repeat(xp, lambda state: state[3] & (state[4] < _DESCENTS), descend, first)[0]
 
-    return jax.vmap(descend)(starts, jnp.arange(len(starts)))
+
+def _sizes(operator: Operator, t: Array, y: Array, switches: bool = False) -> tuple[Array, ...]:
+    """Return the sizes of all the arguments, as one vector, if there are any."""
+    graph = Graph(lambda x: _fields(operator.in_user_variables(), t, x), y)
+    values = {graph.state: operator.coordinates.to_user(y)}
+    every = [each.of(lambda node: evaluate(node, values)) for each in _arguments(graph, switches)]
+    return (jnp.abs(jnp.concatenate(list(map(jnp.ravel, every)))),) if every else ()
+
+
+_sizes_with_switches = partial(_sizes, switches=True)

@@ -18,15 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ground.backend import namespace
+from .._ground.backend import AnyArray, namespace
 from .._ground.tracing import with_jacobian
 from .._math.graph import Graph
 from .._math.polynomials import contract
+from .._math.vectorised import Vectorised
 from . import sde
 from .coordinates import Coordinates, Frame, outwards
 from .domain import SIDES, Geometry
 from .signals import Signal
-from .structure import nonzero
+from .structure import is_affine, nonzero
 from .walls import check_walls
 
 
@@ -51,7 +52,7 @@ class Operator(eqx.Module):
     def of(cls, model: sde.SDE, size: int) -> "Operator":
         if not isinstance(model, sde.SDE):
             raise TypeError(f"model must be an SDE, not {type(model).__name__}")
-        model = sde.hoisted(model, size)
+        model = sde.current(model, size)
         names, geometry, additive, driven, _ = sde.examine(model, size)
         coordinates = geometry.coordinates
         return cls(model, names, coordinates, additive and coordinates.is_identity, driven)
@@ -86,18 +87,34 @@ class Operator(eqx.Module):
         }
         return next((kind for kind, has in kinds.items() if has), "")
 
-    def frame(self, t: Float[Any, "*T"]) -> Frame | None:
-        """At these times, if any end needs one."""
-        return _frames(self.model, self.geometry, t) if self.geometry.floats else None
+    def frame(self, t: Float[AnyArray, "*T"]) -> Frame | None:
+        """Return the frame at these times, if any end needs one."""
+        if not self.geometry.floats:
+            return None
+        xp = namespace(self, t)
+        parts = Vectorised(_frame, self, 1)(xp.ravel(t), np.zeros((1, 1)))
+        columns = (xp.broadcast_to(each[..., 0].T, (xp.size(t), self.size)) for each in parts)
+        return Frame(*(each.reshape(*xp.shape(t), self.size) for each in columns))
 
     @property
     def graph(self) -> Graph:
         return sde.examine(self.model, self.size).graph
 
     @property
+    def is_linear(self) -> bool:
+        """Whether the drift is affine and the noise additive, so that a Gaussian stays one."""
+        return self.additive and is_affine(self.graph.outputs[0])
+
+    @property
+    def noise_pattern(self) -> Bool[np.ndarray, "N M"]:
+        """For each entry of the noise, whether the formula lets it be other than zero."""
+        graph = self.graph
+        return nonzero(graph.outputs[1], graph)
+
+    @property
     def shaken(self) -> Bool[Any, " N"]:
         """For each variable, whether it has noise of its own."""
-        return nonzero(self.graph.outputs[1], self.graph).any(axis=1)
+        return self.noise_pattern.any(axis=1)
 
     def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
         f = sde.pinned_drift(self.model, self.geometry, t, self.coordinates.to_user(y), self.driven)
@@ -119,15 +136,9 @@ class Operator(eqx.Module):
             return g
         return (g.T * jnp.exp(-self.coordinates.log_slope(y))).T
 
-    def entries(self, t: Float[Array, ""], y: Float[Array, " N"]) -> dict[tuple[int, int], Array]:
-        """Those Dᵢₖ with i ≥ k that the formula does not show to be zero.
-
-        They are written out, since a matrix product at each of many points would not fuse.
-        """
-        g, shaken = self.noise(t, y), nonzero(self.graph.outputs[1], self.graph)
-        pairs = np.argwhere(np.tril(shaken @ shaken.T)).tolist()
-        shared = {(i, k): np.flatnonzero(shaken[i] & shaken[k]) for i, k in pairs}
-        return {(i, k): sum(g[i, j] * g[k, j] for j in js) / 2 for (i, k), js in shared.items()}  # type: ignore[misc]
+    def fields(self) -> Vectorised:
+        """Return the drift `(N,)` and the noise `(N, M)`, to evaluate at many times and points."""
+        return Vectorised(_drift_and_noise, self, self.size)
 
     def breaks(self) -> Any:
         """The sorted times `(J,)` at which an input jumps or has a kink. Some may be equal."""
@@ -142,7 +153,7 @@ class Operator(eqx.Module):
         Under a trace such an input gives NaN, and this says whether the domain is sound.
         """
         sde.check_span(self.model, t0, t1)
-        return check_walls(self.model, self.size, t0, t1)
+        return check_walls(self, t0, t1)
 
     def effective_drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
         """`f − ∇·D`. Where there is no current it is `D ∇log P`."""
@@ -170,17 +181,20 @@ class Operator(eqx.Module):
         return contract(jnp.diagonal(jacobian).T), v, diffusion
 
     def in_user_variables(self) -> Self:
-        """With x itself for y, and no ends."""
-        return dataclasses.replace(self, coordinates=Coordinates.free(self.size))
+        """Return the operator with x itself for y, and no ends."""
+        if self.coordinates.is_identity:
+            return self
+        free, additive = Coordinates.free(self.size), not self.graph.outputs[1].on_state
+        return dataclasses.replace(self, coordinates=free, additive=additive)
 
     def at_time(self, t: Float[Any, ""]) -> "Operator":
         """The operator of one time, for ever."""
         return _AtTime(self.model, self.names, self.coordinates, self.additive, False, t)
 
-    def jumps(self) -> tuple[Float[Array, " _"], ...]:
-        """The jumps and kinks that the signals declare, if any, as a table that ends in inf."""
+    def break_tables(self) -> tuple[Float[AnyArray, " _"], ...]:
+        """Return the `breaks`, if there are any, as one table that ends in infinity."""
         breaks = self.breaks()
-        return (jnp.append(breaks, jnp.inf),) if len(breaks) else ()
+        return (namespace(breaks).append(breaks, np.inf),) if len(breaks) else ()
 
     def describe(self, t: Float[Array, ""], y: Float[Array, " N"]) -> str:
         """A place, in the user's own variables."""
@@ -188,10 +202,12 @@ class Operator(eqx.Module):
         return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, x, strict=True))
 
 
-@eqx.filter_jit
-def _frames(model: sde.SDE, geometry: Geometry, t: Float[Array, "*T"]) -> Frame:
-    at = jnp.vectorize(lambda t: sde.frame(model, geometry, t), signature="()->(n),(n)")
-    return Frame(*at(t))
+def _drift_and_noise(operator: Operator, t: Array, y: Array) -> tuple[Array, Array]:
+    return operator.drift(t, y), operator.noise(t, y)
+
+
+def _frame(operator: Operator, t: Array, _: Array) -> Frame:
+    return sde.frame(operator.model, operator.geometry, t)
 
 
 class _AtTime(Operator):

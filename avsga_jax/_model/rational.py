@@ -83,14 +83,6 @@ class RationalForm:
         return Coefficients(dict(zip(self.arguments, arrays, strict=True)))
 
 
-def is_linear(operator: Operator) -> bool:
-    """Whether the drift is affine and the noise constant, so that a Gaussian stays one."""
-    try:
-        return RationalForm.of(operator).is_linear
-    except NotRational:
-        return False
-
-
 @lru_cache(maxsize=256)
 def _form_or_reason(tree: Any, outline: tuple[Any, ...], size: int) -> RationalForm | str:
     shapes, static = eqx.partition(outline, lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct))

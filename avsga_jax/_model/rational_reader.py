@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.graph import Graph, Node, ancestors, evaluate
+from .._math.graph import MOVES, Graph, Node, ancestors, evaluate
 from .rational_algebra import Coefficient, NotRational, Term, Variable, total
 
 Terms = np.ndarray  # of `Term` objects
@@ -66,8 +66,6 @@ class _Reader:
             data[i].astype(operand.aval.dtype) if i in data else self._constant(operand)
             for i, operand in enumerate(node.inputs)
         ]
-        if node.operation in _NUMPY_MOVES:  # JAX would compile each of them
-            return _NUMPY_MOVES[node.operation](operands, node.aval.shape, node.params)
         with jax.ensure_compile_time_eval():
             return np.asarray(node.apply(*operands))
 
@@ -188,33 +186,7 @@ def _running(operation: np.ufunc) -> Callable[..., Terms]:
     return rule
 
 
-def _broadcast(operands: list[np.ndarray], shape: tuple[int, ...], params: Any) -> np.ndarray:
-    new = tuple(i for i in range(len(shape)) if i not in params["broadcast_dimensions"])
-    return np.broadcast_to(np.expand_dims(operands[0], new), shape)
-
-
-def _slice(operands: list[np.ndarray], shape: tuple[int, ...], params: Any) -> np.ndarray:
-    strides = params["strides"] or [1] * len(shape)
-    return operands[0][*map(slice, params["start_indices"], params["limit_indices"], strides)]
-
-
-_NUMPY_MOVES: dict[str, Callable[[list[np.ndarray], tuple[int, ...], Any], np.ndarray]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda xs, shape, params: np.concatenate(xs, params["dimension"]),
-    "convert_element_type": lambda xs, shape, params: xs[0],
-    "reshape": lambda xs, shape, params: (
-        xs[0].transpose(params["dimensions"] or range(xs[0].ndim)).reshape(shape)
-    ),
-    "slice": _slice,
-    "squeeze": lambda xs, shape, params: xs[0].reshape(shape),
-    "stack": lambda xs, shape, params: np.stack(xs, params["axis"]),
-    "transpose": lambda xs, shape, params: xs[0].transpose(params["permutation"]),
-}
-_MOVES = {
-    *_NUMPY_MOVES,
-    *("copy", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter"),
-    *("split", "tile", "unstack"),
-}
+_MOVES = {*MOVES, "convert_element_type"} - {"reduce_sum", "scatter-add", "select_n"}
 _ACCUMULATIONS = {
     "scatter-add": (operator.add, 0.0),
     "scatter-sub": (operator.sub, 0.0),

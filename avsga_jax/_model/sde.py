@@ -1,15 +1,17 @@
 """The model: `dX = drift dt + noise dW`."""
 
+import re
 from collections.abc import Callable, Iterable, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._ground.checks import as_floats, check_number, is_traced, suggest
+from .._ground.checks import as_floats, check_number, float_type, is_traced, suggest
 from .._math.graph import Graph, ancestors
 from . import arguments
 from .arguments import Everywhere, Formulas, read_drift, read_noise
@@ -49,6 +51,9 @@ class SDE(eqx.Module):
     _periodic: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     calculus: str | None = eqx.field(static=True)
+    _stamp: int | None = eqx.field(
+        static=True
+    )  # of what its Python functions compute; see `current`
 
     def __init__(
         self,
@@ -77,7 +82,7 @@ class SDE(eqx.Module):
         self._inputs = Values({k: arguments.read_input(k, v) for k, v in inputs.items()})
         self._domain = read_domain(domain, known, self.names or ())
         self._absorb, self._periodic = read_absorb(absorb), read_periodic(periodic)
-        self.calculus = arguments.read_calculus(calculus)
+        self.calculus, self._stamp = arguments.read_calculus(calculus), None
 
     def __check_init__(self) -> None:
         if self.names is not None:
@@ -147,8 +152,23 @@ def _replace(model: SDE, **fields: Any) -> SDE:
     return copy
 
 
-def hoisted(model: SDE, size: int) -> SDE:
-    """With the traced values that its functions close over as leaves, like its parameters."""
+def current(model: SDE, size: int) -> SDE:
+    """Return the model with all that its Python functions read from outside made visible to JAX.
+
+    A function may read a global that has since changed, so the model is stamped with what the
+    function computes now, and no cache gives an older answer. Traced values become leaves.
+    """
+    geometry, ends = (
+        examine(model, size).geometry,
+        [end for _, pair in model._domain for end in pair],
+    )
+    parts = model._drift.unpack(), model._noise.unpack(), *model.inputs.values(), *ends
+    if all(isinstance(part, Formulas | Everywhere | Signal | Expression | float) for part in parts):
+        return model
+    traced = jax.make_jaxpr(partial(_fields, geometry))(np.zeros(size), np.zeros(()), model)
+    read = [_content(value) for value in traced.consts if not is_traced(value)]
+    text = re.sub(r" at 0x\w+", "", str(traced.jaxpr))
+    model = _replace(model, _stamp=hash((text, *read)))
     if not examine(model, size).graph.is_closure:
         return model
     t, x = jnp.zeros(()), jnp.zeros(size)
@@ -162,6 +182,11 @@ def hoisted(model: SDE, size: int) -> SDE:
         if not isinstance(each, Signal)
     }
     return _replace(model, _drift=drift, _noise=noise, _inputs=Values(model._inputs | inputs))
+
+
+def _content(array: Any) -> bytes:
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array).tobytes()
 
 
 def _check_known(names: Iterable[str], known: Values, kind: str, others: Values, use: str) -> None:
@@ -214,13 +239,19 @@ def noise(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Array:
     return g if g.ndim else jnp.broadcast_to(g, x.shape)
 
 
+def _diagonal(entries: Float[Array, " N"]) -> Float[Array, "N N"]:
+    """Do as `jnp.diag` does, in fewer operations."""
+    column = entries[:, None]
+    return column if len(entries) == 1 else jnp.where(np.eye(len(entries), dtype=bool), column, 0)
+
+
 def as_matrix(g: Array) -> Float[Array, "N M"]:
-    return g if g.ndim == 2 else jnp.diag(g)
+    return g if g.ndim == 2 else _diagonal(g)
 
 
 def half_square(g: Array) -> Float[Array, "N N"]:
     """`g gᵀ / 2`, from either form of g."""
-    return g @ g.T / 2 if g.ndim == 2 else jnp.diag(g * g / 2)
+    return g @ g.T / 2 if g.ndim == 2 else _diagonal(g * g / 2)
 
 
 def diffusion(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[Array, "N N"]:
@@ -280,6 +311,10 @@ def _positive(scale: Array) -> Array:
     return jnp.where(scale > 0, scale, jnp.nan)
 
 
+def _fields(geometry: Geometry, x: Array, t: Array, model: SDE) -> tuple[Array, Array]:
+    return pinned_drift(model, geometry, t, x), as_matrix(pinned_noise(model, geometry, t, x))
+
+
 class Traits(NamedTuple):
     """What holds of a model at a given size, whatever its parameters' values."""
 
@@ -305,12 +340,12 @@ def count_variables(model: SDE) -> int:
 def examine(model: SDE, size: int) -> Traits:
     """Check shapes and calculus. The work is done once for each structure of model."""
     leaves, structure = jax.tree.flatten(model)
-    shapes = tuple((jnp.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
-    return _examine(structure, shapes, size)
+    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    return _examine(structure, shapes, size, float_type())
 
 
 @lru_cache(maxsize=256)
-def _examine(structure: Any, shapes: tuple[Any, ...], size: int) -> Traits:
+def _examine(structure: Any, shapes: tuple[Any, ...], size: int, dtype: Any) -> Traits:
     model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
     names = model.names or tuple(f"x{i}" for i in range(size))
     if len(names) != size:
@@ -318,13 +353,10 @@ def _examine(structure: Any, shapes: tuple[Any, ...], size: int) -> Traits:
             f"the model has {len(names)} variable(s), {', '.join(names)}, but the state has {size}"
         )
     geometry = Geometry.of(model._domain, model._absorb, model._periodic, names)
-    t, x = (jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in [(), (size,)])
-
-    def fields(x: Array, t: Array, model: SDE) -> tuple[Array, Array]:
-        return pinned_drift(model, geometry, t, x), as_matrix(pinned_noise(model, geometry, t, x))
+    t, x = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (size,)])
 
     try:
-        graph = Graph(fields, x, t, model)
+        graph = Graph(partial(_fields, geometry), x, t, model)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
             "the drift, the noise, the ends and the inputs must be traceable by JAX: use "

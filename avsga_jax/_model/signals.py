@@ -9,17 +9,25 @@ The orbit is found by Taylor's method in Python's floats, whatever JAX is doing 
 
 import math
 from dataclasses import fields
-from functools import lru_cache, partial
+from functools import lru_cache
 from operator import mul
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._ground.checks import as_floats, check_finite, check_increasing, check_number, is_traced
+from .._ground.backend import AnyArray, count_up_to, namespace
+from .._ground.checks import (
+    as_floats,
+    check_finite,
+    check_increasing,
+    check_number,
+    float_type,
+    is_traced,
+)
+from .._math.numpy_rules import table_lookup
 from .leaves import brief
 
 MAX_HORIZON = 20_000.0
@@ -65,7 +73,7 @@ def recipe(signal: Signal) -> tuple[str, dict[str, Any]]:
 
 def within(t: Any, first: Any, last: Any) -> Any:
     """`first ≤ t ≤ last` but for rounding, by which the last stage of a step may overshoot."""
-    slack = 8 * jnp.finfo(jnp.result_type(float)).eps * (abs(first) + abs(last))
+    slack = 8 * np.finfo(float_type()).eps * (abs(first) + abs(last))
     return (t >= first - slack) & (t <= last + slack)
 
 
@@ -90,12 +98,7 @@ class Steps(Signal):
     values: Float[Array, "*#batch J"]
 
     def _evaluate(self, t: Array) -> Array:
-        return self._looked_up(t)
-
-    @jax.jit
-    def _looked_up(self, t: Array) -> Array:
-        passed = _count_up_to(self.times, t)
-        return jnp.where(passed > 0, jnp.asarray(self.values)[passed - 1], 0.0)
+        return _in_steps(t, self.times, self.values)
 
     def _breaks(self) -> Any:
         return self.times
@@ -106,15 +109,7 @@ class Sampled(Signal):
     values: Float[Array, "*#batch J"]
 
     def _evaluate(self, t: Array) -> Array:
-        return self._looked_up(t)
-
-    @jax.jit
-    def _looked_up(self, t: Array) -> Array:
-        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
-        i = jnp.clip(_count_up_to(times, t), 1, len(times) - 1)
-        share = (t - times[i - 1]) / (times[i] - times[i - 1])
-        value = (1 - share) * values[i - 1] + share * values[i]
-        return jnp.where(within(t, times[0], times[-1]), value, jnp.nan)
+        return _in_lines(t, self.times, self.values)
 
     def _breaks(self) -> Any:
         return self.times
@@ -129,10 +124,19 @@ class Sampled(Signal):
                 )
 
 
-def _count_up_to(times: Array, t: Array) -> Array:
-    # Comparing with every time is one fused loop, which beats a search in a short table.
-    method = "compare_all" if len(times) <= 64 else "scan"
-    return jnp.searchsorted(times, t, side="right", method=method)
+@table_lookup
+def _in_steps(t: AnyArray, times: Float[AnyArray, " J"], values: Float[AnyArray, " J"]) -> AnyArray:
+    passed = count_up_to(times, t)
+    return namespace(t).where(passed > 0, values[passed - 1], 0.0)
+
+
+@table_lookup
+def _in_lines(t: AnyArray, times: Float[AnyArray, " J"], values: Float[AnyArray, " J"]) -> AnyArray:
+    xp = namespace(t)
+    i = xp.clip(count_up_to(times, t), 1, len(times) - 1)
+    share = (t - times[i - 1]) / (times[i] - times[i - 1])
+    value = (1 - share) * values[i - 1] + share * values[i]
+    return xp.where(within(t, times[0], times[-1]), value, np.nan)
 
 
 def _table(times: Any, values: Any) -> tuple[Array, Array]:
@@ -203,17 +207,17 @@ def _tabulate(start: _State, horizon: float) -> Float[np.ndarray, "steps terms"]
     return np.hstack([ends[:-1], ends[1:]]) @ np.linalg.inv(powers).round()
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def _orbit(phase: Array, start: _State, horizon: float) -> Array:
-    # The table is a constant and no leaf, so a sweep does not copy it for each member.
-    table = _tabulate(start, horizon)
-    position = phase / _STEP
-    step = jnp.clip(jnp.floor(position), 0, len(table) - 1)
-    coefficients = jnp.take(table, step.astype(jnp.int32), axis=0, mode="clip")
+@table_lookup
+def _on_orbit(
+    phase: AnyArray, table: Float[AnyArray, "steps terms"], horizon: AnyArray
+) -> AnyArray:
+    xp, position = namespace(phase), phase / _STEP
+    step = xp.fmin(xp.fmax(xp.floor(position), 0), len(table) - 1)
+    coefficients, share = table[step.astype(np.int32)], position - step
     value = coefficients[..., -1]
     for k in reversed(range(2 * _MATCHED - 1)):
-        value = value * (position - step) + coefficients[..., k]
-    return jnp.where(within(phase, 0.0, horizon), value, jnp.nan)
+        value = value * share + coefficients[..., k]
+    return xp.where(within(phase, 0.0, horizon), value, np.nan)
 
 
 class Rossler(Signal):
@@ -223,7 +227,9 @@ class Rossler(Signal):
     horizon: float = eqx.field(static=True)
 
     def _evaluate(self, t: Array) -> Array:
-        return _orbit(t * self.omega, self.start, self.horizon) * self.alpha
+        # The table is a constant and no leaf, so a sweep does not copy it for each member.
+        table = _tabulate(self.start, self.horizon)
+        return _on_orbit(t * self.omega, table, self.horizon) * self.alpha
 
     def _check_span(self, t0: float, t1: float) -> None:
         for t in (t0, t1):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._math.graph import MOVES, Graph, Node, evaluate, interpret
+from .._math.graph import MOVES, Graph, Node, ancestors, evaluate, interpret
 
 # Each element is marked as always zero, as anything, or as depending on a suspect variable.
 # With these numbers as marks, moving and adding marks is moving and adding numbers.
@@ -23,6 +23,7 @@ _ELEMENTWISE = {
     "log1p", "logistic", "lt", "ne", "pow", "rsqrt", "select_n", "sign", "sinh", "tan",
 }
 # fmt: on
+_AFFINE = {*MOVES, "add", "add_any", "sub", "neg", "convert_element_type"}
 
 
 def calculi_differ(g: Node, graph: Graph) -> bool:
@@ -32,6 +33,21 @@ def calculi_differ(g: Node, graph: Graph) -> bool:
     """
     shaken = nonzero(g, graph)
     return any(depends_on(g, graph, suspects)[:, j].any() for j, suspects in enumerate(shaken.T))
+
+
+def is_affine(node: Node) -> bool:
+    """Return whether a node is a straight line in the state."""
+    return all(map(keeps_affine, ancestors([node], lambda each: each.on_state)))
+
+
+def keeps_affine(node: Node) -> bool:
+    """Return whether a node is a straight line in the state, given that its operands are."""
+    varying = [operand.on_state for operand in node.inputs]
+    if node.operation in ("mul", "dot_general"):
+        return not all(varying)
+    if node.operation in ("div", "integer_pow"):
+        return varying == [True, False] or node.params.get("y") == 1
+    return node.aval.dtype.kind == "f" and (node.equation is None or node.operation in _AFFINE)
 
 
 @lru_cache(maxsize=256)
@@ -68,7 +84,7 @@ def _combine(node: Node, marks: tuple[np.ndarray, ...]) -> np.ndarray:
     if name == "div":
         return np.where(marks[0] == _ZERO, _ZERO, np.maximum(*marks))
     if name == "dot_general":
-        return _mark_product(marks[0], marks[1], node.params["dimension_numbers"])
+        return _mark_product(node, marks[0], marks[1])
     if name in _KEEP_ZERO:
         return reduce(np.maximum, marks)
     if name in _ELEMENTWISE:
@@ -77,9 +93,9 @@ def _combine(node: Node, marks: tuple[np.ndarray, ...]) -> np.ndarray:
     return np.max([each.max(initial=_ANY) for each in marks])
 
 
-def _mark_product(left: np.ndarray, right: np.ndarray, dimensions: Any) -> np.ndarray:
+def _mark_product(node: Node, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     def meet(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.asarray(jax.lax.dot_general(np.float32(a), np.float32(b), dimensions)) > 0
+        return node.apply(a.astype(np.float32), b.astype(np.float32)) > 0
 
     tainted = meet(np.isnan(left), right != _ZERO) | meet(left != _ZERO, np.isnan(right))
     return np.where(tainted, _TAINTED, meet(left != _ZERO, right != _ZERO))

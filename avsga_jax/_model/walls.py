@@ -1,17 +1,19 @@
 """Whether a model keeps to what its domain says: its walls stay apart, and its angles wrap."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._ground.backend import AnyArray, Namespace, constant, namespace, quietly
 from .._ground.checks import is_traced
-from .._ground.tracing import stop_gradient
+from .._math.vectorised import Vectorised
 from . import sde
-from .domain import Geometry
+
+if TYPE_CHECKING:
+    from .operator import Operator
 
 _TIMES, _STATES = 2048, 64  # at which the walls and the periods are looked at
 _SAME = 1e-3  # of a field's size, which lets 6.2832 stand for 2π
@@ -25,12 +27,12 @@ _COMPLAINTS = (
 )
 
 
-def check_walls(model: sde.SDE, size: int, t0: Any, t1: Any) -> bool | Bool[Array, ""]:
+def check_walls(operator: "Operator", t0: AnyArray, t1: AnyArray) -> bool | Bool[Array, ""]:
     """Raise if anything is wrong from t0 until just before t1. A traced call says whether it is."""
-    names, geometry, *_ = sde.examine(model, size)
+    names, geometry = operator.names, operator.geometry
     if not (geometry.floats or geometry.periodic):
         return True
-    times = _first_faults(model, geometry, t0, t1)
+    times = _first_faults(operator, t0, t1)
     if is_traced(times):
         return jnp.isinf(times).all()
     for kind, i in np.argwhere(np.isfinite(times)):
@@ -38,41 +40,53 @@ def check_walls(model: sde.SDE, size: int, t0: Any, t1: Any) -> bool | Bool[Arra
     return True
 
 
-@eqx.filter_jit
-def _first_faults(model: sde.SDE, geometry: Geometry, t0: Array, t1: Array) -> Float[Array, "4 N"]:
-    """For each complaint and each variable, when it first holds, or infinity."""
-    model, t0, t1 = stop_gradient((model, t0, t1))
-    ts = t0 + (t1 - t0) * jnp.linspace(0, 1 - 1e-6, _TIMES)
-
-    def walls(t: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda t: jnp.stack(sde.frame(model, geometry, t)), (t,), (jnp.ones(()),))
-
-    places, speeds = jax.vmap(walls)(ts)
+@quietly
+def _first_faults(operator: "Operator", t0: AnyArray, t1: AnyArray) -> Float[AnyArray, "4 N"]:
+    """Return when each complaint first holds of each variable, or infinity."""
+    xp = namespace(operator, t0, t1)
+    operator, t0, t1 = constant(xp, (operator, t0, t1))
+    ts = t0 + (t1 - t0) * np.linspace(0, 1 - 1e-6, _TIMES)
+    found = Vectorised(_places_and_speeds, operator, 1)(ts, np.zeros((1, 1)))
+    places, speeds = (xp.broadcast_to(x[..., 0], (2, operator.size, _TIMES)) for x in found)
     # A change that no nearby speed explains, with room for rounding.
-    bound = 4 * (ts[1] - ts[0]) * jnp.maximum(jnp.abs(speeds[1:]), jnp.abs(speeds[:-1]))
-    bound += 1e-4 * jnp.ptp(places, axis=0) + 100 * jnp.spacing(jnp.abs(places[1:]))
-    leaps = (jnp.abs(jnp.diff(places, axis=0)) > bound).any(axis=1)
+    bound = 4 * (ts[1] - ts[0]) * xp.maximum(abs(speeds[..., 1:]), abs(speeds[..., :-1]))
+    bound += 1e-4 * xp.ptp(places, axis=-1, keepdims=True)
+    bound += 100 * np.finfo(places.dtype).eps * abs(places[..., 1:])
+    leaps = (abs(xp.diff(places)) > bound).any(axis=0)
     faults = (
-        ~jnp.isfinite(places).all(axis=1),
-        places[:, 1] <= 0,
-        jnp.pad(leaps, [(1, 0), (0, 0)]),
-        _aperiodic(model, geometry, ts[:: _TIMES // _STATES])[None],
+        ~xp.isfinite(places).all(axis=0),
+        places[1] <= 0,
+        xp.pad(leaps, [(0, 0), (1, 0)]),
+        _aperiodic(xp, operator, ts[:: _TIMES // _STATES])[:, None],
     )
-    return jnp.stack([jnp.where(each, ts[:, None], jnp.inf).min(axis=0) for each in faults])
+    return xp.stack([xp.where(each, ts, np.inf).min(axis=1) for each in faults])
 
 
-def _aperiodic(model: sde.SDE, geometry: Geometry, ts: Float[Array, " S"]) -> Bool[Array, " N"]:
-    circles, normals = geometry.circles, np.random.default_rng(0).standard_normal
-    shifts, scales = np.diag(circles.periods), np.where(circles.periods, circles.periods, 1)
-    ys = jnp.asarray(scales * normals((len(ts), len(shifts))))
-    us = circles.wrap(geometry.coordinates.to_user(ys))
+def _places_and_speeds(operator: "Operator", t: Array, _: Array) -> tuple[Array, Array]:
+    def places(t: Array) -> Float[Array, "2 N"]:
+        return jnp.stack(sde.frame(operator.model, operator.geometry, t))
 
-    def fields(t: Array, u: Array) -> Array:
-        diffusion = sde.half_square(sde.pinned_noise(model, geometry, t, u))
-        return jnp.append(sde.pinned_drift(model, geometry, t, u), diffusion)
+    return jax.jvp(places, (t,), (jnp.ones_like(t),))
 
-    def differs(shift: np.ndarray) -> Array:
-        here, there = (jax.vmap(fields)(ts, u) for u in (us, us + shift))
-        return jnp.any(jnp.abs(there - here) > _SAME * jnp.nanmax(jnp.abs(here), axis=0))
 
-    return jnp.stack([differs(shift) if shift.any() else jnp.array(False) for shift in shifts])
+def _aperiodic(xp: Namespace, operator: "Operator", ts: AnyArray) -> Bool[AnyArray, " N"]:
+    """Return, for each variable, whether the model changes over one period of it."""
+    circles, rng = operator.geometry.circles, np.random.default_rng(0)
+    ys = np.where(circles.periods, circles.periods, 1) * rng.normal(size=(_STATES, operator.size))
+    us, fields = (
+        circles.wrap(operator.coordinates.to_user(ys)),
+        operator.in_user_variables().fields(),
+    )
+
+    def drift_and_diffusion(us: np.ndarray) -> tuple[AnyArray, AnyArray]:
+        drift, noise = fields(ts, us.T)
+        return drift, xp.einsum("im...,km...->ik...", noise, noise)
+
+    def differs(shift: np.ndarray) -> AnyArray:
+        found = False
+        for here, there in zip(*map(drift_and_diffusion, (us, us + shift)), strict=True):
+            size = xp.nan_to_num(abs(here)).max(axis=(-2, -1), keepdims=True)
+            found |= xp.any(abs(there - here) > _SAME * size)
+        return found
+
+    return xp.array([shift.any() and differs(shift) for shift in np.diag(circles.periods)])

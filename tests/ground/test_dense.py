@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from avsga_jax._math.dense import LU, solve_positive
+from avsga_jax._ground.dense import LU, solve_positive
 
 RANDOM = np.random.default_rng(0)
 ROOTS, B = RANDOM.normal(size=(3, 2, 5, 5)), RANDOM.normal(size=5)
