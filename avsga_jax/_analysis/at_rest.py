@@ -4,14 +4,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._control import tuning
 from .._control.results import Result, explain
+from .._control.wells import MOST_WELLS
 from .._density.start import Point, Start
 from .._frozen import questions
+from .._ground.backend import quietly, to_host
 from .._ground.checks import check_number
 from .._ground.errors import SolveError, warn
 from .._ground.progress import progress_bar
@@ -22,7 +21,7 @@ from .._model.sde import SDE
 
 def at_rest(model: SDE, size: int, at: Any) -> tuple[Operator, Any]:
     """The operator with any drive frozen, and the checked time of that."""
-    operator, at = Operator.of(model, size), None if at is None else check_number(at, "at")
+    operator, at = to_host(Operator.of(model, size)), None if at is None else check_number(at, "at")
     if operator.driven and at is None:
         raise ValueError(
             "this model depends on time, so it has no stationary density; pass at=t to freeze its "
@@ -47,18 +46,20 @@ def check_lasts(operator: Operator, wanted: str) -> None:
 
 def middle(operator: Operator) -> Point:
     """Where a search begins if nothing is known."""
-    return Point(jnp.asarray(operator.coordinates.to_user(np.zeros(operator.size))))  # type: ignore[arg-type]
+    return Point(operator.coordinates.to_user(np.zeros(operator.size)))
 
 
+@quietly
 def ask(
     name: str, operator: Operator, question: questions.Question, tol: float, guess: Start
-) -> Array:
+) -> np.ndarray:
     """The answer, with a warning if it may miss `tol`."""
     with progress_bar(None, None, name) as bar:
-        best = questions.answered(operator, guess, question, tol, bar)
-    result = Result.UNRESOLVED if best.result in (Result.EFFORT, Result.TOO_COARSE) else best.result
-    if (value := best.trial.value.value) is None:
-        raise SolveError(explain(result, f"no {name} could be found", wells=tuning.MOST_WELLS))
+        best = questions.answered(operator, guess, question, tol, bar.limited())
+    effort = Result.EFFORT, Result.TOO_COARSE, Result.TIME_UP, Result.OUT_OF_TIME
+    result = Result.UNRESOLVED if best.result in effort else best.result
+    if (value := best.value) is None:
+        raise SolveError(explain(result, f"no {name} could be found", wells=MOST_WELLS))
     if message := explain(result, f"the {name} may be off by {best.worst:.2g}, with tol = {tol:g}"):
         warn(message)
-    return jnp.asarray(value)
+    return value

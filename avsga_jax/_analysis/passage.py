@@ -1,28 +1,30 @@
 """`first_passage`: when a process is absorbed, and where."""
 
-import math
 from functools import partial
+from typing import TYPE_CHECKING
 
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._control.adjoint import by_cheaper_mode
+from .._control.engine import Components
 from .._control.results import report
-from .._density.lattice import Size
 from .._density.passage import Passage
 from .._density.start import Start
 from .._frozen import passage as engine
 from .._frozen.engine import Frozen
 from .._frozen.scope import passage_problem
+from .._ground.backend import quietly
 from .._ground.checks import check_adjoint, check_tol, under_trace
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
-from .solve import check_components, check_fixed_if_traced
+from .solve import check_fixed_if_traced, check_size
+
+if TYPE_CHECKING:
+    from diffrax import AbstractAdjoint
 
 
+@quietly
 def first_passage(
     model: SDE,
     start: Start,
@@ -30,8 +32,8 @@ def first_passage(
     until: ArrayLike | None = None,
     t0: ArrayLike | None = None,
     tol: float = 1e-3,
-    components: int | None = None,
-    adjoint: diffrax.AbstractAdjoint | None = None,
+    components: Components | None = None,
+    adjoint: "AbstractAdjoint | None" = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> Passage:
@@ -51,29 +53,25 @@ def first_passage(
     Raises:
         SolveError: time stepping failed. A traced call gives `ok` false and NaN instead.
     """
-    tol, count = check_tol(tol), check_components(components, "frozen")
+    tol, count = check_tol(tol), check_size(components, "frozen")
     check_adjoint(adjoint)
     problem, endless = passage_problem(model, start, until, t0), until is None
     traced = under_trace(problem)
     check_fixed_if_traced(count, traced, "passage")
-    doubts, error = np.full(len(problem.operator.exit_names) + 1, np.nan), np.nan
     with progress_bar(not traced and progress, None, "first passage", max_seconds) as bar:
         if count is None:
-            best = engine.refined(problem, endless, tol, bar)
-            answer, result, error = best.trial.value.value, best.result, best.worst
-            doubts = engine.doubts(answer, best.coarser.value) if best.coarser else doubts
+            found = engine.refined(problem, endless, tol, bar.limited())
+            error = found.worst
             reached = f"is about {error:.2g}" if np.isfinite(error) else "could not be estimated"
             context = f"tol = {tol:g} was missed: the passage's error {reached}"
         else:
             Frozen().check_size(problem.operator.size, count, 0)
             fixed = partial(engine.fixed, endless, count, tol, bar)
-            answer, result, *_ = by_cheaper_mode(fixed, problem, adjoint)
-            context = ""
-    ok = report(result, answer.hazards, context, **answer.details)
-    arrays = jax.tree.map(
-        jnp.asarray, (answer.hazards, problem.t0, answer.tail, doubts, np.float64(error), ok)
-    )
-    size = Size(math.prod(answer.plan.sites), answer.plan)
+            found, error, context = by_cheaper_mode(fixed, problem, adjoint), np.nan, ""
+    (hazards, tail, _, mean_errors), operator = found.value, problem.operator
+    ok = report(found.result, hazards, context, **found.details)
+    arrays = hazards, problem.t0, tail, mean_errors, error, ok
     last = None if endless or traced else float(problem.ts[-1])
-    settings = ("tol", tol), ("components", count and int(count)), ("until", last)
-    return Passage(*arrays, model, problem.operator.exit_names, size, settings)  # type: ignore[call-arg]
+    settings = ("tol", tol), ("components", count), ("until", last)
+    sites = found.details["components"]
+    return Passage(*arrays, model, operator.exit_names, sites, settings)

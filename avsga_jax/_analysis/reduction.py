@@ -9,22 +9,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.random import Generator
 
-from .._control import tuning
-from .._control.engine import Problem, Run
-from .._control.refine import Estimate
-from .._control.stops import Stops
+from .._control.engine import Problem, Solved
+from .._control.stops import stops_of
 from .._density.density import Density
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture, Lattice
-from .._density.start import Point
+from .._density.start import Point, rough_mixture
+from .._ground.backend import to_host
 from .._ground.batches import chunks
 from .._ground.memory import check_memory
 from .._ground.tracing import with_jacobian
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .._moving.linear import first_state
-from .subspace import Fields, Subspace, core_and_rest
+from .subspace import LEAST_COUPLING, PROBES, Fields, Subspace, core_and_rest
+
+REST_SHARE = 0.01  # of tol, for each of: the rest, a coupling that is left out, dropped components
 
 
 class Reduction(NamedTuple):
@@ -50,34 +50,34 @@ class Reduction(NamedTuple):
             fields = eqx.Partial(_View.drift, view), eqx.Partial(_View.noise, view)
             model = SDE(*fields, inputs=operator.model.inputs, calculus="ito")
             own = Operator.of(model, len(subspace.covectors))
-            return replace(whole, operator=own, start=view.marginal(whole.start))
+            return replace(whole, operator=to_host(own), start=to_host(view.marginal(whole.start)))
 
         core, rest = part(subspaces[0], False), part(subspaces[1], True)
         return cls(whole, core, replace(rest, ts=_watched_times(rest)), subspaces)
 
-    def joined(self, core: Estimate[Run], rest: Estimate[Run], tol: float) -> Estimate[Run] | None:
+    def joined(self, core: Solved, rest: Solved, tol: float) -> Solved | None:
         """The product of the two answers, unless the model couples them where they have been."""
-        run, wanted = core.trial.value, np.searchsorted(self.rest.ts, self.whole.ts)
-        ours, dropped = _heaviest(run.densities, tuning.REST_SHARE * tol)
-        theirs = rest.trial.value.densities.expanded()
+        wanted = np.searchsorted(self.rest.ts, self.whole.ts)
+        ours, dropped = _heaviest(core.value.mixtures, REST_SHARE * tol)
+        theirs = rest.value.mixtures.expanded()
         times = np.flatnonzero(~self.rest.is_point)
-        probes = np.resize(times, max(tuning.COUPLING_PROBES, 4 * len(times)))
+        probes = np.resize(times, max(4 * PROBES, 4 * len(times)))
         rng, span = np.random.default_rng(1), self.whole.ts[-1] - self.whole.t0
-        for some in chunks(len(probes), tuning.CORE_PROBES):
-            if (
-                not span * self._coupling(ours, theirs, probes[some], rng)
-                <= tuning.REST_SHARE * tol
-            ):
+        for some in chunks(len(probes), PROBES):
+            if not span * self._coupling(ours, theirs, probes[some], rng) <= REST_SHARE * tol:
                 return None
         mixtures = self._product(ours, jax.tree.map(lambda leaf: leaf[wanted], theirs))
-        run = run._replace(densities=mixtures, details=run.details | {"components": ours.count})
-        doubt = core.doubt
-        if doubt is not None:
+        moments = core.moment_error
+        if moments is not None:
             variances = [np.sum(each.vectors**2, axis=1) for each in self.subspaces]
-            in_core = variances[0] > tuning.LEAST_COUPLING * variances[1]
-            doubt = np.where(in_core, doubt.max(axis=-1, keepdims=True), 0)
+            in_core = variances[0] > LEAST_COUPLING * variances[1]
+            moments = np.where(in_core, moments.max(axis=-1, keepdims=True), 0)
         error = np.minimum(core.error + dropped + rest.error[wanted], 2)
-        return Estimate(replace(core.trial, value=run), None, error, core.result, doubt)
+        value, details = (
+            core.value._replace(mixtures=mixtures),
+            core.details | {"components": ours.count},
+        )
+        return core._replace(value=value, error=error, details=details, moment_error=moments)
 
     def _product(self, ours: Gaussians, theirs: Gaussians) -> Gaussians:
         (core, rest), shape = self.subspaces, ours.log_weights.shape
@@ -137,30 +137,23 @@ class _View(eqx.Module):
         """In a linear subspace all of a start's components are alike, so one will do."""
         origin, _, covectors = self.subspace
         if isinstance(start, Point):
-            return Point(jax.device_put(np.zeros(len(covectors))))
+            return Point(np.zeros(len(covectors)))
         logs, means, factors = jax.device_get(start._gaussians)
         if self.linear:
             logs, means, factors = np.zeros(1), means[:1], factors[:1]
         mixture = Gaussians(logs, (means - origin) @ covectors.T, _lower(covectors @ factors))
-        return Density(jax.device_put(mixture), Coordinates.free(len(covectors)), None)
+        return Density(mixture, Coordinates.free(len(covectors)), None)
 
 
 def _watched_times(problem: Problem) -> Float[np.ndarray, " T"]:
     """Its own, some evenly spaced, and one between each two on which a step has to land."""
     t0, t1 = problem.t0, problem.ts[-1]
-    _, stops = first_state(problem.outline(), np.float64(tuning.LEAST_LINEAR_TAU))
-    landings = [np.array([t0])]
-    while stops and landings[-1][-1] < t1:
-        landings += [np.asarray(_next_stops(stops, landings[-1][-1]))]
-    edges = np.unique(
-        np.minimum(np.concatenate([*landings, np.linspace(t0, t1, tuning.CHUNK)]), t1)
-    )
+    start = rough_mixture(problem.start, problem.operator.coordinates)
+    stops, landings = stops_of(problem.operator, start, t0, t1), [t0]
+    while stops and landings[-1] < t1:
+        landings += [stops.first(landings[-1], 1)[0]]
+    edges = np.unique(np.minimum([*landings, *np.linspace(t0, t1, 32)], t1))
     return np.union1d(problem.ts, (edges[1:] + edges[:-1]) / 2)
-
-
-@eqx.filter_jit
-def _next_stops(stops: Stops, t: Float[Array, ""]) -> Float[Array, " _"]:
-    return stops.first(t, tuning.CORE_PROBES)
 
 
 def _heaviest(mixtures: AnyMixture, most: float) -> tuple[Gaussians, Float[np.ndarray, " T"]]:

@@ -3,28 +3,28 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
-from .._control import narrow
-from .._control.refine import refine
-from .._control.results import report
+from .._control.engine import Components
+from .._control.results import explain, report
 from .._density.density import Density, as_verdict
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture
 from .._density.placing import check_start
 from .._density.start import Start, start_size
 from .._frozen.questions import EntropyProduction
-from .._frozen.scope import MOST_VARIABLES
+from .._frozen.sizes import MOST_VARIABLES
+from .._ground.backend import AnyArray, namespace, quietly, to_device, to_host
 from .._ground.checks import check_tol, is_traced, require_x64, under_trace
+from .._ground.errors import SolveError
 from .._ground.progress import progress_bar
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
-from .choice import choose, stationary_ladders
-from .solve import check_components, check_fixed_if_traced
+from .choice import check_method, engine_for, refined_stationary
+from .solve import Settings, check_fixed_if_traced, check_size
 
 
 class Stationary(Density):
@@ -51,10 +51,12 @@ class Stationary(Density):
         ok: ArrayLike,
         settings: tuple[tuple[str, Any], ...] = (),
         frame: Frame | None = None,
-        doubt: ArrayLike | None = None,
+        moment_error: ArrayLike | None = None,
     ) -> None:
-        super().__init__(gaussians, coordinates, names, t, model, frame=frame, doubt=doubt)
-        self.method, self.error, self._ok = method, jnp.asarray(error, float), jnp.asarray(ok)
+        super().__init__(
+            gaussians, coordinates, names, t, model, frame=frame, moment_error=moment_error
+        )
+        self.method, (self.error, self._ok) = method, to_device((error, ok))
         self._settings = settings
 
     @property
@@ -78,19 +80,20 @@ class Stationary(Density):
         found = ask(
             "entropy production", operator, EntropyProduction(), tol, check_start(self, operator)
         )
-        return jnp.maximum(found[0], 0)
+        return to_device(np.maximum(found[0], 0))
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() | {"method": self.method, "error": self.error, "ok": self.ok}
 
 
+@quietly
 def stationary(
     model: SDE,
     start: Start | None = None,
     *,
     at: ArrayLike | None = None,
     tol: float = 1e-3,
-    components: int | None = None,
+    components: Components | None = None,
     method: str = "auto",
     max_seconds: float | None = None,
 ) -> Stationary:
@@ -101,11 +104,11 @@ def stationary(
         start: a first guess at where the density lies. Wells are also sought far from it.
         at: the time at which a driven model is frozen.
         tol: the wanted L1 error.
-        components: None finds the size that meets `tol`. A number fixes it, and is the form for
-            `jit`, `vmap` and `grad`; then `ok` does not certify the accuracy.
+        components: None finds the size that meets `tol`. Any other is as for `solve`; then
+            `ok` does not certify the accuracy.
         method: as for `solve`. Moving Gaussians are fitted to a potential, or else relaxed in time;
             frozen ones come from a linear solve.
-        max_seconds: as for `solve`, but a size that has begun is finished.
+        max_seconds: as for `solve`.
 
     Warns:
         AccuracyWarning: `tol` was missed, or a fixed size is plainly too small. `ok` is false.
@@ -115,31 +118,34 @@ def stationary(
     """
     require_x64()
     tol = check_tol(tol)
-    count = check_components(components, method)
+    count = check_size(components, method)
     size = count_variables(model) if start is None else start_size(start)
     operator, at = at_rest(model, size, at)
     check_lasts(operator, "stationary density")
-    engine = choose(method, operator, count)
+    check_method(method, operator)
     check_fixed_if_traced(count, under_trace(operator, start), "density")
-    guess = middle(operator) if start is None else check_start(start, operator)
+    guess = middle(operator) if start is None else check_start(to_host(start), operator)
 
     if count is None:
         with progress_bar(None, None, "stationary", max_seconds) as bar:
-            best = refine(stationary_ladders(method, operator, guess, tol, bar), tol, bar)
-        best = narrow.checked(best, operator, 0 if at is None else at, tol)
-        run, result, error, doubt = best.trial.value, best.result, best.worst, best.doubt
+            solved = refined_stationary(method, operator, guess, tol, bar.limited())
+        error: AnyArray = solved.worst
         context = f"the stationary density may be off by {error:.2g} in L1, with tol = {tol:g}"
+        if solved.value is None:
+            raise SolveError(explain(solved.result, "no density was found", **solved.details))
     else:
+        engine = engine_for(method, operator, count)
         engine.check_size(size, count)
-        run = engine.stationary(operator, guess, count, tol)
-        result, context, doubt = run.result, "", None
-        error = jnp.where(run.details.get("exact", False), run.error, jnp.nan)  # type: ignore[assignment]
+        solved, context = engine.stationary(operator, guess, count, tol), ""
+        exact = solved.details.get("exact", False)
+        error = namespace(exact, solved.error).where(exact, solved.error, np.nan)
+    mixture = to_device(solved.value.mixtures)
     return Stationary(
-        *(run.densities, operator.coordinates, operator.names, at, model),
-        method=run.method,
+        *(mixture, operator.coordinates, operator.names, at, operator.model),
+        method=solved.value.method,
         error=error,
-        ok=report(result, (operator, run.densities), context, **run.details),
-        settings=(("tol", tol), ("components", count and int(count)), ("method", method)),
+        ok=report(solved.result, (operator, mixture), context, **solved.details),
+        settings=Settings(tol, count, method).pairs(),
         frame=operator.frame(np.zeros(())),
-        doubt=doubt,
+        moment_error=solved.moment_error,
     )

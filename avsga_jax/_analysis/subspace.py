@@ -9,17 +9,18 @@ It is found from the model's values, in NumPy, so only a plain call can find it.
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._control import tuning
 from .._control.engine import Problem
 from .._density.start import Point
-from .._ground.batches import chunks
 from .._ground.tracing import with_jacobian
+from .._math.vectorised import Vectorised
 from .._model.operator import Operator
+
+PROBES = 1024
+LEAST_COUPLING = 1e-7  # of the model's terms: well above their rounding
 
 
 class Fields(NamedTuple):
@@ -32,20 +33,16 @@ class Fields(NamedTuple):
 
     @classmethod
     def at(cls, operator: Operator, ts: Float[Any, " P"], xs: Float[Any, "P N"]) -> Self:
-        parts = [_fields(operator, ts[i], xs[i]) for i in chunks(len(ts), tuning.CORE_PROBES)]
-        return cls(*(np.concatenate(each)[: len(ts)] for each in zip(*parts, strict=True)))
+        fields = Vectorised(_fields, operator, operator.size + 1)
+        return cls(*fields.at(np.zeros(()), np.column_stack([ts, xs])))
 
 
-@eqx.filter_jit
-def _fields(operator: Operator, ts: Float[Array, " P"], xs: Float[Array, "P N"]) -> Fields:
-    blend = np.random.default_rng(0).standard_normal(operator.size)
-
-    def at(t: Array, x: Array) -> Fields:
-        slope, drift = with_jacobian(lambda x: operator.drift(t, x), x)
-        gradient = jax.jacfwd(lambda x: blend @ operator.diffusion(t, x) @ blend)(x)
-        return Fields(drift, slope, operator.diffusion(t, x), gradient)
-
-    return jax.vmap(at)(ts, xs)
+def _fields(operator: Operator, _: Array, event: Float[Array, " _"]) -> tuple[Array, ...]:
+    """Return the fields at a time and a place, which `event` holds in that order."""
+    t, x, blend = event[0], event[1:], np.random.default_rng(0).standard_normal(operator.size)
+    slope, drift = with_jacobian(lambda x: operator.drift(t, x), x)
+    gradient = jax.jacfwd(lambda x: blend @ operator.diffusion(t, x) @ blend)(x)
+    return drift, slope, operator.diffusion(t, x), gradient
 
 
 class Subspace(NamedTuple):
@@ -110,10 +107,10 @@ def _probed(
     problem: Problem, origin: np.ndarray, factor: np.ndarray, inverse: np.ndarray
 ) -> tuple[Float[np.ndarray, "_ N"], Float[np.ndarray, "_ N N"]]:
     """The directions of the model's bends, and the matrices that the core has to be kept by."""
-    rng, pairs = np.random.default_rng(0), tuning.CORE_PROBES // 2
+    rng, pairs = np.random.default_rng(0), PROBES // 2
     # The two probes of a pair share a time, so that a drive does not count as a bend.
     ts = rng.uniform(problem.t0, problem.ts[-1], pairs).repeat(2)
-    reaches = np.geomspace(*tuning.CORE_REACH, len(ts))
+    reaches = np.geomspace(0.1, 1e6, len(ts))  # in standard deviations: a bend may be far
     z = reaches[:, None] * rng.normal(size=(len(ts), len(origin)))
     drift, slope, diffusion, gradient = Fields.at(problem.operator, ts, origin + z @ factor.T)
     drift, slope = drift @ inverse.T, inverse @ slope @ factor
@@ -143,7 +140,7 @@ def _closure(
     while rank < len(turn):
         _, sizes, axes = np.linalg.svd(seeds @ turn[rank:].T, full_matrices=False)
         turn[rank:] = axes @ turn[rank:]
-        if not (added := int(np.sum(sizes > tuning.LEAST_COUPLING))):
+        if not (added := int(np.sum(sizes > LEAST_COUPLING))):
             break
         seeds, rank = np.vstack(turn[rank : rank + added] @ maps.swapaxes(1, 2)), rank + added
     return turn, rank

@@ -13,8 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from .._control.engine import Engine, Problem
-from .._density.lattice import Plan
+from .._control.engine import Components, Engine, Problem
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.batches import chunks
@@ -26,8 +25,8 @@ from .._ground.progress import progress_bar
 from .._math.triangular import UNROLLED
 from .._model.sde import SDE
 from .._moving.engine import Moving
-from .choice import choose
-from .solve import Settings, check_components, solution_of
+from .choice import check_method, engine_for
+from .solve import Settings, check_size, solution_of
 
 _ROUND = 8  # members that a core takes at a time; with fewer, starting them would cost too much
 _WORKSPACE = 0.25  # of the memory, for the members that are solved at once
@@ -39,7 +38,7 @@ def sweep(
     ts: Any,
     *,
     params: Mapping[str, ArrayLike],
-    components: int,
+    components: Components,
     t0: ArrayLike | None = None,
     tol: float = 1e-3,
     method: str = "auto",
@@ -54,13 +53,14 @@ def sweep(
     """
     if components is None:
         raise ValueError("a sweep needs a fixed size; take `components` from a solve of one member")
-    tol, count = check_tol(tol), check_components(components, method)
+    tol, count = check_tol(tol), check_size(components, method)
     assert count is not None
     check_adjoint(adjoint)
     table = _read_table(params)
     members = len(next(iter(table.values())))
     problem = Problem.of(model, start, ts, t0)
-    engine = choose(method, problem.operator, count)
+    check_method(method, problem.operator)
+    engine = engine_for(method, problem.operator, count)
     engine.check_size(problem.operator.size, count)
     workspace, saved = engine.memory(problem.operator.size, count)
     check_memory(members * len(problem.ts) * saved, "this sweep", "split it, or save fewer times")
@@ -71,7 +71,7 @@ def sweep(
     if isinstance(engine, Moving) and together > 1:
         engine = replace(engine, in_lockstep=True)
     fixed = start, problem.ts, problem.t0, Settings(tol, count, method)
-    shared = _Shared(model, *fixed, getattr(count, "plan", None), engine, adjoint, together)
+    shared = _Shared(problem.operator.model, *fixed, engine, adjoint, together)
 
     def solved(picks: Int[np.ndarray, " B"]) -> Solution:
         return spread(_solve_members, shared, {k: v[picks] for k, v in table.items()})
@@ -114,7 +114,6 @@ class _Shared(eqx.Module):
     ts: Float[Array, " T"]
     t0: Float[Array, ""]
     settings: Settings
-    plan: Plan | None  # a size equals its plain number, but may not share that one's program
     engine: Engine
     adjoint: diffrax.AbstractAdjoint | None
     together: int

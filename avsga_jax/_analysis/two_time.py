@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -11,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from .._frozen import questions
 from .._frozen.scope import check_lattice
+from .._ground.backend import quietly, to_device
 from .._ground.checks import (
     check_count,
     check_finite,
@@ -19,6 +19,7 @@ from .._ground.checks import (
     require_x64,
     under_trace,
 )
+from .._math.vectorised import Vectorised
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
 
@@ -40,7 +41,9 @@ def rates(
     """
     if (count := check_count(count, "count")) > MAX_RATES:
         raise ValueError(f"count = {count} is past the limit of {MAX_RATES} rates")
-    return _answer("rates", model, questions.Rates(count, check_tol(tol)), at, tol)[:count]
+    return to_device(
+        _answer("rates", model, questions.Rates(count, check_tol(tol)), at, tol)[:count]
+    )
 
 
 def correlation(
@@ -57,7 +60,7 @@ def correlation(
     """
     question = questions.Correlation(_observer(of), _points(lags, "lags"))
     values = _answer("correlation", model, question, at, tol)[1:]
-    return values if of is None else values[:, 0, 0]
+    return to_device(values if of is None else values[:, 0, 0])
 
 
 def spectrum(
@@ -75,10 +78,11 @@ def spectrum(
     """
     question = questions.Spectrum(_observer(of), _points(omegas, "omegas"))
     values = _answer("spectrum", model, question, at, tol)[0]
-    return values if of is None else values[:, 0]
+    return to_device(values if of is None else values[:, 0])
 
 
-def _answer(name: str, model: SDE, question: questions.Question, at: Any, tol: float) -> Array:
+@quietly
+def _answer(name: str, model: SDE, question: questions.Question, at: Any, tol: float) -> np.ndarray:
     require_x64()
     tol, (operator, _) = check_tol(tol), at_rest(model, count_variables(model), at)
     if under_trace(operator):
@@ -102,10 +106,12 @@ def _observer(of: Observable | None) -> Callable[[Any], Any]:
     if of is not None and not callable(of):
         raise TypeError(f"`of` must be a function such as `lambda x: x[0]**2`, not {of!r:.60}")
 
-    def observe(x: Float[np.ndarray, "sites N"]) -> Float[Any, "sites n"]:
-        values = x if of is None else jnp.asarray(jax.vmap(of)(jnp.asarray(x))).reshape(len(x), -1)
-        if of is not None and (values.shape[1] != 1 or jnp.iscomplexobj(values)):
-            raise ValueError("`of` must return one real number; call once for each observable")
-        return values
+    if of is None:
+        return lambda x: x
 
-    return observe
+    def at_point(_: None, t: Array, x: Array) -> tuple[Array]:
+        if (value := jnp.asarray(of(x))).size != 1 or jnp.iscomplexobj(value):
+            raise ValueError("`of` must return one real number; call once for each observable")
+        return (value.reshape(1),)
+
+    return lambda x: Vectorised(at_point, None, x.shape[1]).at(np.zeros(()), x)[0]

@@ -4,9 +4,8 @@ That compiles in a third of the time, keeps no checkpoints, and for so few also 
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
-import diffrax
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
@@ -14,14 +13,19 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from .._ground.backend import Loop, reversible_loop
 from .._ground.checks import is_traced
 from . import tuning
 
 T = TypeVar("T")
-Solver = Callable[[Any, diffrax.AbstractAdjoint | None], T]
+# One of diffrax's adjoints, or None. diffrax is imported only under a trace, as that takes long.
+Adjoint: TypeAlias = Any
+Solver = Callable[[Any, Adjoint], T]
+
+_FEW_INPUTS = 6  # numbers in a gradient; up to here forward mode runs about as fast as reverse
 
 
-def by_cheaper_mode(fn: Solver[T], arguments: Any, adjoint: diffrax.AbstractAdjoint | None) -> T:
+def by_cheaper_mode(fn: Solver[T], arguments: Any, adjoint: Adjoint) -> T:
     """`fn(arguments, adjoint)`, which closes over nothing traced. A given adjoint is kept."""
     if adjoint is not None or not is_traced(arguments):
         return fn(arguments, adjoint)
@@ -29,9 +33,26 @@ def by_cheaper_mode(fn: Solver[T], arguments: Any, adjoint: diffrax.AbstractAdjo
     return _cheaper(traced, fn=lambda part, adjoint: fn(eqx.combine(part, known), adjoint))
 
 
+def loop_for(adjoint: Adjoint) -> Loop:
+    """Return the loop that has this adjoint's derivatives. No adjoint means reverse mode."""
+    if adjoint is None:
+        return reversible_loop(tuning.CHECKPOINTS, None)
+    if isinstance(adjoint, type(_forward_mode())):
+        return jax.lax.while_loop
+    if not hasattr(adjoint, "checkpoints"):
+        return reversible_loop(None, tuning.BOUNDED_STEPS)
+    return reversible_loop(adjoint.checkpoints or tuning.CHECKPOINTS, None)
+
+
+def _forward_mode() -> Adjoint:
+    import diffrax
+
+    return diffrax.ForwardMode()
+
+
 @eqx.filter_custom_vjp
 def _cheaper(arguments: Any, *, fn: Solver[T]) -> T:
-    return fn(arguments, diffrax.ForwardMode())
+    return fn(arguments, _forward_mode())
 
 
 @_cheaper.def_fwd
@@ -43,8 +64,8 @@ def _with_pullback(perturbed: Any, arguments: Any, *, fn: Solver[T]) -> tuple[T,
         arrays, others = eqx.partition(fn(eqx.combine(unravel(flat), fixed), adjoint), eqx.is_array)
         return eqx.filter(arrays, eqx.is_inexact_array), (arrays, eqxi.Static(others))
 
-    if len(flat) <= tuning.FEW_INPUTS:
-        slopes, (arrays, others) = jax.jacfwd(reals, has_aux=True)(flat, diffrax.ForwardMode())
+    if len(flat) <= _FEW_INPUTS:
+        slopes, (arrays, others) = jax.jacfwd(reals, has_aux=True)(flat, _forward_mode())
         pullback = eqx.Partial(_by_slopes, slopes)
     else:
         values, vjp, (arrays, others) = jax.vjp(reals, flat, has_aux=True)

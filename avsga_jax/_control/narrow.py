@@ -5,24 +5,24 @@ formula, and within less than a component's width, that integral must be as smoo
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._density.doubts import marginal
+from .._density.lattice import marginal
+from .._ground.backend import to_host
+from .._math.vectorised import Vectorised
 from .._model.features import landmarks
 from .._model.operator import Operator
-from .engine import Run
-from .refine import Estimate
+from .engine import Solved
+from .refine import Attempt
 from .results import Result
+from .stops import Time
+from .wells import force_and_diffusion
 
 T = TypeVar("T")
-Marginal = tuple[Any, Any, Any]  # weights, centres and widths
+Marginal = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, centres and widths
 
 _STARTS = 48
 _PEAK = 4  # a density's height, over that of an even spread across its box
@@ -32,71 +32,72 @@ _RIM = np.array([0, 12, -13, -1])  # of the line: the points that set the smooth
 _BACKGROUND = np.vander(_LINE, 4) @ np.linalg.inv(np.vander(_LINE[_RIM], 4))
 
 
-def checked(best: Estimate[Run], operator: Operator, t: Any, tol: float) -> Estimate[Run]:
-    """With the error from such features added, as they are at the time t."""
+def checked(best: Solved, operator: Operator, t: Time, tol: float) -> Solved:
+    """Return a density's attempt with the error from such features added, as they are at time t."""
     if best.result:
         return best
-    mixture = jax.device_get(best.trial.value.densities)
+    mixture = to_host(best.value.mixtures)
     axes = [marginal(mixture, i) for i in range(operator.size)]
     return _with(best, _missed(operator, axes, t), tol)
 
 
 def checked_across(
-    best: Estimate[T], sites: Sequence[np.ndarray], operator: Operator, t: Any, tol: float
-) -> Estimate[T]:
-    """For a time or a rate, which a barrier changes even where there is little density."""
+    best: Attempt[T], sites: Sequence[np.ndarray], operator: Operator, t: Time, tol: float
+) -> Attempt[T]:
+    """Do the same for a time or a rate, which a barrier changes even where the density is low."""
     axes = [(np.full(len(x), 1 / len(x)), x, np.abs(np.gradient(x))) for x in sites]
     return _with(best, _PEAK * _missed(operator.in_user_variables(), axes, t), tol)
 
 
-def _with(best: Estimate[T], missed: Float[np.ndarray, "*T"], tol: float) -> Estimate[T]:
+def _with(best: Attempt[T], missed: Float[np.ndarray, "*T"], tol: float) -> Attempt[T]:
     error = np.minimum(best.error + missed, 2)
-    return replace(best, error=error, result=Result.NARROW if error.max() > tol else Result.OK)
+    return best._replace(error=error, result=Result.NARROW if error.max() > tol else Result.OK)
 
 
-@np.errstate(all="ignore")
-def _missed(operator: Operator, axes: Sequence[Marginal], t: Any) -> Float[np.ndarray, "*T"]:
+def _missed(operator: Operator, axes: Sequence[Marginal], t: Time) -> Float[np.ndarray, "*T"]:
     means = np.array([np.sum(w * c, axis=-1).mean() for w, c, _ in axes])
     squares = [
         np.sum(w * ((c - m) ** 2 + s**2), -1) for (w, c, s), m in zip(axes, means, strict=True)
     ]
     sds, total = np.sqrt([each.mean() for each in squares]), np.zeros(np.shape(squares[0]))
-    if (found := _bumps(operator, np.float64(t), means, sds)) is None:
+    operator = operator.at_time(np.float64(t)) if operator.driven else operator
+    starts = means + sds * np.random.default_rng(0).standard_normal((_STARTS, operator.size))
+    if not len(places := landmarks(operator, starts, sds, switches=False)):
         return total
-    places, bumps, steps = jax.device_get(found)
+    fields = Vectorised(force_and_diffusion, operator, operator.size)
     for i, (weights, centres, widths) in enumerate(axes):
-        z = (places[:, i, None] - centres[..., None, :]) / widths[..., None, :]
+        lines, sizes = _bumps(fields, places, sds, i)
+        z = (places[lines, i, None] - centres[..., None, :]) / widths[..., None, :]
         parts = (weights / widths)[..., None, :] * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
         pdf = parts.sum(axis=-1)
         local = np.sum(parts * widths[..., None, :], axis=-1) / pdf
-        effects = sds[i] * pdf[..., None] * (_WINDOWS * bumps[:, i] + steps[:, i])
-        within = sds[i] * _WINDOWS < local[..., None]
-        total += np.max(np.where(within & (effects > 0), effects, 0), axis=(-2, -1))
+        effects = np.where(sds[i] * _WINDOWS < local[..., None], sds[i] * pdf[..., None] * sizes, 0)
+        total += np.max(np.nan_to_num(effects), axis=(-2, -1), initial=0)
     return np.maximum.accumulate(total) if total.ndim else total
 
 
-@eqx.filter_jit
-def _bumps(operator: Operator, t: Any, means: Any, sds: Any) -> tuple[Array, ...] | None:
-    """The landmarks; and for each axis and window, the density's relative bump and step there."""
-    operator = operator.at_time(t)
-    starts = means + sds * np.random.default_rng(0).standard_normal((_STARTS, operator.size))
-    if not len(places := landmarks(operator, starts, sds, jumps=False)):
-        return None
+def _bumps(
+    fields: Vectorised, places: Float[np.ndarray, "P N"], sds: Float[np.ndarray, " N"], i: int
+) -> tuple[np.ndarray, Float[np.ndarray, "lines windows"]]:
+    """Return the places with a feature along axis i, and the mass that it moves in each window.
 
-    def across(place: Array, axis: Any, window: Any) -> tuple[Array, Array]:
-        def slope(s: Any) -> Array:
-            y = place + s * window * sds * axis
-            push = window * (sds * operator.effective_drift(t, y)) @ axis
-            return push / (axis @ operator.diffusion(t, y) @ axis)
-
-        slopes = jax.vmap(slope)(_LINE)
-        excess = (slopes - _BACKGROUND @ slopes[_RIM]) * (_LINE[1] - _LINE[0])
-        rise, size = jnp.cumsum(excess), jnp.sum(jnp.abs(excess))
+    The mass is in units of the density there times the standard deviation.
+    """
+    offsets = np.multiply.outer(np.outer(_WINDOWS, _LINE), sds * (np.arange(len(sds)) == i))
+    # Places that the finest window cannot tell apart are one.
+    lines = np.unique(np.round(places / (sds * _WINDOWS[-1] / 10)), axis=0, return_index=True)[1]
+    sizes = np.zeros((len(lines), len(_WINDOWS)))
+    for some in np.array_split(np.arange(len(lines)), 1 + len(lines) // 4):
+        ys = places[lines[some], None, None] + offsets
+        force, diffusion = fields.at(np.zeros(()), ys.reshape(-1, len(sds)))
+        slopes = (force[:, i] / diffusion[:, i, i]).reshape(ys.shape[:-1])
+        excess = slopes - slopes[..., _RIM] @ _BACKGROUND.T
+        excess *= sds[i] * _WINDOWS[:, None] * (_LINE[1] - _LINE[0])
+        rise, whole = np.abs(np.cumsum(excess, axis=-1)), np.abs(excess).sum(axis=-1)
         # A window counts if it holds the whole feature, and its points resolve it.
-        resolved = jnp.sum(jnp.abs(jnp.diff(excess))) < size / 2
-        whole = jnp.sum(jnp.abs(excess[32:-32])) > 0.9 * size
-        bump = 2 * jnp.mean(jnp.expm1(jnp.minimum(jnp.abs(rise), 100)))
-        return jax.tree.map(lambda x: jnp.where(resolved & whole, x, 0), (bump, jnp.abs(rise[-1])))
-
-    every = jax.vmap(jax.vmap(across, (None, None, 0)), (None, 0, None))
-    return places, *jax.lax.map(lambda place: every(place, np.eye(len(sds)), _WINDOWS), places)
+        counts = np.abs(np.diff(excess)).sum(axis=-1) < whole / 2
+        counts &= np.abs(excess[..., 32:-32]).sum(axis=-1) > 0.9 * whole
+        bump = 2 * np.expm1(np.minimum(rise, 100)).mean(axis=-1)
+        sizes[some] = np.where(counts, _WINDOWS * bump + rise[..., -1], 0)
+    found = sizes.max(axis=1) > 1e-13
+    return lines[found], sizes[found]

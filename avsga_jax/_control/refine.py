@@ -1,113 +1,94 @@
 """Error control: try finer and finer resolutions until one is shown to meet `tol`.
 
-Solves, stationary densities and likelihoods all come through `refine`. Each gives it the trials to
-make and a distance between two of them.
+Solves, stationary densities, passages, rates and likelihoods all come through `refine`.
 """
 
-from collections.abc import Callable, Container, Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Generic, TypeVar
+from collections.abc import Iterable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
+from .._ground.backend import AnyArray
 from .._ground.progress import Progress
-from . import tuning
-from .results import RESULTS, Result
+from .results import RESULTS, Code, Result
 
 T = TypeVar("T")
 
+_MOMENT_SHARE = 10  # times tol: the error allowed in a mean or a variance, relative to the spread
+_GAIN = 0.7  # the error has stalled if two attempts in a row fail to cut it to this share
 
-@dataclass(frozen=True)
-class Trial(Generic[T]):
+
+class Attempt(NamedTuple, Generic[T]):
     """A computation at one resolution."""
 
     value: T
-    finished: bool
-    cause: Result = Result.OK  # what it shows to be to blame, should `tol` be missed
-    undetected: float = 0.0  # an error that a finer trial may share, and so not show
-
-
-@dataclass(frozen=True)
-class Ladder(Generic[T]):
-    """Trials that are made as they are asked for, so that each can learn from those before."""
-
-    trials: Iterable[Trial[T]]
-    error: Callable[[T, T | None], Float[ArrayLike, "..."]]  # of a value, given the one before
-    cures: Container[Result] = RESULTS  # the misses of another ladder after which to try this one
-    may_stall: bool = False  # an error that has stopped falling will not fall again
-    # The relative errors of the moments, given the value before, once the L1 error is within tol.
-    doubt: Callable[[T, T | None], Float[np.ndarray, "..."]] | None = None
-
-
-@dataclass(frozen=True)
-class Estimate(Generic[T]):
-    trial: Trial[T]
-    coarser: T | None
-    error: Float[np.ndarray, "..."]
-    result: Result
-    doubt: Float[np.ndarray, "..."] | None = None  # only if some moment is past what is allowed
-
-    @property
-    def rank(self) -> tuple[Any, ...]:
-        """The lower the better."""
-        if self.doubt is not None:
-            return 0, np.sum(np.log1p(np.minimum(self.doubt, 1e100)))
-        return 1 + (not self.trial.finished), self.worst
+    # At a fixed size, the verdict. Under error control, what is to blame should `tol` be missed.
+    result: Code
+    error: Float[AnyArray, "..."]
+    details: dict[str, Any]  # for the result's message
+    finished: bool = True  # it ran to its end
+    moment_error: Float[AnyArray, "..."] | None = None  # of each mean and variance, relative
 
     @property
     def worst(self) -> float:
         return float(np.nan_to_num(np.max(self.error), nan=np.inf, posinf=np.inf))
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether `refine` found that it meets `tol`, in its moments too."""
+        return not self.result and self.moment_error is None
 
-def refine(ladders: Iterable[Ladder[T]], tol: float, bar: Progress | None = None) -> Estimate[T]:
-    """The first estimate that meets `tol`, in its moments too, or else the best of the ladders."""
-    best: Estimate[T] | None = None
-    last = Result.OK
-    for ladder in ladders:
-        if best and last not in ladder.cures:
-            continue
-        for estimate in _climb(ladder, tol):
-            if estimate.result is Result.OK and estimate.doubt is None:
-                return estimate
-            best = min(estimate, best or estimate, key=lambda each: each.rank)
-            last = estimate.result if best.result else Result.MOMENTS
-            if bar is not None:
-                bar.show(error=f"{best.worst:.1e}")
-                if bar.expired:
-                    return _late(best) if best.result else best
+    @property
+    def rank(self) -> tuple[int, float]:
+        """A key that sorts the results of `refine` from the best to the worst."""
+        if self.result:
+            return 1 + (not self.finished), self.worst
+        moments = 0 if self.moment_error is None else self.moment_error
+        return 0, np.sum(np.log1p(np.minimum(moments, 1e100)))
+
+
+def refine(
+    attempts: Iterable[Attempt[T]], tol: float, bar: Progress | None, may_stall: bool = False
+) -> Attempt[T]:
+    """Return the first attempt that meets `tol`, in its moments too, or else the best.
+
+    Attempts are made as they are asked for, so each can learn from those before, and measure its
+    error against them. If they `may_stall`, an error that has stopped falling will not fall again.
+    """
+    best: Attempt[T] | None = None
+    failures, successes, errors = 0, 0, [np.inf]
+    for attempt in (_judged(each, tol) for each in attempts):
+        best = min(attempt, best or attempt, key=lambda each: each.rank)
+        if best.is_sound:
+            break
+        if bar is not None:
+            bar.show(error=f"{best.worst:.1e}")
+            if bar.expired:
+                return _late(best)
+        # One failure may be the size's fault. Heavy tails spoil the moments at every size.
+        failures = failures + 1 if RESULTS[attempt.result].error else 0
+        successes += not attempt.result
+        errors += [attempt.worst] if np.isfinite(attempt.worst) else []
+        stalled = len(errors) > 2 and min(errors[-2:]) > _GAIN * min(errors[:-2])
+        if failures == 2 or successes == 2 or (may_stall and stalled):
+            break
     assert best is not None
     return best
 
 
-def _late(estimate: Estimate[T]) -> Estimate[T]:
-    if estimate.trial.finished:
-        return replace(estimate, result=Result.TIME_UP)
-    return estimate if estimate.result.error else replace(estimate, result=Result.OUT_OF_TIME)
+def _judged(attempt: Attempt[T], tol: float) -> Attempt[T]:
+    """Return it with its verdict, and with only those moment errors that are too large."""
+    if not attempt.finished:
+        attempt = attempt._replace(error=np.full(np.shape(attempt.error), np.inf))
+    if attempt.worst > tol:
+        return attempt._replace(result=RESULTS[attempt.result] or Result.EFFORT, moment_error=None)
+    moments = np.asarray(0 if attempt.moment_error is None else attempt.moment_error)
+    moments = np.where(moments > _MOMENT_SHARE * tol, moments, 0)
+    return attempt._replace(result=Result.OK, moment_error=moments if moments.any() else None)
 
 
-def _climb(ladder: Ladder[T], tol: float) -> Iterator[Estimate[T]]:
-    """Until the trials keep failing, or their error or one that they share stops falling."""
-    before: Trial[T] | None = None
-    failures, doubted, errors = 0, 0, [np.inf]
-    for trial in ladder.trials:
-        coarser = before.value if before else None
-        error = np.asarray(ladder.error(trial.value, coarser) if trial.finished else np.inf)
-        met = np.max(error) <= tol
-        doubt = ladder.doubt(trial.value, coarser) if met and ladder.doubt else np.zeros(())
-        doubt = np.where(doubt > tuning.MOMENT_SHARE * tol, doubt, 0)
-        result = Result.OK if met else trial.cause or Result.EFFORT
-        yield Estimate(trial, coarser, error, result, doubt if doubt.any() else None)
-        if (doubted := doubted + met) == tuning.MOST_DOUBTED:
-            return
-        failures = failures + 1 if trial.cause.error else 0
-        if failures == tuning.MOST_FAILURES:
-            return
-        if trial.finished:
-            errors += [np.max(error)] if before else []
-            recent, earlier = errors[-tuning.PATIENCE :], errors[: -tuning.PATIENCE]
-            if ladder.may_stall and earlier and min(recent) > tuning.GAIN * min(earlier):
-                return
-            if before and trial.undetected > max(tol, before.undetected / 2):
-                return
-            before = trial
+def _late(attempt: Attempt[T]) -> Attempt[T]:
+    if not attempt.result or RESULTS[attempt.result].error:
+        return attempt
+    return attempt._replace(result=Result.TIME_UP if attempt.finished else Result.OUT_OF_TIME)

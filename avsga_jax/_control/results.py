@@ -40,7 +40,7 @@ class Result(IntEnum):
         'off; use more, or components=None to have the size found, or method="collocation"'
     )
     TOO_COARSE = (
-        "a lattice of {components} components is plainly too coarse for this density, and the "
+        "a lattice of {components} sites is plainly too coarse for this density, and the "
         "result may be far off; use more, or components=None to have the size found"
     )
     EFFORT = "that is the most effort allowed; allow more by `max_seconds`, or loosen `tol`"
@@ -52,10 +52,10 @@ class Result(IntEnum):
         "density is less thin and has lighter tails"
     )
     WEIGHT = 'the weight of exact moments may drown out a part of it; try method="collocation"'
-    JUMP = (
-        "the drift or the noise has a jump, or a cliff too narrow for the components, which moving "
-        'Gaussians cannot follow; solve with method="frozen", smooth it (tanh(x/w) for sign(x)) or '
-        "use av.simulate"
+    DISCONTINUITY = (
+        "the drift or the noise has a discontinuity, or a cliff too narrow for the components, "
+        'which moving Gaussians cannot follow; solve with method="frozen", smooth it (tanh(x/w) '
+        "for sign(x)) or use av.simulate"
     )
     WALL = (
         "the process can reach an end of its domain, which moving Gaussians do not follow; "
@@ -85,7 +85,10 @@ class Result(IntEnum):
         "it, or use av.simulate with steps that resolve it"
     )
     OUTLIER = "{where} is too far out in the tails; check that row and the one before it"
-    MOMENTS = "only the moments are in doubt"  # which says so when they are read
+    OUT_OF_TIME = (
+        "the time was up before there was any result that reached the last time, so what was not "
+        "reached is NaN; allow more by `max_seconds`, loosen `tol`, or use av.simulate"
+    )
     OVER = "nothing is left to follow"  # by which a passage stops its own stepping
 
     BAD_START = (
@@ -117,10 +120,6 @@ class Result(IntEnum):
         "adjoint without a number of checkpoints allows 4096 between two saved times",
         SolveError,
     )
-    OUT_OF_TIME = (
-        "the time was up before there was any result; allow more by `max_seconds`",
-        SolveError,
-    )
     NO_LIKELIHOOD = (
         _FAILED + "check that the model is finite there with these parameters, that its noise "
         "reaches every variable, and that a variable which must stay in a range has a `domain`",
@@ -149,7 +148,7 @@ RESULTS = tuple(Result)
 def first_of(*cases: tuple[Bool[ArrayLike, ""], Code], otherwise: Code = Result.OK) -> Code:
     """The code of the first case that holds. Known conditions give a `Result`, with no device."""
     if not is_traced(cases, otherwise):
-        return RESULTS[int(next((code for holds, code in cases if holds), otherwise))]
+        return RESULTS[next((code for holds, code in cases if holds), otherwise)]
     for holds, code in reversed(cases):
         otherwise = jnp.where(holds, code, otherwise)
     return jnp.asarray(otherwise, int)
@@ -158,6 +157,8 @@ def first_of(*cases: tuple[Bool[ArrayLike, ""], Code], otherwise: Code = Result.
 def explain(code: Code, context: str = "", **details: Any) -> str:
     """The warning for a known code, after `context`, or "" if it is OK. A failure is raised."""
     result = RESULTS[int(code)]
+    if isinstance(sites := details.get("components"), tuple):
+        details["components"] = "×".join(map(str, sites))
     message = result.message.format(**details)
     if result.error:
         raise result.error(message)

@@ -1,35 +1,55 @@
-"""Steps from diffrax's tableaus, with the stages in a scan, so that a rate is compiled once."""
+"""One explicit step, by the Runge–Kutta pair of Dormand and Prince, which has order 5."""
 
 from collections.abc import Callable
 from typing import Any
 
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .stepping import just_before
+from .._ground.backend import AnyArray, Namespace, namespace, put, scan
+from .pace import just_before
+from .stops import Time
+
+ORDER = 5
+_A = np.array(
+    [
+        [0, 0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
+    ]
+)
+_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+SHARES = _A.sum(axis=1)  # of a step, at which its stages lie
 
 
-def lower_rows(tableau: Any) -> Float[np.ndarray, "stages stages"]:
-    """The part of a Butcher tableau below its diagonal."""
-    count = tableau.num_stages
-    return np.array([np.zeros(count), *(np.pad(r, (0, count - len(r))) for r in tableau.a_lower)])
+def stage_times(shares: Float[np.ndarray, " S"], t0: Time, t1: Time) -> Float[AnyArray, " S"]:
+    return namespace(t0, t1).minimum(t0 + shares * (t1 - t0), just_before(t1, t1 - t0))
 
 
-def stage_times(tableau: Any, t0: Array, t1: Array) -> Float[Array, " stages"]:
-    return jnp.minimum(t0 + np.append(0, tableau.c) * (t1 - t0), just_before(t1, t1 - t0))
+def explicit_step(
+    xp: Namespace, rate: Callable[[Any, AnyArray], tuple[AnyArray, Any]], h: Time, y: AnyArray
+) -> tuple[AnyArray, AnyArray, Any]:
+    """Return the new y, its error, and what each stage has seen.
+
+    `rate(i, y)` gives ẏ at stage number i, and anything to be seen there.
+    """
+
+    def stage(slopes: AnyArray, i: Any) -> tuple[AnyArray, Any]:
+        slope, seen = rate(i, y + (h * xp.asarray(_A)[i] @ slopes).reshape(y.shape))
+        return put(xp, slopes, i, slope.ravel()), seen
+
+    slopes, seen = scan(xp, stage, xp.zeros((len(_A), y.size)), np.arange(len(_A)))
+    change, error = (h * np.stack([_A[-1], _ERROR]) @ slopes).reshape(2, *y.shape)
+    return y + change, error, seen
 
 
-def explicit(rate: Callable[[Array], Any], t0: Array, t1: Array, y: Array) -> tuple[Array, Array]:
-    """The new y of `ẏ = rate(t)(y)` and its error, by Tsitouras's method of order 5."""
-    tableau, h = diffrax.Tsit5.tableau, t1 - t0
-
-    def stage(ks: Array, row: Any) -> tuple[Array, None]:
-        i, weights, t = row
-        return ks.at[i].set(rate(t)(y + h * jnp.tensordot(weights, ks, 1))), None
-
-    rows = np.arange(tableau.num_stages), lower_rows(tableau), stage_times(tableau, t0, t1)
-    ks, _ = jax.lax.scan(stage, jnp.zeros((tableau.num_stages, *y.shape)), rows)
-    return y + h * jnp.tensordot(tableau.b_sol, ks, 1), h * jnp.tensordot(tableau.b_error, ks, 1)
+def between_stages(shares: Float[np.ndarray, " P"]) -> Float[np.ndarray, "P stages"]:
+    """Return the weights that carry what the stages see to these shares of a step, to order 4."""
+    c, s = SHARES, shares
+    trees = [c**0, c, c**2, _A @ c, c**3, c * (_A @ c), _A @ c**2, _A @ _A @ c]
+    exact = [s**0, s, s**2, s**2 / 2, s**3, s**3 / 2, s**3 / 3, s**3 / 6]
+    return np.linalg.lstsq(np.array(trees), np.array(exact), rcond=1e-10)[0].T

@@ -2,63 +2,75 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from .._density.gaussians import Gaussians
-from .._ground.tracing import stop_gradient
-from .._math.triangular import invert_lower
+from .._ground.backend import (
+    AnyArray,
+    Namespace,
+    cholesky,
+    choose,
+    constant,
+    count_up_to,
+    inverse,
+    least_from_here,
+    namespace,
+    scan,
+)
 from .._model.features import Watch
 from .._model.operator import Operator
-from . import tuning
+
+_SAMPLES = 4096  # over the span, to find where a drive turns; pulses are found by bounds
+Time = Float[AnyArray, ""]
 
 
 class Stops(NamedTuple):
-    tables: tuple[Float[Array, " _"], ...] = ()  # each is sorted, and ends in infinity
+    tables: tuple[Float[AnyArray, " _"], ...] = ()  # each is sorted, and ends in infinity
     watch: Watch | None = None  # whose times may be too many for a table
 
     def __bool__(self) -> bool:
         return bool(self.tables) or self.watch is not None
 
-    def watched(self, t: Float[Array, ""], known: Any = -np.inf) -> Float[Array, ""]:
-        """The watch's next time."""
+    def watched(self, xp: Namespace, t: Time, known: Any = -np.inf) -> Time:
+        """Return the watch's next time."""
         if self.watch is None:
-            return jnp.array(jnp.inf, float)
-        return self.watch.after(*stop_gradient((t, known)))
+            return np.float64(np.inf)
+        return self.watch.after(*constant(xp, (t, known)))
 
-    def listed(self, t: Float[Array, ""], stop: Float[Array, ""]) -> Float[Array, ""]:
-        """The tables' next time, if that comes before `stop`."""
+    def listed(self, xp: Namespace, t: Time, stop: Time) -> Time:
+        """Return the tables' next time, or `stop` if that comes sooner."""
         for table in self.tables:
-            method = "compare_all" if len(table) <= 64 else "scan"
-            ahead = table[jnp.searchsorted(*stop_gradient((table, t)), "right", method=method)]
-            stop = jnp.where(ahead < stop, ahead, stop)
+            ahead = xp.asarray(table)[count_up_to(*constant(xp, (table, t)))]
+            stop = choose(xp, ahead < stop, ahead, stop)
         return stop
 
-    def first(self, t: Float[Array, ""], count: int) -> Float[Array, " count"]:
-        """So many of those that follow t."""
-        return jax.lax.scan(lambda t, _: (self.listed(t, self.watched(t)),) * 2, t, length=count)[1]
+    def first(self, t: Time, count: int) -> Float[AnyArray, " count"]:
+        """Return so many of those that follow t."""
+        xp = namespace(self, t)
+
+        def following(t: Time, _: Any) -> tuple[Time, Time]:
+            return (self.listed(xp, t, self.watched(xp, t)),) * 2
+
+        return scan(xp, following, t, np.arange(count))[1]
 
 
-def stops_of(operator: Operator, mixture: Gaussians, t0: Array, t1: Array) -> Stops:
-    """Where signals jump, where the formula has a feature, and where samples of the drive turn."""
+def stops_of(operator: Operator, mixture: Gaussians, t0: Time, t1: Time) -> Stops:
+    """Return where signals break, where the formula has a feature, and where the drive turns."""
+    breaks, xp = operator.break_tables(), namespace(operator, mixture, t0, t1)
     if not operator.driven:
-        return Stops(operator.jumps())
-    jumps = operator.jumps()
-    operator, mixture, t0, t1 = stop_gradient((operator, mixture, t0, t1))
-    factor = jnp.linalg.cholesky(mixture.cov)
+        return Stops(breaks)
+    operator, mixture, t0, t1 = constant(xp, (operator, mixture, t0, t1))
+    factor = cholesky(xp, mixture.cov)
     generic = np.sqrt(np.arange(2, operator.size + 2) / (operator.size + 2))
-    x, along = mixture.mean + factor @ generic, generic @ invert_lower(factor)
-
-    def drive(t: Float[Array, ""]) -> Float[Array, ""]:
-        return along @ (operator.drift(t, x) + operator.diffusion(t, x) @ along)
-
-    times = jnp.linspace(t0, t1, tuning.DRIVE_SAMPLES)
-    values = jax.vmap(drive)(times)
-    changes = jnp.diff(values)
-    noticeable = jnp.abs(changes) > 1e-11 * jnp.max(jnp.abs(values))
-    trends = jnp.where(noticeable, jnp.sign(changes), 0)
-    turns = jnp.where(trends[1:] != trends[:-1], times[1:-1], jnp.inf)
-    turns, watch = jnp.append(turns, jnp.inf), Watch(operator, x, t1, t1 - t0)
-    return Stops((*jumps, jax.lax.cummin(turns, reverse=True)), watch if watch.is_needed else None)
+    x, along = mixture.mean + factor @ generic, generic @ inverse(xp, factor)
+    times = t0 + (t1 - t0) * np.linspace(0, 1, _SAMPLES)
+    drift, noise = (
+        xp.tensordot(along, each[..., 0], 1) for each in operator.fields()(times, x[:, None])
+    )
+    values = xp.broadcast_to(drift + (noise**2).sum(axis=0) / 2, times.shape)
+    changes = xp.diff(values)
+    trends = xp.where(abs(changes) > 1e-11 * abs(values).max(), xp.sign(changes), 0)
+    turns = xp.append(xp.where(trends[1:] != trends[:-1], times[1:-1], np.inf), np.inf)
+    watch = Watch(operator, x, t1, t1 - t0)
+    return Stops((*breaks, least_from_here(xp, turns)), watch if watch.is_needed else None)

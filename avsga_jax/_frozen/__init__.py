@@ -1,16 +1,20 @@
 """Frozen Gaussians: they stand still on a lattice, and only their weights vary.
 
-The variational system is then linear, `ċ = A c`, and the method is a spectral Galerkin method.
+The variational system is then linear, `ċ = A c`, and the method is a spectral Galerkin method. All
+of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 
 | file            | job                                                       |
 | --------------- | --------------------------------------------------------- |
 | `tables.py`     | orthonormal functions on one interval, and their matrices |
-| `axes.py`       | each variable's coordinate, ends and joints               |
-| `weak_form.py`  | A, on a product of axes                                   |
+| `axes.py`       | those matrices in a given box                             |
+| `variables.py`  | the kinds of variable: open, periodic and walled          |
+| `terms.py`      | the terms of the operator                                 |
+| `weak_form.py`  | A, from the model's values at the nodes                   |
 | `box.py`        | finding the box, and following the density with it        |
 | `start.py`      | any start, as weights                                     |
 | `steps.py`      | one step of `ċ = A c`                                     |
-| `propagator.py` | time stepping, in a box that follows                      |
+| `stepper.py`    | time stepping, in a box that follows                      |
+| `late.py`       | late times, from the slowest modes                        |
 | `linear.py`     | solving with A                                            |
 | `stationary.py` | the null vector of A                                      |
 | `passage.py`    | first passage, by the hazards at every step               |
@@ -18,6 +22,7 @@ The variational system is then linear, `ċ = A c`, and the method is a spectral 
 | `modes.py`      | the eigenvalues of A                                      |
 | `questions.py`  | rates, correlations, spectra and entropy production       |
 | `mixture.py`    | back to Gaussians with weights that are not negative      |
-| `ladder.py`     | the lattices that error control tries                     |
-| `engine.py`     | a run of a solve, or of a stationary search               |
+| `sizes.py`      | the lattices that error control tries                     |
+| `scope.py`      | the models that a lattice serves                          |
+| `engine.py`     | a solve or a stationary density, on one lattice or to tol |
 """

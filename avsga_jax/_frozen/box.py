@@ -1,156 +1,150 @@
 """Finding the box, and following the density with it.
 
-A wider box cuts off less and resolves less. So it ends where the density falls to the ripple that
-the lattice leaves anyway, which balances the two errors at any size and in any units. Nothing here
-is differentiated but the weights that are carried from one box to the next.
+A wider box has a smaller truncation error and a larger discretisation error. So the box ends where
+the density falls to the ripple that the lattice leaves anyway, which balances the two at any size
+and in any units. Only the weights that are carried from one box to the next are differentiated.
 """
 
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .._control import tuning
 from .._density.gaussians import Gaussians
-from .._density.lattice import along, along_each
-from .._ground.tracing import stop_gradient
-from .axes import Axis, Box, Variable
-from .weak_form import Weights, l1_norm, site_masses
+from .._density.lattice import along, along_each, outer
+from .._ground.backend import AnyArray, constant, namespace, run_sized
+from .axes import Axis
+from .variables import OUTWARDS, Variable, extremes
 
-OUTWARDS = np.array([-1.0, 1.0])
+Box = Float[AnyArray, "N 2"]  # the low and the high end of each z
+Weights = Float[AnyArray, "*sites"]
+
+FIRST_REACH = 5.0  # standard deviations, of a first box
+_GUARD = 2.0  # spacings at each face that the density must keep out of
+_MOST_SPARE = 0.28  # of a box, before it shrinks; it has to exceed what a growth leaves
+
+
+class Grid(NamedTuple):
+    """A lattice in a box."""
+
+    box: Box
+    axes: tuple[Axis, ...]
+    masses: Weights  # of each site's function
+
+    @classmethod
+    def of(cls, variables: Sequence[Variable], box: Box) -> Self:
+        axes = tuple(variable.axis(box[i]) for i, variable in enumerate(variables))
+        return cls(box, axes, outer([axis.masses for axis in axes]))
+
+    @property
+    def free(self) -> Bool[AnyArray, "N 2"]:
+        """Whether each face is no wall."""
+        rows = [axis.free for axis in self.axes]
+        return namespace(rows).array(rows)
+
+    @property
+    def lengths(self) -> Float[AnyArray, " N"]:
+        return self.box[:, 1] - self.box[:, 0]
+
+    def mass(self, c: Weights) -> Float[AnyArray, ""]:
+        return (self.masses * c).sum()
+
+    def l1_norm(self, c: Weights) -> Float[AnyArray, ""]:
+        return self.mass(abs(c))
+
+    def marginal(self, c: Weights, i: int) -> Float[AnyArray, " _"]:
+        """Return the weights of the marginal along axis i."""
+        for k, axis in enumerate(self.axes):
+            c = c if k == i else along(k, axis.masses[None], c)
+        return c.ravel()
+
+    def at_faces(self, c: Weights) -> Float[AnyArray, "N 2"]:
+        """Return the mass in the outermost spacing, at each end of each axis."""
+        rows = [axis.faces * axis.masses @ self.marginal(c, i) for i, axis in enumerate(self.axes)]
+        return namespace(c, self.box).array(rows)
+
+    def roughness(self, c: Weights) -> Float[AnyArray, " N"]:
+        """Return how much of the density, in L1, varies as fast along each axis as the axis can."""
+        parts = [self.l1_norm(along(i, axis.rough, c)) for i, axis in enumerate(self.axes)]
+        return namespace(self.box, c).array(parts)
 
 
 class Outline(NamedTuple):
-    """Where the density lies along each axis."""
+    """Where a density lies in its box, and how well the lattice resolves it."""
 
     support: Box  # the outermost nodes that hold more than the ripple
     wide: Box  # the same at a lower level, so that a box does not shrink only to grow again
-    level: Float[Array, " N"]  # the mass at a node that counts
+    level: Float[AnyArray, "N 1"]  # the mass at a node that counts
+    at_faces: Float[AnyArray, "N 2"]  # the mass in the outermost spacing
+    roughness: Float[AnyArray, " N"]
 
     @classmethod
-    def of(cls, axes: Sequence[Axis], c: Weights, faintest: Float[Array, ""]) -> Self:
-        axes, c = stop_gradient((axes, c))
+    def of(cls, grid: Grid, c: Weights, tau: Float[AnyArray, ""]) -> Self:
+        return cls(*run_sized(c.size, _outline, *constant(namespace(c, grid.box), (grid, c, tau))))
 
-        def one(axis: Axis, masses: Float[Array, " n"]) -> tuple[Array, ...]:
-            own = marginal_weights(axis, masses)
-            ripple = jnp.max(jnp.maximum(jnp.abs(axis.masses * (axis.rough @ own)), -masses))
-            highest = tuning.HIGHEST_LEVEL / jnp.sum(axis.masses > 0)
-            level = jnp.clip(tuning.OVER_RIPPLE * ripple, faintest, highest)
-            ends = [
-                _range(jnp.where(masses > least, axis.nodes, jnp.nan))
-                for least in (level, level / 2)
-            ]
-            return *ends, level
+    def suits(self, grid: Grid) -> Bool[AnyArray, " N"]:
+        """Return whether each side of the box is neither crowded nor largely empty."""
+        lengths, guards, crowded = self._measured(grid)
+        spare = lengths - (self.wide[:, 1:] - self.wide[:, :1]) - 2 * guards
+        return ~(crowded | (spare > _MOST_SPARE * lengths)).any(axis=1)
 
-        rows = map(one, axes, marginals(axes, c))
-        return cls(*map(jnp.stack, zip(*rows, strict=True)))
+    def refitted(self, variables: Sequence[Variable], grid: Grid, growth: float = 0.1) -> Box:
+        """Return a box that suits the density. A crowded side gains this share of its width."""
+        xp, (_, guards, crowded) = namespace(self.wide), self._measured(grid)
+        gains = xp.where(crowded, growth, growth / 4) * (self.wide[:, 1:] - self.wide[:, :1])
+        wanted = self.wide + OUTWARDS * ((1 + 0.5 / _GUARD) * guards + gains)
+        change = ~self.suits(grid)[:, None] & xp.isfinite(wanted)
+        return xp.where(change, allowed(variables, wanted), grid.box)
 
-
-def _range(places: Float[Array, " n"]) -> Float[Array, " 2"]:
-    return jnp.array([jnp.nanmin(places), jnp.nanmax(places)])
-
-
-def marginals(axes: Sequence[Axis], c: Weights) -> list[Float[Array, " _"]]:
-    """The mass at each node of each axis."""
-    masses = site_masses(axes, c)
-    return [masses.sum([k for k in range(c.ndim) if k != i]) for i in range(c.ndim)]
+    def _measured(self, grid: Grid) -> tuple[AnyArray, AnyArray, Bool[AnyArray, "N 2"]]:
+        lengths = grid.lengths[:, None]
+        guards = lengths * (_GUARD / np.array(grid.masses.shape)[:, None])
+        return lengths, guards, grid.free & (OUTWARDS * (grid.box - self.support) < guards)
 
 
-def marginal_weights(axis: Axis, masses: Float[Array, " n"]) -> Float[Array, " n"]:
-    return masses / jnp.where(axis.masses > 0, axis.masses, 1)
+def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
+    xp, rows, counts = namespace(c, grid.box), [], np.array(c.shape)[:, None]
+    for i, axis in enumerate(grid.axes):
+        own = grid.marginal(c, i)
+        row = xp.array(
+            [axis.nodes, axis.masses * own, axis.masses * (axis.rough @ own), *axis.faces]
+        )
+        extra = max(c.shape) - len(own)  # the axes are taken together, which compiles sooner
+        rows.append(xp.concatenate([row, np.zeros((len(row), extra))], axis=1) if extra else row)
+    table = xp.array(rows)
+    nodes, masses, rough = table[:, :1], table[:, 1:2], table[:, 2:3]
+    ripple = xp.maximum(abs(rough), -masses).max(axis=2)
+    # Ten times the ripple counts, but no less than rounding nor more than a share of the mean.
+    level = xp.minimum(xp.maximum(10 * ripple, 1e-6 * tau), 0.03 / counts)
+    ends = extremes(nodes, masses > (level * np.array([1, 0.5]))[..., None])
+    return ends[:, 0], ends[:, 1], level, (table[:, 3:] @ masses.mT)[..., 0], grid.roughness(c)
 
 
-def roughness(axes: Sequence[Axis], c: Weights) -> Float[Array, " N"]:
-    """How much of the density, in L1, varies as fast along each axis as that axis can."""
-    return jnp.stack([l1_norm(axes, along(i, axis.rough, c)) for i, axis in enumerate(axes)])
-
-
-def axes_in(variables: Sequence[Variable], box: Box) -> tuple[Axis, ...]:
-    return tuple(variable.axis(ends) for variable, ends in zip(variables, box, strict=True))
-
-
-def _free(variables: Sequence[Variable], box: Box) -> Bool[Array, "N 2"]:
-    return ~jnp.stack([v.touches(ends) for v, ends in zip(variables, box, strict=True)])
-
-
-def _spacings(variables: Sequence[Variable], box: Box) -> Float[Array, "N 1"]:
-    return jnp.diff(box) / jnp.array([[variable.count] for variable in variables])
-
-
-def at_faces(variables: Sequence[Variable], box: Box, c: Weights) -> Float[Array, "N 2"]:
-    """The mass in the outermost spacing, at each end of each axis."""
-    axes = axes_in(variables, box)
-    rows = zip(axes, marginals(axes, c), box, _spacings(variables, box), strict=True)
-    return jnp.stack([(abs(a.nodes - ends[:, None]) < h) @ m for a, m, ends, h in rows])
-
-
-def escaping(variables: Sequence[Variable], box: Box, c: Weights) -> Float[Array, "N 2"]:
-    """The mass at each face that is no wall."""
-    return stop_gradient(jnp.where(_free(variables, box), jnp.abs(at_faces(variables, box, c)), 0))
-
-
-def refitted(
-    variables: Sequence[Variable], box: Box, outline: Outline, growth: float = tuning.GROWTH
-) -> Box:
-    """The same box, or one that suits the density better."""
-    spacings, lengths = _spacings(variables, box), jnp.diff(box)
-    guard = tuning.GUARD * spacings
-    crowded = _free(variables, box) & (OUTWARDS * (box - outline.support) < guard)
-    spare = lengths - jnp.diff(outline.wide) - 2 * guard
-    change = crowded.any(axis=1, keepdims=True) | (spare > tuning.MOST_SPARE * lengths)
-    margins = guard + spacings / 2 + jnp.where(crowded, growth, growth / 4) * jnp.diff(outline.wide)
-    wanted = outline.wide + OUTWARDS * margins
-    return jnp.where(change & jnp.isfinite(wanted), within_walls(variables, wanted), box)
-
-
-def within_walls(variables: Sequence[Variable], box: Box) -> Box:
-    """An end that comes near a wall goes onto it, and one near a joint keeps clear of it."""
-
-    def one(variable: Variable, ends: Float[Array, " 2"]) -> Float[Array, " 2"]:
-        near = tuning.NEAR_WALL * (ends[1] - ends[0])
-        if variable.period:
-            whole = variable.closed | (ends[1] - ends[0] + 2 * near > variable.period)
-            return jnp.where(whole, np.array(variable.circle), ends)
-        if len(variable.jumps):
-            joints = stop_gradient(variable.joints())
-            inside = _range(jnp.where((joints > ends[0]) & (joints < ends[1]), joints, jnp.nan))
-            ends = jnp.where(OUTWARDS * (ends - inside) < near, inside + OUTWARDS * near, ends)
-        onto = (OUTWARDS * (variable.walls - ends) < near) | (variable.closed & variable.absorbs)
-        return jnp.where(onto, variable.walls, ends)
-
-    return jnp.stack([one(*pair) for pair in zip(variables, box, strict=True)])
+def allowed(variables: Sequence[Variable], box: Box) -> Box:
+    return namespace(box).array([variable.allowed(box[i]) for i, variable in enumerate(variables)])
 
 
 def around(variables: Sequence[Variable], mixture: Gaussians, reach: float) -> Box:
-    """A first box, `reach` standard deviations about a mixture in the working coordinates."""
-    mixture = stop_gradient(mixture)
-    spreads = reach * jnp.linalg.norm(mixture.factors, axis=-1)
-    counts = (mixture.log_weights > mixture.log_weights.max() - reach**2 / 2)[:, None]
-    low = jnp.min(jnp.where(counts, mixture.means - spreads, jnp.inf), axis=0)
-    high = jnp.max(jnp.where(counts, mixture.means + spreads, -jnp.inf), axis=0)
-    ends = zip(variables, jnp.stack([low, high], axis=1), strict=True)
-    return within_walls(variables, jnp.stack([v.from_working(y) for v, y in ends]))
+    """Return a box of `reach` standard deviations about a mixture in the working coordinates."""
+    xp = namespace(mixture)
+    logs, means, factors = constant(xp, mixture)
+    ends = means[..., None] + reach * xp.linalg.norm(factors, axis=-1)[..., None] * OUTWARDS
+    counts = (logs > logs.max() - reach**2 / 2)[:, None, None]
+    ends = OUTWARDS * xp.where(counts, OUTWARDS * ends, -np.inf).max(axis=0)
+    return allowed(variables, xp.array([v.from_working(ends[i]) for i, v in enumerate(variables)]))
 
 
-def follow(
-    variables: Sequence[Variable], box: Box, c: Weights, outline: Outline
-) -> tuple[Box, Weights]:
-    """The density in a box that suits it, by interpolation if that is another."""
-    new = refitted(variables, box, outline)
-
-    def moved() -> Weights:
-        return carried(axes_in(variables, box), axes_in(variables, new), c)
-
-    return new, jax.lax.cond(jnp.any(new != box), moved, lambda: c)
+def carried(
+    variables: Sequence[Variable], box: Box, c: Weights, new: Grid
+) -> Float[AnyArray, "..."]:
+    """Return the weights on a new grid, of the density that these variables have in their box."""
+    values = (v.values(box[i], new.axes[i].nodes) * new.lengths[i] for i, v in enumerate(variables))
+    return along_each(
+        [axis.from_values @ each for axis, each in zip(new.axes, values, strict=True)], c
+    )
 
 
-def carried(old: Sequence[Axis], new: Sequence[Axis], c: Weights) -> Float[Array, "..."]:
-    return along_each([b.from_values @ a.values(b.nodes) for a, b in zip(old, new, strict=True)], c)
-
-
-def union(a: Box, b: Box) -> Box:
-    """A box of NaN adds nothing."""
-    return jnp.where(OUTWARDS < 0, jnp.fmin(a, b), jnp.fmax(a, b))
+def union(a: Float[AnyArray, "*N 2"], b: Float[AnyArray, "*N 2"]) -> Float[AnyArray, "*N 2"]:
+    """Return the box that holds both. A box of NaN adds nothing."""
+    return OUTWARDS * namespace(a, b).fmax(OUTWARDS * a, OUTWARDS * b)

@@ -1,207 +1,211 @@
-"""The engine of frozen Gaussians: one run on a lattice, and those that error control tries."""
+"""The engine of frozen Gaussians: a solve or a stationary density, on one lattice or to `tol`."""
 
-import dataclasses
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
-import diffrax
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Float
 
-from .._control import tuning
-from .._control.engine import Engine, Problem, Run, moment_gaps
-from .._control.refine import Ladder
+from .._control.adjoint import Adjoint, loop_for
+from .._control.engine import Components, Densities, Engine, Problem, Solved, moment_gaps
+from .._control.refine import Attempt, refine
 from .._control.results import RESULTS, Result, first_of
-from .._control.stepping import UNLIMITED, State
-from .._control.wells import Landscape, survey
-from .._density.lattice import Lattice, Plan, distances
+from .._control.wells import MOST_WELLS, Landscape, survey
+from .._density.lattice import distances
 from .._density.start import Start
-from .._ground.backend import namespace
-from .._ground.checks import is_traced
+from .._ground.checks import under_trace
 from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._model.operator import Operator
-from .axes import variables
-from .ladder import (
-    Rung,
-    Sites,
-    capacity,
-    first_sites,
-    judged,
-    memory,
-    plan_for,
-    rung_memory,
-    rung_plan,
-    trials,
-)
-from .mixture import Conversion, shape_for
-from .propagator import Propagator, Record, diagnose
-from .start import first_state
+from . import sizes
+from .late import Part, enclosed, in_parts
+from .mixture import to_mixtures
+from .sizes import Sites, finer_lattices, sites_for
+from .start import Opening, known_opening
 from .stationary import Search, Settled
+from .stepper import PASSING_ROUGHNESS, Stepper
+
+T = TypeVar("T")
+
+_FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the size's own error
 
 
 class Frozen(Engine):
     """Gaussians that stand still on a lattice, in a box that follows the density."""
 
-    referee: bool = eqx.field(static=True, default=False)  # it only checks, so must be cheap
-
     def run(
-        self,
-        components: int,
-        tol: float,
-        bar: Progress | None,
-        problem: Problem,
-        adjoint: diffrax.AbstractAdjoint | None,
-    ) -> Run:
-        tau = tol / tuning.FIXED_SHARE
-        plan = plan_for(problem.operator, components, tau)
-        run, _ = _run(problem, plan, plan.sites, tau, adjoint, UNLIMITED, bar)
-        return _judged(run, tol)
+        self, components: Any, tol: float, bar: Progress | None, problem: Problem, adjoint: Adjoint
+    ) -> Solved:
+        sites, tau = sites_for(problem.operator, components), tol / _FIXED_SHARE
+        given = problem, known_opening(problem, sites, tau)
+        return _judged(as_one_program(_fixed, given, sites, tau, adjoint, bar=bar), tol)
 
-    def solve_ladder(self, problem: Problem, tol: float, bar: Progress) -> Ladder[Run]:
-        operator = problem.operator
+    def refined_solve(self, problem: Problem, tol: float, bar: Progress) -> Solved:
+        def compared(fine: Solved, coarse: Solved, kept: float) -> Solved:
+            found = _compared(problem, tol, fine, coarse, kept)
+            return found._replace(error=np.where(problem.is_point, 0, found.error))
 
-        def trial(sites: Sites, tau: float, budget: int) -> Rung[Run]:
-            plan, room = rung_plan(operator, sites, tol), capacity(operator, sites)
-            run, state = _run(problem, plan, room, tau, None, budget, bar)
-            return Rung(
-                run, run.result, run.details["roughness"], run.error, state.controller.attempts
-            )
+        operator, is_long = problem.operator, False
 
-        def error(fine: Run, coarse: Run | None) -> Float[np.ndarray, " T"]:
-            return np.where(problem.is_point, 0, _error(fine, coarse))
+        def attempt(sites: Sites, tau: float) -> Solved:
+            nonlocal is_long
+            stepper = Stepper(problem, sites, tau, loop_for(None), bar)
+            if operator.geometry.exits or (operator.driven and operator.size > 1):
+                return _stepped(stepper)
+            if operator.size > 1:  # explicit steps take as long as the time is
+                return _solved(stepper, list(in_parts(stepper, 100)))
+            if not is_long:  # implicit steps do not, but their open box leaks all the while
+                found = _stepped(stepper)
+                if found.worst < 3 * tau + 100 * found.details["roughness"].sum():
+                    return found
+            parts = enclosed(stepper) if operator.driven else list(in_parts(stepper, 16))
+            is_long = parts is not None
+            return found if parts is None else _solved(stepper, parts)
 
-        work = tuning.REFEREE_WORK if self.referee else None
-        rungs = trials(operator, tol, len(problem.ts), trial, bar, work)
-        return Ladder(rungs, error, may_stall=True, doubt=partial(_doubt, problem))
+        attempts = finer_lattices(problem.operator, tol, len(problem.ts), attempt, compared, bar)
+        return refine(attempts, tol, bar, may_stall=True)
 
-    def stationary(self, operator: Operator, guess: Start, components: int, tol: float) -> Run:
-        tau = tol / tuning.FIXED_SHARE
-        landscape = survey(operator, guess)
-        run, settled = _settle(operator, landscape, plan_for(operator, components, tau), tau, None)
-        # One lattice cannot confirm how fast the wells exchange, so ask for a wide margin.
-        doubt = settled.record.roughness.sum() * settled.hopping / landscape.slowest
-        result = first_of(
-            (run.result != Result.OK, run.result),
-            (doubt > tuning.MOST_HOPPING_DOUBT, Result.SLOW_HOPPING),
-        )
-        return _judged(run._replace(result=result), tol)
+    def stationary(self, operator: Operator, guess: Start, components: Any, tol: float) -> Solved:
+        sites = sites_for(operator, components)
+        return _judged(as_one_program(_fixed_stationary, (operator, guess), sites, tol), tol)
 
-    def stationary_ladder(
+    def refined_stationary(
         self, operator: Operator, guess: Start, tol: float, bar: Progress
-    ) -> Ladder[Run]:
-        landscape, box = survey(operator, guess), None
+    ) -> Solved:
+        compared = partial(_compared, operator, tol)
+        return refined_at_rest(operator, guess, tol, _stationary, compared, bar)
 
-        def trial(sites: Sites, tau: float, budget: int) -> Rung[Run]:
-            nonlocal box
-            plan = Plan("frozen", sites, shape_for(operator, sites, tau))
-            run, settled = _settle(operator, landscape, plan, tau, box)
-            box = settled.box if settled.fits else None
-            blame = Result.SLOW_HOPPING if landscape.wells > 1 else Result.OK
-            roughness = run.details["roughness"]
-            return Rung(run, run.result, roughness, run.error, tuning.STATIONARY_STEPS, blame)
+    def memory(self, size: int, components: Components) -> tuple[float, float]:
+        even = (round(np.prod(components, dtype=float) ** (1 / size)),) * size
+        return sizes.memory(components if isinstance(components, tuple) else even)
 
-        def error(fine: Run, coarse: Run | None) -> Float[np.ndarray, ""]:
-            """Two lattices may agree on a well that both have emptied, but not on how fast."""
-            ours, theirs = (float((run or fine).details["hopping"]) for run in (fine, coarse))
-            doubt = abs(ours - theirs) > tuning.HOPPING_AGREEMENT * min(ours, theirs)
-            return np.maximum(_error(fine, coarse), doubt * 1.0)
 
-        return Ladder(
-            trials(operator, tol, 1, trial, bar),
-            error,
-            may_stall=True,
-            doubt=partial(_doubt, operator),
+def as_one_program(function: Callable[..., T], arrays: Any, *static: Any, **plain: Any) -> T:
+    """Call the function. Under a trace all its arrays are traced, and `plain` is left out."""
+    if under_trace(arrays):
+        return eqx.filter_jit(function)(arrays, *static)
+    return function(arrays, *static, **plain)
+
+
+def refined_at_rest(
+    operator: Operator,
+    guess: Start,
+    tol: float,
+    answer: Callable[[Search, Settled], Attempt[T]],
+    compared: Callable[[Attempt[T], Attempt[T], float], Attempt[T]],
+    bar: Progress,
+) -> Attempt[T]:
+    """Refine an `answer` that the stationary state decides."""
+    landscape, box = survey(operator, guess), None
+
+    def attempt(sites: Sites, tau: float) -> Attempt[Any]:
+        nonlocal box
+        search = Search(operator, landscape, sites, tau, bar)
+        details = {"components": sites, "wells": MOST_WELLS, "roughness": np.ones(len(sites))}
+        if landscape.result:
+            return Attempt(None, landscape.result, np.inf, details, False)
+        try:
+            settled = search.settle(box)
+            box, found = settled.box if settled.fits else None, answer(search, settled)
+        except TimeoutError:
+            return Attempt(None, Result.TIME_UP, np.inf, details, False)
+        slow = found.finished and landscape.wells > 1
+        return found._replace(
+            result=Result.SLOW_HOPPING if slow else found.result, details=details | found.details
         )
 
-    def memory(self, size: int, components: int) -> tuple[float, float]:
-        return memory(size, components)
-
-    def first_memory(self, operator: Operator, tol: float, times: int) -> float:
-        """The bytes that error control needs to begin with."""
-        return rung_memory(operator, first_sites(operator, tol), tol, times)
-
-
-def _run(
-    problem: Problem,
-    plan: Plan,
-    room: Sites,
-    tau: float,
-    adjoint: diffrax.AbstractAdjoint | None,
-    budget: int,
-    bar: Progress | None,
-) -> tuple[Run, State]:
-    operator = problem.operator
-    lattice = variables(operator, problem.behaviour(), plan.sites, room, closed=False)
-    state, stops = first_state(problem.outline(), lattice, np.float64(tau))
-    propagator = Propagator(
-        *(stops, np.int64(budget), adjoint),
-        operator=operator.in_user_variables(),
-        variables=lattice,
-        conversion=Conversion.of(lattice, plan.shape, tau),
-        tau=np.float64(tau),
+    return refine(
+        finer_lattices(operator, tol, 1, attempt, compared, bar), tol, bar, may_stall=True
     )
-    state, record = propagator.evolve(state, problem.ts, bar)
-    mixtures, result, details = problem.with_point(record.mixture), state.result, dict[str, Any]()
-    if is_traced(state):
+
+
+def _fixed(
+    given: tuple[Problem, Opening | None],
+    sites: Sites,
+    tau: float,
+    adjoint: Adjoint,
+    bar: Progress | None = None,
+) -> Solved:
+    return _stepped(Stepper(given[0], sites, tau, loop_for(adjoint), bar), given[1])
+
+
+def _stepped(stepper: Stepper, known: Opening | None = None) -> Solved:
+    state, record = stepper.evolve(stepper.first_state(known), stepper.problem.ts)
+    return _solved(stepper, [Part(state, stepper.variables, record)])
+
+
+def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
+    """Return the answer that these records make up."""
+    xp, problem, tau, state = stepper.xp, stepper.problem, stepper.tau, parts[-1].state
+    found = [(r, *to_mixtures(problem.operator, own, r.box, r.c, tau)) for _, own, r, _ in parts]
+    record, mixtures, misfit = jax.tree.map(
+        lambda *x: x[0] if len(x) == 1 else xp.concatenate(x), *found
+    )
+    mixtures, result, details = problem.with_point(mixtures), state.result, dict[str, Any]()
+    if xp is not np:
         mixtures = nan_gradients(mixtures, problem)
     elif RESULTS[result].error:
-        result, details = diagnose(problem, propagator, state)
+        result, details = stepper.failure(state)
     # A roughness that the noise has since smoothed away has mostly left no error.
-    xp = namespace(state)
-    passed = state.diagnostics.roughest * xp.where(result, 1, tuning.PASSING_ROUGHNESS)
+    passed = state.diagnostics.roughest * xp.where(result, 1, PASSING_ROUGHNESS)
     roughness = xp.maximum(xp.nan_to_num(record.roughness).max(axis=0), passed)
-    return _as_run(record._replace(mixture=mixtures), plan, roughness, tau, result, details), state
+    misfit *= 1 if record.survival is None else record.survival**0.5
+    densities = Densities(mixtures, "frozen", record.roughness.sum(axis=-1), record.survival)
+    details |= {
+        "components": record.c.shape[1:],
+        "roughness": roughness,
+        "hopping": parts[-1].slowest,
+    }
+    return Attempt(densities, result, tau + record.lost + misfit, details, result == Result.OK)
 
 
-def _settle(
-    operator: Operator, landscape: Landscape, plan: Plan, tau: float, box: Any
-) -> tuple[Run, Settled]:
-    search = Search.of(operator, landscape, plan, tau)
-    settled = search.settle(box)
-    record, result = settled.record, search.verdict(landscape, settled)
-    details = {"hopping": settled.hopping, "wells": tuning.MOST_WELLS}
-    return _as_run(record, plan, record.roughness, tau, result, details), settled
-
-
-def _as_run(
-    record: Record, plan: Plan, roughness: Any, tau: float, result: Any, details: dict
-) -> Run:
-    mixture = dataclasses.replace(record.mixture, sites=plan.sites)
-    details |= {"components": int(mixture.count), "roughness": roughness}
-    error = tau + record.lost + record.misfit
-    return Run(
-        mixture, "frozen", record.roughness.sum(axis=-1), error, result, details, record.survival
+def _stationary(search: Search, settled: Settled) -> Solved:
+    stack = search.variables, settled.grid.box[None], settled.c[None], search.tau
+    mixture, misfit = jax.tree.map(lambda leaf: leaf[0], to_mixtures(search.operator, *stack))
+    details = {"components": settled.c.shape, "roughness": settled.roughness, "wells": MOST_WELLS}
+    result, error = search.verdict(settled), search.tau + settled.lost + misfit
+    densities = Densities(mixture, "frozen", settled.roughness.sum())
+    return Attempt(
+        densities, result, error, details | {"hopping": settled.hopping}, result == Result.OK
     )
 
 
-def _judged(run: Run, tol: float) -> Run:
-    return run._replace(result=judged(run.result, run.details["roughness"], run.error, tol))
+def _fixed_stationary(given: tuple[Operator, Start], sites: Sites, tol: float) -> Solved:
+    landscape: Landscape = survey(*given)
+    search = Search(given[0], landscape, sites, tol / _FIXED_SHARE, None)
+    found = _stationary(search, search.settle())
+    # One lattice cannot confirm how fast the wells exchange, so ask for a wide margin.
+    slow = found.value.defect * found.details["hopping"] > 10 * landscape.slowest
+    return found._replace(
+        result=first_of((found.result != Result.OK, found.result), (slow, Result.SLOW_HOPPING))
+    )
 
 
-def _error(fine: Run, coarse: Run | None) -> Float[np.ndarray, "*T"]:
+def _judged(solved: Solved, tol: float) -> Solved:
+    roughness = solved.details["roughness"]
+    return solved._replace(result=sizes.verdict(solved.result, roughness, solved.error, tol))
+
+
+def _compared(
+    problem: Problem | Operator, tol: float, fine: Solved, coarse: Solved, kept: float
+) -> Solved:
     """Two lattices differ by about the coarser one's error, of which the finer keeps a part."""
-    if coarse is None:
-        return np.full(np.shape(fine.error), np.inf)
-    assert isinstance(fine.densities, Lattice) and isinstance(coarse.densities, Lattice)
-    kept, gaps = _kept(fine, coarse), distances(fine.densities, coarse.densities)
-    if fine.survival is not None and coarse.survival is not None:
-        gaps = np.sqrt(fine.survival) * gaps + np.abs(fine.survival - coarse.survival) / kept
-    gaps = np.maximum(kept * gaps, fine.defect)
-    return np.minimum(gaps + fine.error, 2.0)
-
-
-def _kept(fine: Run, coarse: Run) -> float:
-    gain = np.sum(fine.details["roughness"]) / (np.sum(coarse.details["roughness"]) + 1e-300)
-    return np.clip(tuning.KEPT_PER_GAIN * gain, tuning.LEAST_KEPT, 1)
-
-
-def _doubt(problem: Problem | Operator, fine: Run, coarse: Run | None) -> np.ndarray:
-    assert coarse is not None
-    gaps = _kept(fine, coarse) * moment_gaps(problem, fine, coarse)
-    # Only what the error in the bulk cannot explain is put down to the tails.
-    bulk = tuning.BULK_LEVERAGE * _error(fine, coarse)[..., None, None]
-    gaps += (tuning.TAIL_DOUBT - 1) * np.maximum(gaps - bulk, 0)
-    # As in the L1 error, a few survivors count for little.
-    return gaps if fine.survival is None else (gaps.T * np.sqrt(fine.survival)).T
+    ours, theirs = fine.value, coarse.value
+    weight = np.sqrt(1.0 if ours.survival is None else ours.survival)  # few survivors count little
+    gaps = kept * weight * distances(ours.mixtures, theirs.mixtures)
+    if ours.survival is not None:
+        gaps += np.abs(ours.survival - theirs.survival)
+    error = np.minimum(np.maximum(gaps, ours.defect) + fine.error, 2.0)
+    # Two lattices may agree on a well that both have emptied, but not on how fast.
+    times = [x.details["hopping"] for x in (fine, coarse)]
+    if None not in times and not max(times) <= 1.25 * min(times):
+        error = np.maximum(error, 1.0)
+    if not error.max() <= tol:
+        return fine._replace(error=error)
+    # An L1 error two sds out changes a variance four times as much. Any more is due to the tails,
+    # of which each lattice adds only a part of what both lack.
+    gaps = kept * moment_gaps(problem, fine, coarse)
+    gaps += 0.5 * np.maximum(gaps - 4 * error[..., None, None], 0)
+    return fine._replace(error=error, moment_error=gaps * weight[..., None, None])

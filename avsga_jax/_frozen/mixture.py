@@ -7,164 +7,176 @@ Towards a wall or a joint the Gaussians crowd together, to follow the kink or th
 
 import math
 from collections.abc import Sequence
-from functools import cache
-from typing import Any, NamedTuple, Self
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._control import tuning
-from .._density.lattice import Lattice, along_each
-from .._ground.tracing import select, stop_gradient
+from .._density.lattice import Lattice, along
+from .._ground.backend import (
+    AnyArray,
+    choose,
+    constant,
+    inverse,
+    map_by_key,
+    namespace,
+    run_sized,
+    scan,
+)
 from .._model.coordinates import Circles, nearest_image
 from .._model.operator import Operator
-from .axes import Axis, Variable, count_joints
-from .box import marginal_weights, marginals
+from .box import Box
 from .tables import circle, table
-from .weak_form import Weights
+from .variables import FAR, OUTWARDS, Pair, Periodic, Variable, Walled, count_joints
 
+# Gaussians for each site at τ = 1e-4, in one to four variables. With fewer the weights swing below
+# zero, and at 1.35 clipping them was most of toggle's error; but memory grows as the N-th power.
+OVERSAMPLING = (1.7, 1.7, 1.5, 1.35)
 _SAMPLES = 3  # points of the fit for each Gaussian
-_FAINT = 1e-30  # the least weight, which keeps `logpdf` finite
 
 
 class Fit(NamedTuple):
-    """Two linear maps of the lattice's weights along one axis."""
+    """The Gaussians along one axis, and linear maps of the lattice's weights along it."""
 
-    weights: Float[Any, "m n"]  # of the Gaussians
-    misfit: Float[Any, "samples n"]  # the mass that those misplace, in each small cell
-
-
-class Conversion(eqx.Module):
-    shape: tuple[int, ...] = eqx.field(static=True)
-    tau: Float[Any, ""]
-    # For each axis where the box makes no difference: on a line, and for an angle on the circle.
-    fits: tuple[tuple[Fit, ...], ...]
-
-    @classmethod
-    def of(cls, variables: Sequence[Variable], shape: tuple[int, ...], tau: float) -> Self:
-        def fits(variable: Variable, count: int) -> tuple[Fit, ...]:
-            sizes = int(variable.count), variable.tables[0].nodes.shape[-1], count, _width(tau)
-            kinds = [(False, False), (False, True)] if variable.circle else [(variable.cut, False)]
-            return tuple(_plain_fit(*sizes, *kind) for kind in kinds if variable.is_plain)
-
-        return cls(shape, np.float64(tau), tuple(map(fits, variables, shape)))
-
-    def __call__(
-        self, variables: Sequence[Variable], axes: Sequence[Axis], c: Weights
-    ) -> tuple[Lattice, Float[Array, ""]]:
-        """The mixture, and about its L1 distance from the density, whose mass is 1."""
-        parts: list[tuple[Any, ...]] = []
-        for variable, axis, count, known in zip(
-            variables, axes, self.shape, self.fits, strict=True
-        ):
-            if not known:
-                parts.append(_graded(variable, axis, count, self.tau))
-            else:
-                whole = variable.touches(axis.knots)[0]
-                fit = select(whole, *known[::-1]) if variable.circle else known[0]
-                spacing = (axis.knots[1] - axis.knots[0]) / count
-                centres = axis.knots[0] + spacing * (np.arange(count) + 0.5)
-                widths = jnp.full(count, _width(self.tau, jnp) * spacing)
-                parts.append((fit, centres, widths, np.array([-1e300, 1e300])))
-        fits, *sites, limits = zip(*parts, strict=True)
-        signed = along_each([fit.weights for fit in fits], c)
-        weights = jax.lax.fori_loop(0, tuning.CANCELLINGS, lambda _, w: _cancelled(w), signed)
-        weights = jnp.maximum(weights, _FAINT)
-        singles = map(marginal_weights, axes, marginals(axes, c))
-        misfits = [
-            jnp.abs(fit.misfit @ single).sum() for fit, single in zip(fits, singles, strict=True)
-        ]
-        error = sum(misfits) + jnp.abs(weights - signed).sum() + jnp.abs(1 - jnp.sum(signed))
-        weights, circles = weights / jnp.sum(weights), Circles(tuple(v.circle for v in variables))
-        return Lattice(weights, sites[0], sites[1], jnp.stack(limits), (), circles), error
+    weights: Float[AnyArray, "m n"]  # gives those of the Gaussians
+    misfit: Float[AnyArray, "samples n"]  # gives the mass that they misplace, in each small cell
+    masses: Float[AnyArray, " n"]  # gives the mass
+    centres: Float[AnyArray, " m"]
+    widths: Float[AnyArray, " m"]
+    limits: Pair  # as a `Lattice`'s
 
 
-def _cancelled(weights: Weights) -> Weights:
-    """With each negative weight passed on to its neighbours. Clipping alone would bias moments."""
-    debts = jnp.minimum(weights, 0)
-    shared = jnp.pad(debts, 1, mode="edge") / (2 * weights.ndim)
-    for i, start in np.ndindex(weights.ndim, 2):
-        corner = np.where(np.arange(weights.ndim) == i, 2 * start, 1)
-        weights += jax.lax.slice(shared, corner.tolist(), (corner + weights.shape).tolist())
-    return weights - debts
+def to_mixtures(
+    operator: Operator, variables: Sequence[Variable], boxes: AnyArray, cs: AnyArray, tau: float
+) -> tuple[Lattice, Float[AnyArray, " T"]]:
+    """Return the mixture for each box and weights of mass 1, and about its error in L1."""
+    xp, sites = namespace(boxes, cs), cs.shape[1:]
+    counts = shape_for(operator, sites, tau)
+
+    def in_box(box: Box, cs: AnyArray) -> tuple[Any, ...]:
+        fits = [_fit_of(v, box[i], counts[i], tau) for i, v in enumerate(variables)]
+        weights, error = run_sized(cs[0].size, _weighted, fits, cs)
+        centres, widths, limits = zip(*(fit[3:] for fit in fits), strict=True)
+        centres, widths, (limits,) = (
+            tuple(xp.broadcast_to(x, (len(cs), *x.shape)) for x in each)
+            for each in (centres, widths, [xp.array(limits)])
+        )
+        return weights, centres, widths, limits, error
+
+    weights, centres, widths, limits, error = map_by_key(xp, in_box, boxes, cs)
+    circles = Circles(tuple(v.circle if isinstance(v, Periodic) else None for v in variables))
+    return Lattice(weights, centres, widths, limits, sites, circles), constant(xp, error)
+
+
+def _weighted(fits: Sequence[Fit], cs: AnyArray) -> tuple[AnyArray, Float[AnyArray, " T"]]:
+    xp, signed, error, axes = namespace(cs), cs, 0, tuple(range(1, cs.ndim))
+    for i, fit in enumerate(fits):
+        signed, marginal = along(i + 1, fit.weights, signed), cs
+        for k, other in enumerate(fits):
+            marginal = along(k + 1, other.masses[None], marginal) if k != i else marginal
+        error += abs(marginal.reshape(len(cs), -1) @ fit.misfit.T).sum(axis=1)
+    # A ripple is a few sites long. The least weight keeps `logpdf` finite.
+    weights = xp.maximum(scan(xp, _cancelled, signed, np.arange(8))[0], 1e-30)
+    error += abs(weights - signed).sum(axes) + abs(1 - signed.sum(axes))
+    return weights / weights.sum(axes, keepdims=True), error
+
+
+def _cancelled(weights: AnyArray, _: Any) -> tuple[AnyArray, None]:
+    """Pass each negative weight on to its neighbours. Clipping alone would bias the moments."""
+    xp = namespace(weights)
+    debts = xp.minimum(weights, 0)
+    weights, shared = weights - debts, debts / (2 * weights.ndim - 2)
+    for i in range(1, weights.ndim):
+        first, last, but_last, but_first = (
+            shared[(slice(None),) * i + (slice(*ends),)]
+            for ends in [(1,), (-1, None), (-1,), (1, None)]
+        )
+        weights += xp.concatenate([first, but_last], i) + xp.concatenate([but_first, last], i)
+    return weights, None
 
 
 def shape_for(operator: Operator, sites: Sequence[int], tau: float) -> tuple[int, ...]:
-    """The number of Gaussians along each axis. A tighter τ needs wider ones, and so more."""
-    finer = tuning.OVERSAMPLING[operator.size - 1] * max(_width(tau) / _width(1e-4), 1) ** 2
-    ends = np.isfinite(operator.coordinates.bounds).sum(axis=1)
-    extras = (ends + 2 * np.array(count_joints(operator))) * _crowd(tau, np)
-    return tuple(math.ceil(finer * n + extra) for n, extra in zip(sites, extras, strict=True))
+    """Return the number of Gaussians along each axis. A tighter τ needs wider ones, and so more."""
+    finer = OVERSAMPLING[operator.size - 1] * max(_width(tau) / _width(1e-4), 1) ** 2
+    ends = np.isfinite(operator.coordinates.bounds).sum(axis=1) + 2 * count_joints(operator)
+    return tuple(math.ceil(finer * n + k * _crowd(tau)) for n, k in zip(sites, ends, strict=True))
 
 
-def _width(tau: Any, xp: Any = np) -> Any:
-    """In spacings. Evenly spaced Gaussians add up to a ripple of `2 exp(−2π² width²)`."""
-    return xp.sqrt(xp.log(tuning.RIPPLE_MARGIN / tau) / 2) / np.pi
+def _width(tau: float) -> float:
+    """Return it in spacings. Even Gaussians add up to a ripple of `2 exp(−2π² width²)`, or τ/10."""
+    return math.sqrt(math.log(20 / tau) / 2) / math.pi
 
 
-def _crowd(tau: Any, xp: Any) -> Any:
-    """The Gaussians that are added towards a wall, or on one side of a joint."""
-    return tuning.CROWDING * xp.log(1 / tau)
+def _crowd(tau: float) -> float:
+    """Return how many Gaussians are added towards a wall, or on one side of a joint."""
+    return 1.8 * math.log(1 / tau)
 
 
-@cache
-def _plain_fit(sites: int, capacity: int, count: int, width: float, cut: bool, around: bool) -> Fit:
+def _fit_of(variable: Variable, ends: Pair, count: int, tau: float) -> Fit:
+    if isinstance(variable, Walled):
+        return _graded_fit(variable, ends, count, tau)
+    even = partial(_even_fit, variable.count, count, _width(tau), variable.cut)
+    fit, length = even(False), ends[1] - ends[0]
+    if isinstance(variable, Periodic):
+        fit = choose(namespace(ends), variable.touches(ends)[0], even(True), fit)
+    return fit._replace(centres=ends[0] + length * fit.centres, widths=length * fit.widths)
+
+
+@lru_cache(maxsize=64)
+def _even_fit(sites: int, count: int, width: float, cut: bool, around: bool) -> Fit:
+    """Return the fit on the unit interval, where the box makes no difference."""
     xi = (np.arange(_SAMPLES * count) + 0.5) / (_SAMPLES * count)
     centres, widths = (np.arange(count) + 0.5) / count, np.full(count, width / count)
-    own = circle(sites, capacity) if around else table(sites, capacity, (cut, cut))
+    own = circle(sites) if around else table(sites, (cut, cut))
     offsets = nearest_image(xi[:, None] - centres, 0, float(around))
-    return _fit(np, offsets, np.full_like(xi, 1 / len(xi)), own.values(xi, 1 - xi), widths)
+    maps = _least_squares(offsets, widths, np.full_like(xi, 1 / len(xi)), own.values(xi, 1 - xi))
+    return Fit(*maps, own.masses, centres, widths, FAR * OUTWARDS)
 
 
-def _fit(xp: Any, offsets: Any, volumes: Any, values: Any, widths: Any) -> Fit:
-    """By least squares, on the masses in cells at these offsets from each Gaussian."""
-    gaussians = xp.exp(-((offsets / widths) ** 2) / 2) / (widths * math.tau**0.5)
+def _least_squares(
+    offsets: AnyArray, widths: AnyArray, volumes: AnyArray, values: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Fit the masses in cells that lie at these offsets from each Gaussian."""
+    xp = namespace(offsets, values)
+    gaussians = xp.exp(-xp.minimum((offsets / widths) ** 2, 200) / 2) / (widths * math.tau**0.5)
     design, masses = volumes[:, None] * gaussians, volumes[:, None] * values
-    weights = xp.linalg.solve(design.T @ design, design.T @ masses)
-    return Fit(weights, design @ weights - masses)
+    weights = inverse(xp, design.T @ design) @ (design.T @ masses)
+    return weights, design @ weights - masses
 
 
-def _graded(variable: Variable, axis: Axis, count: int, tau: Array) -> tuple[Any, ...]:
-    """The fit, the centres, the widths and the limits along a bounded or jointed variable."""
-    own, knots = stop_gradient((variable, axis.knots))
-    ends, length = knots[np.array([0, -1])], knots[-1] - knots[0]
-    touches = own.touches(ends)
+def _graded_fit(variable: Walled, ends: Pair, count: int, tau: float) -> Fit:
+    xp, (knots, tables) = namespace(ends), variable.pieces(ends)
+    knots, powers = constant(xp, (knots, xp.array([tables[0].powers[0], tables[-1].powers[1]])))
+    length, touches = knots[-1] - knots[0], variable.touches(ends)
     # The working coordinate never reaches a wall, so stop where the mass beyond is negligible.
-    powers = stop_gradient(jnp.array([axis.tables[0].powers[0], axis.tables[-1].powers[1]]))
-    gaps = length * jnp.exp(jnp.maximum(jnp.log(tau / 30) / (powers + 1), -tuning.DEEPEST))
-    inner = ends + touches * jnp.maximum(gaps, 1e-14 * jnp.abs(ends)) * np.array([1, -1])
-    low, middle, high = own.to_working(jnp.insert(inner, 1, ends.mean()))
+    # Past a depth of 60, wider components would spoil the moments.
+    gaps = length * xp.exp(xp.maximum(math.log(tau / 30) / (powers + 1), -60))
+    inner = ends - OUTWARDS * touches * xp.maximum(gaps, 1e-14 * abs(ends))
+    low, high, middle = constant(xp, variable.to_working(xp.append(inner, ends.mean())))
 
-    def site(y: Array) -> Array:
-        """A coordinate in which the Gaussians are evenly spaced, but for an offset."""
-        z = own.from_working(y)
-        walls = jnp.arcsinh((y - middle + tuning.CROWD_DEPTH * np.array([1, -1])) / 2)
-        joints = jnp.arcsinh((z - knots[1:-1]) / (length * tau**0.5 / 4))
-        return jnp.concatenate([z[None], walls, joints])
+    def gradings(y: Float[AnyArray, " P"]) -> Float[AnyArray, "P _"]:
+        """Return coordinates that are even in z, and that stretch near each wall and joint."""
+        z = constant(xp, variable.from_working(y[:, None]))
+        walls = xp.arcsinh((y[:, None] - middle - 3 * OUTWARDS) / 2)
+        joints = xp.arcsinh((z - knots[1:-1]) / (length * tau**0.5 / 4))
+        return xp.concatenate([z, walls, joints], axis=1)
 
-    shares = jnp.maximum(_crowd(tau, jnp), count / 5) * jnp.append(
-        touches, np.full(len(knots) - 2, 2)
-    )
-    shares *= jnp.minimum(1, 0.6 * count / (shares.sum() + 1e-300))
-    slopes = jnp.append(count - shares.sum(), shares) / (site(high) - site(low))
-
-    def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        between = (bracket[0] + bracket[1]) / 2
-        above = (jax.vmap(site)(between) - site(low)) @ slopes > wanted
-        return jnp.where(above, bracket[0], between), jnp.where(above, between, bracket[1])
-
+    shares = max(_crowd(tau), count / 5) * xp.append(touches, np.full(len(knots) - 2, 2))
+    shares *= xp.minimum(1, 0.6 * count / (shares.sum() + 1e-300))
+    first, last = gradings(xp.array([low, high]))
+    slopes = xp.append(count - shares.sum(), shares) / (last - first)
     wanted = np.arange(2 * _SAMPLES * count + 1) / (2 * _SAMPLES)
-    marks = jax.lax.fori_loop(
-        0, 50, halve, (jnp.full(len(wanted), low), jnp.full(len(wanted), high))
-    )[0]
-    y, volumes = marks[1::2], jnp.diff(marks[::2])
-    centres = marks[_SAMPLES :: 2 * _SAMPLES]
-    widths = _width(tau, jnp) * jnp.diff(marks[:: 2 * _SAMPLES])
-    z, stretch = jax.jvp(own.from_working, (y,), (jnp.ones_like(y),))
-    fit = _fit(jnp, y[:, None] - centres, volumes, stretch[:, None] * axis.values(z), widths)
-    level = touches & (jnp.abs(powers) < 1e-3) & ~own.vanishes
-    limits = jnp.where(level, centres[np.array([2, -3])], np.array([-1e300, 1e300]))
-    return fit, centres, widths, limits
+
+    def evened(y: AnyArray, _: Any) -> tuple[AnyArray, None]:
+        return xp.interp(wanted, (gradings(y) - first) @ slopes, y), None
+
+    marks = scan(xp, evened, low + (high - low) * wanted / count, np.arange(6))[0]
+    y, volumes, centres = marks[1::2], xp.diff(marks[::2]), marks[_SAMPLES :: 2 * _SAMPLES]
+    widths, z = _width(tau) * xp.diff(marks[:: 2 * _SAMPLES]), variable.from_working(y)
+    stretch = xp.exp(variable.coordinate.log_slope(y[:, None])[:, 0]) / variable.chart(z)[1]
+    values = stretch[:, None] * variable.values(ends, z)
+    level = touches & (abs(powers) < 1e-3) & ~variable.vanishes
+    limits = xp.where(level, centres[np.array([2, -3])], FAR * OUTWARDS)
+    maps = _least_squares(y[:, None] - centres, widths, volumes, values)
+    return Fit(*maps, xp.concatenate([t.masses for t in tables]), centres, widths, limits)

@@ -8,18 +8,22 @@ finds the eigenvalues of such a matrix nowhere else.
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Complex, Float
+import scipy.linalg
+from jaxtyping import Complex, Float
 
-from .._control import tuning
 from .._density.lattice import along
+from .._ground.backend import run_sized
+from .._ground.progress import Progress
 from .._model.coordinates import outwards
 from .._model.operator import Operator
-from .steps import safe_exponential
+from .steps import relaxed, safe_span
 from .weak_form import WeakForm
 
 Vectors = Float[np.ndarray, "vectors sites"]
+
+_MOST_DIAGONALISED = 800  # sites, up to which all of A is; past that only a Krylov subspace
+_FAST_POWERS, _SLOW_POWERS = 12, (30, 60, 120, 240, 480)  # of A, and of exp(hA), for each vector
 
 
 class Sampled(NamedTuple):
@@ -27,15 +31,19 @@ class Sampled(NamedTuple):
 
     operator: Operator  # in the user's variables
     form: WeakForm
-    u: Float[Any, "sites N"]  # those variables
+    u: Float[np.ndarray, "sites N"]  # those variables
     slopes: Float[np.ndarray, "sites N"]  # of each, along its axis
     masses: Float[np.ndarray, " sites"]
-    c: Float[Any, " sites"]
-    conserves: bool
+    c: Float[np.ndarray, " sites"]
+    bar: Progress | None
+
+    @property
+    def conserves(self) -> bool:
+        return self.form.probes is None
 
     @property
     def x(self) -> Float[np.ndarray, "sites N"]:
-        return np.asarray(outwards(self.operator.frame(np.zeros(())), self.u))
+        return outwards(self.operator.frame(np.zeros(())), self.u)
 
     def massless(self, vectors: Vectors) -> Vectors:
         """Without the stationary mode, if there is one."""
@@ -44,7 +52,7 @@ class Sampled(NamedTuple):
     def roughness(self, vectors: Any) -> Float[np.ndarray, "vectors N"]:
         shape, size = self.form.undefined.shape, np.abs(vectors) @ self.masses
         shaped, parts = vectors.reshape(-1, *shape), enumerate(self.form.axes)
-        rough = (along(i + 1, np.asarray(axis.rough), shaped) for i, axis in parts)
+        rough = (along(i + 1, axis.rough, shaped) for i, axis in parts)
         return np.stack([np.abs(r.reshape(vectors.shape)) @ self.masses / size for r in rough], 1)
 
 
@@ -57,19 +65,30 @@ class Modes(NamedTuple):
     residuals: Float[np.ndarray, " m"]  # of each mode, over its rate
 
 
-def modes_of(state: Sampled, starts: Vectors) -> Iterator[tuple[Modes, int]]:
-    """On larger and larger subspaces, each with the steps that it has taken."""
-    if len(state.c) <= tuning.MOST_DIAGONALISED:
-        basis = np.linalg.svd(state.masses[None])[2][int(state.conserves) :]
-        yield _diagonalised(basis, basis @ np.asarray(_matrix(state.form)).T), 0
+def modes_of(state: Sampled, starts: Vectors) -> Iterator[Modes]:
+    """Yield the modes on larger and larger subspaces."""
+    form, shape, h = state.form, state.form.undefined.shape, safe_span(state.form)
+    if len(state.c) <= _MOST_DIAGONALISED:
+        basis = scipy.linalg.null_space(state.masses[None] * state.conserves).T
+        yield _diagonalised(basis, basis @ form.matrix().T)
         return
-    fast, slow = (_Krylov(state, step, starts) for step in (_apply, _advance))
-    fast.grow(tuning.FAST_POWERS)
-    for size in tuning.KRYLOV_SIZES:
-        slow.grow(size)
+
+    def apply(c: np.ndarray) -> np.ndarray:
+        return form(c.reshape(shape)).ravel()
+
+    def advance(c: np.ndarray) -> np.ndarray:
+        if state.bar is not None and state.bar.expired:
+            raise TimeoutError
+        for _ in range(4):
+            c = run_sized(c.size, relaxed, form, h, c.reshape(shape))
+        return c.ravel()
+
+    fast, slow = (_Krylov(state, step, starts) for step in (apply, advance))
+    fast.grow(_FAST_POWERS)
+    for powers in _SLOW_POWERS:
+        slow.grow(powers)
         basis = _extended(slow.basis, fast.basis)
-        images = np.stack([_apply(state.form, vector) for vector in basis])
-        yield _diagonalised(basis, images), len(slow.basis)
+        yield _diagonalised(basis, np.stack(list(map(apply, basis))))
 
 
 def _diagonalised(basis: Vectors, images: Vectors) -> Modes:
@@ -84,14 +103,16 @@ def _diagonalised(basis: Vectors, images: Vectors) -> Modes:
 class _Krylov:
     """An orthonormal basis of some vectors, and of what a step makes of them again and again."""
 
-    def __init__(self, state: Sampled, step: Callable[..., Array], starts: Vectors) -> None:
+    def __init__(
+        self, state: Sampled, step: Callable[[np.ndarray], np.ndarray], starts: Vectors
+    ) -> None:
         self.state, self.step, self.powers = state, step, 1
         self.basis = _extended(starts[:0], state.massless(starts))
         self.done = 0
 
     def grow(self, powers: int) -> None:
         for _ in range(self.powers, powers):
-            images = [self.step(self.state.form, v) for v in self.basis[self.done :]]
+            images = [self.step(v) for v in self.basis[self.done :]]
             self.done = len(self.basis)
             self.basis = _extended(
                 self.basis, self.state.massless(np.reshape(images, (-1, len(self.state.c))))
@@ -111,16 +132,3 @@ def _extended(
         if (norm := np.linalg.norm(rest)) > 1e-9 * np.linalg.norm(vector):
             whole[count], count = rest / norm, count + 1
     return whole[:count]
-
-
-_matrix = eqx.filter_jit(WeakForm.matrix)
-
-
-@eqx.filter_jit
-def _apply(form: WeakForm, c: Float[Array, " sites"]) -> Float[Array, " sites"]:
-    return form(c.reshape(form.undefined.shape)).reshape(c.shape)
-
-
-@eqx.filter_jit
-def _advance(form: WeakForm, c: Float[Array, " sites"]) -> Float[Array, " sites"]:
-    return safe_exponential(form)[0](c.reshape(form.undefined.shape)).reshape(c.shape)

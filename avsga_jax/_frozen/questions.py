@@ -5,35 +5,30 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Complex, Float
 
-from .._control import tuning
-from .._control.refine import Estimate
+from .._control import narrow
+from .._control.refine import Attempt
 from .._control.results import Result
-from .._control.wells import survey
+from .._control.wells import force_and_diffusion
 from .._density.entropy import NEAR_EQUILIBRIUM
-from .._density.lattice import Plan, outer
 from .._density.start import Start
+from .._ground.backend import inverse
 from .._ground.progress import Progress
+from .._math.vectorised import Vectorised
 from .._model.operator import Operator
-from . import box as boxes
-from .axes import Box
-from .ladder import Region, Rung, Sites, converge
-from .mixture import shape_for
+from .engine import refined_at_rest
 from .modes import Modes, Sampled, Vectors, modes_of
-from .stationary import Search
-from .weak_form import WeakForm
+from .stationary import Search, Settled
+
+_MOST_ALIKE = 4  # equal rates that a subspace can tell apart, as four like variables have
 
 
 class Found(NamedTuple):
     value: np.ndarray
     roughness: Float[np.ndarray, " N"]  # of the vectors that it rests on
     error: float = 0.0
-    steps: int = 0
 
 
 class Question(ABC):
@@ -55,22 +50,19 @@ class EntropyProduction(Question):
     """The heat `∫ JᵀD⁻¹(f − ∇·D) dx`, which is linear in P; and the size of its two parts."""
 
     def ask(self, state: Sampled, tau: float) -> Found:
-        return Found(np.asarray(_heat(state)), np.zeros(state.u.shape[1]))
+        return Found(_heat(state), np.zeros(state.u.shape[1]))
 
     def _gaps(self, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
         return abs(fine[0] - coarse[0]) / max(fine[0], NEAR_EQUILIBRIUM * fine[1], 1e-300)
 
 
-@eqx.filter_jit
-def _heat(state: Sampled) -> Float[Array, " 2"]:
-    operator, t = state.operator, jnp.zeros(())
-    drifts = jax.vmap(operator.effective_drift, (None, 0))(t, state.u)
-    diffusions = jax.vmap(operator.diffusion, (None, 0))(t, state.u)
-    forces = jnp.linalg.solve(diffusions, drifts[..., None])[..., 0]
+def _heat(state: Sampled) -> Float[np.ndarray, " 2"]:
+    fields = Vectorised(force_and_diffusion, state.operator, state.operator.size)
+    drifts, diffusions = fields.at(np.zeros(()), state.u)
+    forces = (inverse(np, diffusions) @ drifts[..., None])[..., 0]
     along_axes = state.form.currents(state.c.reshape(state.form.undefined.shape))
-    currents = jnp.stack([each.ravel() for each in along_axes], axis=1) * state.slopes
-    flows = jnp.stack([currents, drifts * state.c[:, None]])
-    return jnp.sum(flows * forces, axis=2) @ state.masses
+    currents = np.stack([each.ravel() for each in along_axes], axis=1) * state.slopes
+    return np.sum([currents, drifts * state.c[:, None]] * forces, axis=2) @ state.masses
 
 
 class Modal(Question):
@@ -85,8 +77,8 @@ class Modal(Question):
 
     def ask(self, state: Sampled, tau: float) -> Found:
         found: Any = None
-        for modes, steps in modes_of(state, self.starts(state)):
-            before, found = found, self.answer(state, modes)._replace(steps=steps)
+        for modes in modes_of(state, self.starts(state)):
+            before, found = found, self.answer(state, modes)
             if before is not None:
                 found = found._replace(error=self.gap(found.value, before.value))
                 if found.error < tau:
@@ -104,16 +96,16 @@ class Rates(Modal):
     def starts(self, state: Sampled) -> Vectors:
         offsets = state.x - state.masses * state.c @ state.x
         offsets /= np.sqrt(np.abs(state.masses * state.c) @ offsets**2)
-        rng, count = np.random.default_rng(0), min(self.count, tuning.MOST_ALIKE)
+        rng, count = np.random.default_rng(0), min(self.count, _MOST_ALIKE)
         waves = np.cos(rng.standard_normal((count, 8, offsets.shape[1])) @ offsets.T + 1)
         return waves.sum(axis=1) * state.c
 
     def answer(self, state: Sampled, modes: Modes) -> Found:
-        rates, wanted = modes.rates, self.count + tuning.MOST_ALIKE
+        rates, wanted = modes.rates, self.count + _MOST_ALIKE
         order = np.lexsort((-rates.imag, rates.real + self.tol * np.abs(rates.imag)))
         order = order[modes.residuals[order] < 0.1][: 4 * wanted]
         roughness = state.roughness(modes.turn[:, order].T @ modes.basis)
-        true = roughness.max(axis=1) < tuning.ROUGHEST_MODE
+        true = roughness.max(axis=1) < 0.3  # a rougher mode is the lattice's own, not the model's
         found = np.append(rates[order[true]], np.full(wanted, np.nan))[:wanted]
         worst = roughness[true][: self.count].max(axis=0, initial=true.sum() < self.count)
         return Found(found, worst)
@@ -171,14 +163,15 @@ class Correlation(Fluctuations):
 class Spectrum(Fluctuations):
     """Its values, and below them the floors under which a value counts as a zero.
 
-    A velocity's spectrum has a true zero at ω = 0, to which no error can be relative.
+    A velocity's spectrum has a true zero at ω = 0, to which no error can be relative. The floor
+    is a thousandth of a Lorentzian with the same variance.
     """
 
     def _sum(self, rates: np.ndarray, weights: Complex[np.ndarray, "m n n"]) -> np.ndarray:
         weights, squares = np.diagonal(weights, 0, 1, 2), self.points[:, None] ** 2
         variances, first, second = np.abs(rates ** np.arange(3)[:, None] @ weights) + 1e-300
         usual = np.maximum(first / variances, np.sqrt(second / variances))
-        floors = tuning.SPECTRUM_FLOOR * variances * 2 * usual / (usual**2 + squares) + 1e-300
+        floors = 1e-3 * variances * 2 * usual / (usual**2 + squares) + 1e-300
         return np.stack([np.maximum((2 * rates / (rates**2 + squares) @ weights).real, 0), floors])
 
     def _gaps(self, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
@@ -187,40 +180,30 @@ class Spectrum(Fluctuations):
 
 def answered(
     operator: Operator, guess: Start, question: Question, tol: float, bar: Progress
-) -> Estimate[Rung[np.ndarray]]:
-    landscape, box = survey(operator, guess), None
+) -> Attempt[np.ndarray | None]:
+    """Ask the question of finer and finer lattices. The value is None if none had an answer."""
 
-    def attempt(sites: Sites, tau: float, budget: int) -> Rung[Any]:
-        nonlocal box
-        plan = Plan("frozen", sites, shape_for(operator, sites, tau))
-        search = Search.of(operator, landscape, plan, tau)
-        settled = search.settle(box)
-        box, record = settled.box if settled.fits else None, jax.device_get(settled.record)
-        if result := search.verdict(landscape, settled):
-            return Rung(None, result, record.roughness, record.lost, tuning.STATIONARY_STEPS)
-        form, u, slopes = _sampled(search, settled.solved)
-        masses = np.ravel(outer([np.asarray(axis.masses) for axis in form.axes]))
-        fields = form, np.asarray(u), np.asarray(slopes), masses, np.asarray(settled.c).ravel()
-        state = Sampled(operator.in_user_variables(), *fields, not operator.geometry.exits)
-        found = question.ask(state, tau)
-        roughness, error = np.maximum(found.roughness, record.roughness), record.lost + found.error
-        blame = Result.SLOW_HOPPING if landscape.wells > 1 else Result.OK
-        steps = found.steps + tuning.STATIONARY_STEPS
-        region = Region(search.variables, settled.solved, sites)
-        return Rung(found.value, Result.OK, roughness, error, steps, blame, region)
+    def answer(search: Search, settled: Settled) -> Attempt[Any]:
+        if result := search.verdict(settled):
+            return Attempt(None, result, settled.lost, {"roughness": settled.roughness}, False)
+        xs, slopes, _ = search.assemble.charts(settled.grid)
+        u, stretch = (
+            np.stack([np.broadcast_to(x, settled.c.shape).ravel() for x in each], axis=1)
+            for each in (xs, slopes)
+        )
+        sites = settled.grid.masses.ravel(), settled.c.ravel()
+        found = question.ask(
+            Sampled(operator.in_user_variables(), settled.form, u, stretch, *sites, bar), search.tau
+        )
+        details = {"roughness": np.maximum(found.roughness, settled.roughness), "places": xs}
+        return Attempt(found.value, Result.OK, settled.lost + found.error, details)
 
-    return converge(operator, 0, tol, attempt, question.gap, bar)
+    def compared(fine: Attempt[Any], coarse: Attempt[Any], _: float) -> Attempt[Any]:
+        return fine._replace(error=fine.error + question.gap(fine.value, coarse.value))
 
-
-@eqx.filter_jit
-def _sampled(
-    search: Search, box: Box
-) -> tuple[WeakForm, Float[Array, "sites N"], Float[Array, "sites N"]]:
-    variables, axes = search.variables, boxes.axes_in(search.variables, box)
-    charts = [v.to_user(axis.nodes)[:2] for v, axis in zip(variables, axes, strict=True)]
-    u, slopes = (
-        jnp.stack(jnp.meshgrid(*each, indexing="ij"), axis=-1).reshape(-1, len(axes))
-        for each in zip(*charts, strict=True)
+    best = refined_at_rest(operator, guess, tol, answer, compared, bar)
+    if best.result:
+        return best
+    return narrow.checked_across(
+        best, [x.ravel() for x in best.details["places"]], operator, 0, tol
     )
-    form = WeakForm.of(search.operator.in_user_variables(), variables, axes, jnp.zeros(()))
-    return form, u, slopes

@@ -3,21 +3,18 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._control import tuning
 from .._control.engine import Problem
+from .._control.stops import Time
 from .._density.start import Start, start_size, start_time
-from .._ground.backend import namespace
+from .._ground.backend import constant, namespace, quietly, to_host
 from .._ground.checks import check_number, is_traced, require_x64
 from .._model.operator import Operator
 from .._model.sde import SDE
+from .sizes import MOST_VARIABLES
 
-MOST_VARIABLES = len(tuning.FIRST_SITES)
+_HORIZON = 1e30  # times the soonest passage, by which an endless one has to be over
 
 
 def check_lattice(operator: Operator, method: str = "frozen") -> None:
@@ -56,18 +53,16 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
     problem = Problem.of(model, start, last, t0)
     soon = _soonest(problem)
     xp = namespace(soon, last)
-    soon = xp.asarray(soon)
-    last = t0 + tuning.HORIZON * soon if until is None else last
+    last = t0 + _HORIZON * soon if until is None else last
     return replace(problem, ts=xp.stack([t0 + xp.minimum(soon, (last - t0) / 2), last]))
 
 
-@eqx.filter_jit
-def _soonest(problem: Problem) -> Float[Array, ""]:
-    """About when the noise or the drift carries the start to an absorbing end."""
-    operator, x, t0 = problem.operator, problem.start.mean, problem.t0
-    plain, bounds = operator.in_user_variables(), np.array(operator.coordinates.bounds)
-    drift, diffusion = plain.drift(t0, x), jnp.diagonal(plain.diffusion(t0, x))
-    exiting = np.nonzero(operator.geometry.absorbing)
-    gaps = jnp.abs(bounds[exiting] - x[exiting[0]])
-    rates = jnp.abs(drift[exiting[0]]) / gaps + 2 * diffusion[exiting[0]] / gaps**2
-    return jax.lax.stop_gradient(1 / jnp.where(rates.max() > 0, rates.max(), 1))
+@quietly
+def _soonest(problem: Problem) -> Time:
+    """Return about when the noise or the drift carries the start to an absorbing end."""
+    operator, x, xp = problem.operator, to_host(problem.start.mean), namespace(problem)
+    (drift,), (noise,) = operator.in_user_variables().fields().at(problem.t0, x[None])
+    exiting, sides = np.nonzero(operator.geometry.absorbing)
+    gaps = abs(np.array(operator.coordinates.bounds)[exiting, sides] - x[exiting])
+    rate = xp.max(abs(drift[exiting]) / gaps + (noise[exiting] ** 2).sum(axis=1) / gaps**2)
+    return constant(xp, 1 / xp.where(rate > 0, rate, 1))

@@ -3,112 +3,117 @@
 With ends that absorb, the same solve gives the time spent at each place by paths from the wells.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
-from .._control import tuning
 from .._control.results import Code, Result, first_of
 from .._control.wells import Landscape
-from .._density.gaussians import Gaussians
-from .._density.lattice import Plan, outer
-from .._ground.checks import under_trace
-from .._ground.tracing import stop_gradient
+from .._ground.backend import AnyArray, constant, namespace, repeat, when
+from .._ground.progress import Progress
 from .._model.ends import behaviour
 from .._model.operator import Operator
-from . import box as boxes
-from .axes import Box, Variable, variables
-from .linear import solver
-from .mixture import Conversion
-from .propagator import Record
+from .box import FIRST_REACH, Box, Grid, Outline, Weights, allowed, around, union
+from .linear import Solver, solver
 from .start import weights_of
-from .weak_form import WeakForm, Weights, l1_norm
+from .stepper import MOST_ROUGHNESS
+from .variables import Walled, variables_of
+from .weak_form import Assembler, WeakForm
+
+_MOST_BOXES = 50  # enough to grow a millionfold
 
 
 class Settled(NamedTuple):
-    record: Record  # its `lost` is the mass at the faces, and what the linear solve left undone
+    grid: Grid
+    form: WeakForm
+    solver: tuple[Solver, Float[AnyArray, ""]]  # as `linear.solver` gave it
     c: Weights
-    solved: Box  # in which c lies
-    hopping: Float[Array, ""]  # about the time that the wells take to reach their weights
+    roughness: Float[AnyArray, " N"]
+    lost: Float[AnyArray, ""]  # the mass at the faces, and what the linear solve left undone
+    hopping: Float[AnyArray, ""]  # about the time that the wells take to reach their weights
     box: Box  # that would suit it
-    fits: Bool[Array, ""]  # that is the box that it was solved in
+    fits: Bool[AnyArray, ""]  # the box that it was solved in will do
 
 
-class Search(eqx.Module):
-    operator: Operator
-    variables: tuple[Variable, ...]
-    conversion: Conversion
-    wells: Gaussians  # with equal weights
+class Search:
+    """The search for a stationary density on one lattice."""
 
-    @classmethod
-    def of(cls, operator: Operator, landscape: Landscape, plan: Plan, tau: float) -> Self:
-        wells = landscape.mixture()
-        ends = behaviour(operator, jnp.zeros(()), operator.coordinates.to_user(wells.means[0]))
-        lattice = variables(operator, ends, plan.sites, plan.sites, closed=True)
-        return cls(operator, lattice, Conversion.of(lattice, plan.shape, tau), wells)
-
-    def verdict(self, landscape: Landscape, settled: Settled) -> Code:
-        record = settled.record
-        return first_of(
-            (landscape.result != Result.OK, landscape.result),
-            (sum(v.holds.sum() for v in self.variables) > 0, Result.HELD),
-            (~jnp.isfinite(record.misfit), Result.NOT_FOUND),
-            (record.roughness.max() > tuning.MOST_ROUGHNESS, Result.TOO_COARSE),
-            (~settled.fits & (record.lost > tuning.MOST_UNDETECTED), Result.SPREADS),
-        )
+    def __init__(
+        self,
+        operator: Operator,
+        landscape: Landscape,
+        sites: tuple[int, ...],
+        tau: float,
+        bar: Progress | None,
+    ) -> None:
+        self.operator, self.landscape, self.tau, self.bar = operator, landscape, tau, bar
+        self.xp, self.wells = namespace(operator, landscape), landscape.mixture()
+        ends = behaviour(operator, np.zeros(()), operator.coordinates.to_user(self.wells.means[0]))
+        self.variables = variables_of(operator, ends, sites, closed=True)
+        self.assemble = Assembler(operator, self.variables, tau)
 
     def settle(self, box: Box | None = None) -> Settled:
-        """Solve, refit the box, and so on until it stays."""
-        box = _around(self.variables, self.wells, tuning.FIRST_REACH) if box is None else box
-        if not under_trace(self):
-            for _ in range(tuning.MOST_BOXES):
-                settled = self._solve(box)
-                if settled.fits:
-                    break
-                box = settled.box
-            return settled
+        """Solve, refit the box, and so on until the box stays."""
+        xp, solved = self.xp, list[Settled]()
+        box = around(self.variables, self.wells, FIRST_REACH) if box is None else box
 
         def refit(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            settled = stop_gradient(self)._solve(state[0])
-            return settled.box, settled.fits, state[2] + 1
+            solved[:] = [self.solved_in(state[0])]
+            box, fits = constant(xp, solved[0].box), solved[0].fits
+            return xp.where(fits, state[0], box), fits, state[2] + 1
 
-        def unsettled(state: tuple[Any, ...]) -> Array:
-            return ~state[1] & (state[2] < tuning.MOST_BOXES - 1)
+        def unsettled(state: tuple[Any, ...]) -> Any:
+            return ~state[1] & (state[2] < _MOST_BOXES)
 
-        return self._solve(jax.lax.while_loop(unsettled, refit, (box, False, 0))[0])
+        box = repeat(xp, unsettled, refit, (box, np.False_, 0))[0]
+        return solved[0] if xp is np else self.solved_in(box)  # which alone is differentiated
 
-    @eqx.filter_jit
-    def _solve(self, box: Box) -> Settled:
-        variables, axes = self.variables, boxes.axes_in(self.variables, box)
-        form = WeakForm.of(self.operator.in_user_variables(), variables, axes, jnp.zeros(()))
-        masses = outer([axis.masses for axis in axes])
-        seed = stop_gradient(weights_of(self.wells, self.operator.coordinates, variables, axes))
-        seed /= jnp.sum(masses * seed)
-        solve, rate = solver(form, seed)
+    def verdict(self, settled: Settled) -> Code:
+        holds = sum(v.holds.sum() for v in self.variables if isinstance(v, Walled))
+        return first_of(
+            (self.landscape.result != Result.OK, self.landscape.result),
+            (holds > 0, Result.HELD),
+            (~self.xp.isfinite(settled.c).all(), Result.NOT_FOUND),
+            (settled.roughness.max() > MOST_ROUGHNESS, Result.TOO_COARSE),
+            (~settled.fits & (settled.lost > 0.01), Result.SPREADS),
+        )
+
+    def solved_in(self, box: Box, often: bool = False) -> Settled:
+        """Return the density in this box, with a solver that may be used `often`."""
+        xp, variables, grid = self.xp, self.variables, Grid.of(self.variables, box)
+        form, several = self.assemble(grid, np.zeros(1)).at(0), self.landscape.wells > 1
+        seed = constant(xp, weights_of(self.wells, self.operator.coordinates, variables, grid))
+        seed = seed / grid.mass(seed)
+        solve, rate = solver(form, grid, seed, self.bar, often)
         c, undone = solve(seed)
-        several = jnp.sum(self.wells.weights > 0) > 1
-        hopping = l1_norm(axes, solve(stop_gradient(several * (seed - c)))[0]) / rate
-
-        c /= jnp.sum(masses * c)
-        roughness = boxes.roughness(axes, c)
-        lost = boxes.escaping(variables, box, c).sum() + undone
-        mixture, misfit = self.conversion(variables, axes, c)
-        record = Record(mixture, *stop_gradient((roughness, lost, misfit)))
-        outline = boxes.Outline.of(axes, c, tuning.FAINTEST * self.conversion.tau)
-        new = self._refitted(box, outline, roughness.max() < tuning.MOST_ROUGHNESS, several)
-        return Settled(record, c, box, hopping, new, jnp.all(new == box))
-
-    def _refitted(self, box: Box, outline: boxes.Outline, resolved: Array, several: Array) -> Box:
-        """A density that is all ripple says only that the box is too wide, not where it lies."""
-        variables, middle = self.variables, box.mean(axis=1, keepdims=True)
-        core = jnp.where(several, boxes.around(variables, self.wells, 1.0), jnp.nan)
-        outline = outline._replace(wide=boxes.union(outline.wide, core))
-        fitted = boxes.refitted(variables, box, outline, tuning.STATIONARY_GROWTH)
-        smaller = boxes.union(middle + tuning.SHRINKING * (box - middle), core)
-        return jnp.where(resolved, fitted, boxes.within_walls(variables, smaller))
-
-
-_around = eqx.filter_jit(boxes.around)
+        unsettled = constant(xp, seed - c)
+        hopping = when(
+            xp,
+            several,
+            lambda _: constant(xp, grid.l1_norm(solve(unsettled)[0]) / rate),
+            xp.zeros(()),
+        )
+        c = c / grid.mass(c)
+        outline = Outline.of(grid, c, self.tau)
+        lost = (grid.free * abs(outline.at_faces)).sum() + undone
+        core = xp.where(several, around(variables, self.wells, 1.0), np.nan)
+        fitted = outline._replace(wide=union(outline.wide, core)).refitted(variables, grid, 0.15)
+        # A density that is all ripple says only that the box is too wide, not where it lies.
+        smaller = allowed(variables, union(0.7 * box + 0.3 * box.mean(axis=1, keepdims=True), core))
+        new = xp.where(outline.roughness.max() < MOST_ROUGHNESS, fitted, smaller)
+        # A dear solve is not repeated to take in a tail that is negligible already.
+        enough = (
+            (len(variables) > 1) & (lost < self.tau / 10) & (xp.diff(new) >= xp.diff(box)).all()
+        )
+        return Settled(
+            grid,
+            form,
+            (solve, rate),
+            c,
+            outline.roughness,
+            lost,
+            hopping,
+            new,
+            enough | (new == box).all(),
+        )

@@ -1,102 +1,204 @@
-"""One step of `ċ = A c`.
+"""One step of `ċ = A c`, by one of three methods.
 
 One variable takes implicit steps, which no stiffness slows. In several no matrix is formed: a step
 is the exponential's series in Faber polynomials, or under a drive an explicit Runge–Kutta step.
-All three are fixed linear maps of c, so a derivative is as stable as the value.
+Each is a linear map of c that sees the model only as arrays, so a derivative is as stable as the
+value, and models of one shape share a compiled step.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import diffrax
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
+from numpy.polynomial import Legendre
 
-from .._control import tuning
-from .._control.runge_kutta import lower_rows, stage_times
-from .._ground.tracing import stop_gradient
-from .._math.dense import LU
-from .weak_form import WeakForm, Weights
+from .._control import runge_kutta
+from .._control.stops import Time
+from .._density.hazards import NODES
+from .._ground.backend import AnyArray, constant, namespace, preconditioner, scan, when
+from .box import Grid, Weights
+from .weak_form import WeakForm
 
 
-def implicit(
-    form: Callable[[Array], WeakForm], t0: Array, t1: Array, c: Weights, growth: Any, whole: bool
-) -> tuple[Weights, Weights]:
-    """The new c and its error, by Kennedy and Carpenter's pair of order 5.
+class Stepped(NamedTuple):
+    path: Float[AnyArray, "..."]  # c at some shares of the step, of which the last is its end
+    error: Float[AnyArray, ""]  # in L1, over that allowed
+    probed: Float[AnyArray, "nodes probes"] | None  # the form's probes, at the hazards' nodes
 
-    A at t0 is taken implicitly, and what the drive has changed since explicitly, so one
-    factorisation will do. That leaves stiff errors, which an outflow would magnify; so the `whole`
-    of A may be factorised at each stage. With `growth` added to A, a density that only decays at
-    that rate stands still, and takes long steps.
+
+class Method(NamedTuple):
+    # From the form at the stages, the grid, h, c, τ, and a rate to be added to A if it can be.
+    step: Callable[[WeakForm, Grid, Time, Weights, AnyArray, AnyArray], Stepped]
+    order: int  # the power of h with which its error grows
+    stages: Float[np.ndarray, " stages"]  # the shares of a step at which it needs a driven model
+    spill: float  # of τ, that a step may carry into the outermost spacing in any case
+
+
+def interpolation(known: Float[np.ndarray, " K"], wanted: AnyArray) -> Float[AnyArray, "... K"]:
+    """Return the weights of Lagrange's polynomial through values at the known places."""
+    same = np.eye(len(known), dtype=bool)
+    factors = (wanted[..., None, None] - known) / (known[:, None] - known + same)
+    return namespace(wanted).where(same, 1, factors).prod(axis=-1)
+
+
+# Radau's collocation with six stages, which has order 11 at the end of a step ---------------------
+
+_RADAU = np.append((Legendre.basis(6) - Legendre.basis(5)).roots().astype(float)[:-1] / 2 + 0.5, 1)
+PATH = np.append(0, _RADAU)
+_POWERS = np.arange(1, len(PATH))
+_SLOPES = _POWERS * _RADAU[:, None] ** (_POWERS - 1) @ np.linalg.inv(_RADAU[:, None] ** _POWERS)
+# Its eigenvectors part the stages' equations into three conjugate pairs, each of the size of c.
+_SHIFTS, _VECTORS = np.linalg.eig(_SLOPES)
+_UPPER = _SHIFTS.imag > 0
+_PARTED, _REJOINED = np.linalg.inv(_VECTORS)[_UPPER], 2 * _VECTORS[:, _UPPER]
+_AT_START, _AT_NODES = interpolation(_RADAU, np.zeros(())), interpolation(_RADAU, NODES)
+
+
+def _implicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, growth: Any) -> Stepped:
+    """Solve for the stages with the mean of A, and correct for the drive until that is done.
+
+    With `growth` added to A, a density that only decays at that rate stands still, and so takes
+    long steps. The error is how far the stages' polynomial misses the start, which bounds that of
+    any time within the step.
     """
-    (outer, inner), h, unit = diffrax.KenCarp5.tableau.tableaus, t1 - t0, np.eye(len(c))
-    gammas: Any = inner.a_diagonal
+    xp, unit = namespace(c), np.eye(len(c))
+    matrices = h * (form.matrix() + growth * unit)
+    solve = preconditioner(xp, _SHIFTS[_UPPER, None, None] * unit - matrices.mean(axis=0))
 
-    def factorised(t: Array) -> tuple[WeakForm, LU]:
-        held = form(t)
-        matrix = stop_gradient(held).matrix() + growth * unit
-        return held, LU.of(unit - gammas[-1] * h * matrix)
+    def corrected(state: Any) -> Any:
+        changes = state[0]
+        misses = (matrices @ (c + changes)[..., None])[..., 0] - _SLOPES @ changes
+        correction = (_REJOINED @ solve(_PARTED @ misses)).real
+        return changes + correction, (abs(constant(xp, correction)) @ grid.masses).max()
 
-    def stage(state: Any, row: Any) -> tuple[Any, None]:
-        ks, (i, weights, t) = state[0], row
-        held, factors = factorised(t) if whole else first
-        given = c + h * jnp.tensordot(weights, ks, 2)
-        value = factors.solve(lambda x: x - gammas[-1] * h * (held(x) + growth * x), given)
-        slope = held(value) + growth * value
-        rest = 0 * slope if whole else form(t)(value) + growth * value - slope
-        return (ks.at[i].set(jnp.stack([rest, slope])), factors), None
+    def sweep(state: Any, k: Any) -> tuple[Any, None]:
+        return when(xp, (k < 3) | (state[1] > tau / 30), corrected, state), None
 
-    weights, first = np.stack([lower_rows(outer), lower_rows(inner)], axis=-1), factorised(t0)
-    rows = np.arange(1, len(weights)), weights[1:], stage_times(inner, t0, t1)[1:]
-    ks = jnp.zeros((len(weights), 2, len(c))).at[0, 1].set(first[0](c) + growth * c)
-    ks, factors = jax.lax.scan(stage, (ks, first[1]), rows)[0]
-    # The last solve leaves out of the error the modes that the step has damped.
-    error = factors.substitute(stop_gradient(h * inner.b_error @ ks.sum(1)))
-    return c + h * inner.b_sol @ ks.sum(1), error
+    # A constant A needs one sweep, and each order of derivative one more.
+    sweeps = np.arange(10 if len(matrices) > 1 else 1 if xp is np else 3)
+    changes, last = scan(xp, sweep, (xp.zeros((len(_RADAU), len(c))), xp.zeros(())), sweeps)[0]
+    error = grid.l1_norm(_AT_START @ changes) / (3 * tau + grid.roughness(c)[0])
+    error = xp.maximum(error, 10 * last / tau) if len(matrices) > 1 else error
+    stages = c + changes
+    probed = None if form.probes is None else _AT_NODES @ (form.probes @ stages[..., None])[..., 0]
+    return Stepped(xp.concatenate([c[None], stages]), error, probed)
 
 
-def exponential(form: WeakForm, h: Array, c: Weights) -> tuple[Weights, Weights]:
-    """`exp(hA) c` and its error, by the Faber series on an ellipse about A's spectrum.
+# The exponential ----------------------------------------------------------------------------------
+
+_BLOCK, _TERMS = 8, 96  # of the Faber series: those between two looks at its error, and the most
+_SAFE_TERMS = 32  # in a step that has no control
+_ORDER = 16  # about the power of h with which the rest of the series grows
+_DEGREES = np.arange(_TERMS + 1)
+_CIRCLE = np.exp(2j * np.pi * np.arange(3 * _TERMS) / (3 * _TERMS))
+_FOURIER = _CIRCLE[:, None] ** -_DEGREES / len(_CIRCLE)
+_EXPLICIT_SHARE = 0.01  # of τ, for an explicit step, whose error is ripple that misleads the box
+
+
+def _faber(
+    form: WeakForm, h: Time, c: Weights, terms: int, weigh: Callable[[Weights], Any] | None
+) -> tuple[Weights, Float[AnyArray, ""], AnyArray | None]:
+    """Return `exp(hA) c`, its error and the probes, by the series on an ellipse about A's spectrum.
 
     The ellipse is `z = −α + γ(w + δ/w)` for |w| = 1. With `Z = (A + α)/γ` the polynomials follow
     from `Fₖ₊₁ = Z Fₖ − δ Fₖ₋₁`, and their coefficients are those of `exp(hz)` in powers of w. Under
     noise alone they are Chebyshev's, and a step grows as the square of their number.
+
+    The series stops when its rest is under 1 by the norm `weigh`. The error is then given by the
+    share of the terms that were needed, so that the next step uses most of them.
     """
-    alpha, beta = spectrum(form)
+    xp, (alpha, beta) = namespace(c), spectrum(form)
     gamma, delta = (alpha + beta) / 2, (alpha - beta) / (alpha + beta)
-    k = np.arange(tuning.FABER_TERMS + 1)
-    w = np.exp(2j * np.pi * np.arange(4 * len(k)) / (4 * len(k)))
-    series = jnp.real(w ** -k[:, None] @ jnp.exp(h * (gamma * (w + delta / w) - alpha))) / len(w)
+    spans = h * (np.ones(1) if form.probes is None else np.append(NODES, 1))[:, None]
+    series = (xp.exp(spans * (gamma * (_CIRCLE + delta / _CIRCLE) - alpha)) @ _FOURIER).real
+    rests = abs(series[-1]) @ (_DEGREES[:, None] >= _DEGREES[_BLOCK - 1 : terms : _BLOCK])
 
-    def add(state: Any, row: Any) -> tuple[Any, None]:
+    factors = delta * np.append([0, 2], np.ones(terms - 2))
+    rows = series[-1, 1 : terms + 1].reshape(-1, _BLOCK), factors.reshape(-1, _BLOCK), rests
+
+    def probe(term: Weights) -> AnyArray:
+        return np.zeros(0) if form.probes is None else form.probes @ term.ravel()
+
+    def add(state: Any, row: Any) -> tuple[Any, AnyArray]:
         before, term, total = state
-        after = (form(term) + alpha * term) / gamma - row[1] * delta * before
-        return (term, after, total + row[0] * after), None
+        after = (form(term) + alpha * term) * (1 / gamma) - row[1] * before
+        return (term, after, total + row[0] * after), probe(after)
 
-    rows = series[1:], np.where(k[1:] < 3, 2.0 * (k[1:] - 1), 1)
-    (_, last, total), _ = jax.lax.scan(add, (c, c, series[0] * c), rows)
-    # What was cut off is put back at z = 0, where Fₖ = 1 + δᵏ, so that the mass is kept.
-    total /= series[0] + series[1:] @ (1 + delta ** k[1:])
-    return total, jnp.sum(jnp.abs(series[-2:])) * (jnp.abs(last) + jnp.abs(c))
+    def extend(state: Any, row: Any) -> tuple[Any, AnyArray]:
+        def extended(state: Any) -> Any:
+            sums, probed = scan(xp, add, state[0], row[:2])
+            rest = state[1] if weigh is None else constant(xp, row[2] * weigh(sums[1]))
+            return sums, rest, state[2] + _BLOCK, probed
+
+        state = when(xp, state[1] > 1, extended, state)
+        return state, state[3]
+
+    first = (c, c, series[-1, 0] * c), np.float64(2), np.int64(0), xp.tile(probe(c), (_BLOCK, 1))
+    ((*_, total), rest, used, _), probed = scan(xp, extend, first, rows)
+    series *= used >= _DEGREES
+    # What is cut off is put back at z = 0, where Fₖ = 1 + δᵏ, so that the mass is kept.
+    kept = series @ (delta**_DEGREES + (_DEGREES > 0))
+    if form.probes is not None:
+        probed = (series[:-1] @ xp.vstack([probe(c), probed.reshape(terms, -1)])) / kept[:-1, None]
+    return (
+        total / kept[-1],
+        xp.where(rest <= 1, (used / terms) ** _ORDER, xp.minimum(rest, 1e5)),
+        probed,
+    )
 
 
-def spectrum(form: WeakForm) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The real and the imaginary half-axis of an ellipse that holds nearly all of it.
+def spectrum(form: WeakForm) -> tuple[Float[AnyArray, ""], Float[AnyArray, ""]]:
+    """Return the real and the imaginary half-axis of an ellipse that holds nearly all of A's.
 
     The bounds are reached only in the box's corners. What lies outside shows in the last term.
     """
-    turning, damping = (jnp.max(rates) + 1e-300 for rates in form.rates())
-    return damping / 2 + turning / 4, turning / 2
+    turning, damping = (namespace(rates).max(rates) + 1e-300 for rates in form.rates())
+    return damping / 2 + turning / 4, 0.75 * turning
 
 
-def safe_exponential(form: WeakForm) -> tuple[Callable[[Weights], Weights], Float[Array, ""]]:
-    """`exp(hA)` in a few steps that need no control, and that h. It leaves only the slow modes."""
+def safe_span(form: WeakForm) -> Time:
+    """Return a time for `relaxed`, which is short enough to need no control."""
     alpha, beta = spectrum(form)
-    h = tuning.FABER_TERMS / (alpha + 3 * beta)
+    return _SAFE_TERMS / (alpha + 2 * beta)
 
-    def later(c: Weights) -> Weights:
-        return jax.lax.scan(lambda c, _: (exponential(form, h, c)[0], None), c, length=4)[0]
 
-    return later, 4 * h
+def relaxed(form: WeakForm, h: Time, c: Weights) -> Weights:
+    """Return `exp(hA) c`, which leaves only the slow modes."""
+    return _faber(form._replace(probes=None), h, c, _SAFE_TERMS, None)[0]
+
+
+def _slowed(form: WeakForm, grid: Grid, c: Weights, tau: AnyArray) -> WeakForm:
+    xp = namespace(c)
+    masses = constant(xp, grid.masses * c)
+    return form.slowed(masses > xp.maximum(0.01 * tau * masses.max(), -2 * masses.min()))
+
+
+def _exponential(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
+    def weigh(term: Weights) -> AnyArray:
+        return (grid.l1_norm(term) + 1) / (_EXPLICIT_SHARE * tau)
+
+    c, error, probed = _faber(_slowed(form.at(0), grid, c, tau), h, c, _TERMS, weigh)
+    return Stepped(c[None], error, probed)
+
+
+# Runge–Kutta --------------------------------------------------------------------------------------
+
+_BETWEEN_STAGES = runge_kutta.between_stages(NODES)
+
+
+def _explicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
+    form = _slowed(form, grid, c, tau)
+
+    def rate(stage: Any, c: Weights) -> tuple[Weights, AnyArray | None]:
+        now = form.at(stage)
+        return now(c), None if now.probes is None else now.probes @ c.ravel()
+
+    c, error, probed = runge_kutta.explicit_step(namespace(c), rate, h, c)
+    probed = None if probed is None else _BETWEEN_STAGES @ probed
+    return Stepped(c[None], grid.l1_norm(error) / (_EXPLICIT_SHARE * tau), probed)
+
+
+IMPLICIT = Method(_implicit, len(_RADAU), _RADAU, 0)
+EXPONENTIAL = Method(_exponential, _ORDER, np.zeros(1), _EXPLICIT_SHARE / 3)
+EXPLICIT = Method(_explicit, runge_kutta.ORDER, runge_kutta.SHARES, _EXPLICIT_SHARE / 3)

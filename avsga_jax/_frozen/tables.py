@@ -12,47 +12,50 @@ The tables hold no box, so that can be traced. They are made on the host unless 
 """
 
 import math
-from functools import cache
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._control import tuning
-from .._ground.backend import namespace
-from .._ground.checks import is_traced
-from .._ground.tracing import stop_gradient
+from .._ground.backend import AnyArray, Namespace, constant, namespace
 from .._math.quadrature import legendre_rule
 
+# In spacings. Wider Gaussians leave less ripple, here 1e-10 on an open axis, but are worse
+# conditioned: 1e9 on a cut one, whose ends need the width.
+_OPEN_WIDTH, _CUT_WIDTH = 1.1, 1.3
+OVERHANG = 5  # sites past a cut end; with 3 the error stalls at 1e-4
 _CORNER, _CORNER_NODES = 2.0, 32  # the panel at a cut end, in spacings, on which w may be infinite
 _PANEL_NODES = 6  # in each spacing
 
 
 class Table(NamedTuple):
-    """Rows and columns past the count are zero, so that one compiled program serves many counts."""
+    """The basis on the unit interval, and its matrices."""
 
-    centres: Float[Any, " n"]
-    width: Float[Any, ""]
-    mix: Float[Any, "n n"]  # φ from the Gaussians
-    powers: Float[Any, " 2"]
-    nodes: Float[Any, " n"]
-    masses: Float[Any, " n"]  # ∫wφ
-    from_values: Float[Any, "n n"]  # c from P at the nodes
-    divergence: Float[Any, "n n"]  # −∂J, for a current J that is nothing at the cut ends
-    gradient: Float[Any, "n n"]  # ∂P
-    laplacian: Float[Any, "n n"]  # the product of those two, integrated whole
-    rough: Float[Any, "n n"]  # the part of c that a slightly coarser lattice would miss
-    softening: Float[Any, "n n"]  # slows the few stiff modes that lie against a cut end
-    edges: Float[Any, "2 2 n"]  # φ and φ′, at 0 and at 1
-    outflow: Float[Any, "2 2 n"]  # through each end: from the rest of the current, and from D·P
-    period: Float[Any, ""]  # 1 on a circle, and else 0
+    centres: Float[AnyArray, " n"]
+    width: Float[AnyArray, ""]
+    mix: Float[AnyArray, "n n"]  # φ from the Gaussians
+    powers: Float[AnyArray, " 2"]
+    nodes: Float[AnyArray, " n"]
+    masses: Float[AnyArray, " n"]  # ∫wφ
+    from_values: Float[AnyArray, "n n"]  # c from P at the nodes
+    divergence: Float[AnyArray, "n n"]  # −∂J, for a current J that is nothing at the cut ends
+    gradient: Float[AnyArray, "n n"]  # ∂P
+    laplacian: Float[AnyArray, "n n"]  # the product of those two, integrated whole
+    rough: Float[AnyArray, "n n"]  # the part of c that a slightly coarser lattice would miss
+    softening: Float[AnyArray, "n n"]  # slows the few stiff modes that lie against a cut end
+    edges: Float[AnyArray, "2 2 n"]  # φ and φ′, at 0 and at 1
+    outflow: Float[
+        AnyArray, "2 2 n"
+    ]  # through each end: from the rest of the current, and from D·P
+    period: Float[AnyArray, ""]  # 1 on a circle, and else 0
 
-    def values(self, xi: Float[Any, " P"], rest: Float[Any, " P"]) -> Float[Any, "P n"]:
+    def values(
+        self, xi: Float[AnyArray, " P"], rest: Float[AnyArray, " P"]
+    ) -> Float[AnyArray, "P n"]:
         """`wφ`. `rest` is 1 − ξ, which near that end has digits that ξ has lost."""
-        xp = namespace(self, xi)
+        xp = namespace(self.mix, xi)
         offsets = xi[:, None] - self.centres
         gaussians = xp.exp(-(((offsets - self.period * xp.round(offsets)) / self.width) ** 2) / 2)
         return _weight(xp, self.powers, xi, rest)[:, None] * (gaussians @ self.mix)
@@ -66,18 +69,19 @@ class Ends(NamedTuple):
     absorbs: Any = (False, False)
 
 
-def table(count: int, capacity: int, cuts: tuple[bool, bool], ends: Ends | None = None) -> Table:
-    if is_traced(ends := ends or Ends()):
-        return _table(jnp, count, capacity, cuts, Ends(*map(jnp.asarray, ends)))
-    return _known(count, capacity, cuts, Ends(*(tuple(np.array(each).tolist()) for each in ends)))
+def table(count: int, cuts: tuple[bool, bool], ends: Ends | None = None) -> Table:
+    """Return the table of so many sites, with each end either cut or open."""
+    if (xp := namespace(ends := ends or Ends())) is not np:
+        return _table(xp, count, cuts, Ends(*map(xp.asarray, ends)))
+    return _known(count, cuts, Ends(*(tuple(np.array(each).tolist()) for each in ends)))
 
 
-@cache
-def _known(count: int, capacity: int, cuts: tuple[bool, bool], ends: Ends) -> Table:
-    return _table(np, count, capacity, cuts, Ends(*map(np.array, ends)))
+@lru_cache(maxsize=64)
+def _known(count: int, cuts: tuple[bool, bool], ends: Ends) -> Table:
+    return _table(np, count, cuts, Ends(*map(np.array, ends)))
 
 
-def _table(xp: Any, count: int, capacity: int, cuts: tuple[bool, bool], ends: Ends) -> Table:
+def _table(xp: Namespace, count: int, cuts: tuple[bool, bool], ends: Ends) -> Table:
     powers, walls, absorbs = ends.powers, ends.noisy & np.array(cuts), ends.absorbs
     centres, width, plain, xi, volumes, rough = _orthonormal(count, cuts)
     weights = volumes * _weight_factors(xp, xi, cuts, powers)
@@ -109,25 +113,25 @@ def _table(xp: Any, count: int, capacity: int, cuts: tuple[bool, bool], ends: En
 
     # Those modes just follow the rest, and still do if they are slowed to the fastest of the rest.
     noise = xp.prod(xp.where((np.array(cuts) & ~walls)[:, None], np.stack([xi, 1 - xi]), 1), axis=0)
-    unit = ((centres[1] - centres[0]) / np.pi) ** 2 / tuning.STIFFEST
+    unit = ((centres[1] - centres[0]) / np.pi) ** 2 / 1.5
     stiffness = (slopes.T * weights * noise) @ slopes * unit
-    rates, modes = xp.linalg.eigh(stop_gradient(stiffness) if xp is jnp else stiffness)
+    rates, modes = xp.linalg.eigh(constant(xp, stiffness))
     # The penalty's mode is slowed by an inertia of P at the end, which changes nothing as P is 0.
     inertia = (at.T * (absorbs & walls) * penalty * unit) @ at
     softening = xp.linalg.inv(modes * xp.maximum(rates, 1) @ modes.T + inertia)
 
-    unpadded = Table(
+    whole = Table(
         *(centres, np.float64(width), mix, powers, nodes, masses, mix),
         *(divergence, gradient, laplacian, turn.T @ lower.T @ rough @ change, softening),
         *(edges, outflow, np.float64(0)),
     )
-    return _completed(xp, unpadded, capacity)
+    return _completed(xp, whole)
 
 
-@cache
-def circle(count: int, capacity: int) -> Table:
+@lru_cache(maxsize=64)
+def circle(count: int) -> Table:
     """Wrapped Gaussians. Each matrix is a circulant, which Fourier's modes make diagonal."""
-    nodes, width = (np.arange(count) + 0.5) / count, tuning.OPEN_WIDTH / count
+    nodes, width = (np.arange(count) + 0.5) / count, _OPEN_WIDTH / count
     waves = math.tau * (np.fft.fftfreq(count, 1 / count) + count * np.arange(-2, 3)[:, None])
     shares = math.tau * count * width**2 * np.exp(-((waves * width) ** 2))  # of each alias
     norms = shares.sum(axis=0)
@@ -142,33 +146,24 @@ def circle(count: int, capacity: int) -> Table:
         *(nodes, np.float64(width), mix, np.zeros(2), nodes, np.full(count, count**-0.5), mix),
         *(-gradient, gradient, laplacian, rough, np.eye(count), nothing, nothing, np.float64(1)),
     )
-    return _completed(np, whole, capacity)
+    return _completed(np, whole)
 
 
-def _conserving(xp: Any, masses: Float[Any, " n"], matrix: Float[Any, "n n"]) -> Float[Any, "n n"]:
+def _conserving(
+    xp: Namespace, masses: Float[AnyArray, " n"], matrix: Float[AnyArray, "n n"]
+) -> Float[AnyArray, "n n"]:
     return matrix - xp.outer(masses, masses @ matrix) / (masses @ masses)
 
 
-def _completed(xp: Any, whole: Table, capacity: int) -> Table:
-    """With `from_values`, and padded."""
-    whole = whole._replace(from_values=xp.linalg.inv(whole.values(whole.nodes, 1 - whole.nodes)))
-    extra = (0, capacity - len(whole.nodes))
-    squares = ("mix", "from_values", "divergence", "gradient", "laplacian", "rough", "softening")
-    return whole._replace(
-        centres=xp.pad(whole.centres, extra),
-        nodes=xp.pad(whole.nodes, extra, mode="edge"),
-        masses=xp.pad(whole.masses, extra),
-        edges=xp.pad(whole.edges, [(0, 0), (0, 0), extra]),
-        outflow=xp.pad(whole.outflow, [(0, 0), (0, 0), extra]),
-        **{name: xp.pad(getattr(whole, name), extra) for name in squares},
-    )
+def _completed(xp: Namespace, whole: Table) -> Table:
+    return whole._replace(from_values=xp.linalg.inv(whole.values(whole.nodes, 1 - whole.nodes)))
 
 
 def _lattice(count: int, cuts: tuple[bool, bool]) -> tuple[Float[np.ndarray, " n"], float]:
     """The Gaussians' centres and their width. A short lattice cannot spare the whole overhang."""
-    overhang = np.where(cuts, min(tuning.OVERHANG, count / 4 - 1), -0.5)
+    overhang = np.where(cuts, min(OVERHANG, count / 4 - 1), -0.5)
     spacing = 1 / (count - 1 - overhang.sum())
-    width = spacing * (tuning.CUT_WIDTH if any(cuts) else tuning.OPEN_WIDTH)
+    width = spacing * (_CUT_WIDTH if any(cuts) else _OPEN_WIDTH)
     return spacing * (np.arange(count) - overhang[0]), width
 
 
@@ -176,8 +171,8 @@ def _coarser(count: int) -> int:
     return count - 2 - count // 16
 
 
-@cache
-def _orthonormal(count: int, cuts: tuple[bool, bool]) -> tuple[Any, ...]:
+@lru_cache(maxsize=64)
+def _orthonormal(count: int, cuts: tuple[bool, bool]) -> tuple[AnyArray, ...]:
     """Centres, width, an orthonormal mix, a quadrature rule, and what a coarser lattice misses."""
     centres, width = _lattice(count, cuts)
     spacing = centres[1] - centres[0]
@@ -207,11 +202,11 @@ def _gaussians(xi: np.ndarray, centres: np.ndarray, width: float) -> tuple[np.nd
     return values, -z / width * values, (z**2 - 1) / width**2 * values
 
 
-def _weight(xp: Any, powers: Any, xi: Any, rest: Any) -> Any:
+def _weight(xp: Namespace, powers: Any, xi: Any, rest: Any) -> Any:
     return xp.exp(powers @ xp.log(xp.maximum(xp.stack([xi, rest]), 1e-100)))
 
 
-def _weight_factors(xp: Any, xi: np.ndarray, cuts: tuple[bool, bool], powers: Any) -> Any:
+def _weight_factors(xp: Namespace, xi: np.ndarray, cuts: tuple[bool, bool], powers: Any) -> Any:
     """w at the nodes, but in the corners what makes the rule exact for w times a polynomial."""
     t, k = legendre_rule(_CORNER_NODES)[0], np.arange(_CORNER_NODES)
     legendre = np.polynomial.legendre.legvander(2 * t - 1, _CORNER_NODES - 1) * (2 * k + 1)
@@ -224,13 +219,3 @@ def _weight_factors(xp: Any, xi: np.ndarray, cuts: tuple[bool, bool], powers: An
         whole = xp.concatenate([corner, np.ones(len(xi) - len(t))])
         factors = factors * (whole[::-1] if side else whole)
     return factors
-
-
-def stacked(tables: list[list[Table]]) -> Table:
-    """One table with two leading axes."""
-    xp = namespace(tables)
-
-    def stack(rows: list[Table]) -> Table:
-        return jax.tree.map(lambda *leaves: xp.stack(leaves), *rows)
-
-    return stack([stack(row) for row in tables])

@@ -1,141 +1,185 @@
-"""The operator on a lattice. With the model's values at the nodes, the weak form
-
-    ċⱼ = ∫ ∂ᵢφⱼ (fᵢP − ∂ₖ(DᵢₖP)) dz
-
-is a few small matrix products along each axis. No current through a cut end is its natural
-condition, so such an end reflects unless its table says otherwise.
-"""
+"""The operator A on a lattice, as a sum of terms. This is the only place that sees the model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
+from operator import add
 from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from .._density.lattice import along, outer
-from .._ground.tracing import stop_gradient
+from .._ground.backend import AnyArray, add_diagonal, constant, namespace
 from .._model.operator import Operator
-from .axes import Axis, Variable
-
-Weights = Float[Array, "*sites"]
+from .axes import Axis
+from .box import Grid, Weights
+from .terms import CrossDiffusion, Diffusion, Drift, Matrices, Term, Upwind
+from .variables import OUTWARDS, Variable, Walled
 
 
 class WeakForm(NamedTuple):
-    """A at one time. `diffusion` has only the entries with i ≥ k that can be other than zero."""
+    """A at one time, or with a leading axis for several."""
 
     axes: tuple[Axis, ...]
-    drift: tuple[Weights, ...]
-    diffusion: dict[tuple[int, int], Float[Array, "..."]]  # one number each, if it is additive
-    undefined: Bool[Array, "*sites"]  # the model is not finite here, and is taken to be still
-
-    @classmethod
-    def of(
-        cls, operator: Operator, variables: Sequence[Variable], axes: Sequence[Axis], t: Array
-    ) -> Self:
-        """By Itô's formula, from the operator in the user's variables."""
-        charts = [v.to_user(axis.nodes) for v, axis in zip(variables, axes, strict=True)]
-        xs, slopes, bends = (
-            jnp.meshgrid(*each, indexing="ij") for each in zip(*charts, strict=True)
-        )
-
-        def fields(*point: Array) -> tuple[list[Array], dict[tuple[int, int], Array]]:
-            return list(operator.drift(t, jnp.stack(point))), operator.entries(t, jnp.stack(point))
-
-        flat = jax.vmap(fields)(*(x.ravel() for x in xs))
-        drift, entries = jax.tree.map(lambda field: field.reshape(xs[0].shape), flat)
-        diffusion = {(i, k): d / (slopes[i] * slopes[k]) for (i, k), d in entries.items()}
-        drift = [f / slopes[i] - bends[i] * diffusion.get((i, i), 0) for i, f in enumerate(drift)]
-        undefined = ~jnp.isfinite(sum([*drift, *diffusion.values()]))
-        defined = jax.tree.map(lambda field: jnp.where(undefined, 0, field), (drift, diffusion))
-        constant = operator.entries(t, jnp.zeros(len(axes))) if operator.additive else None
-        if len(axes) == 1 and operator.geometry.exits:  # explicit steps could not afford it
-            outwards = jnp.array([drift[0][0] < 0, drift[0][-1] > 0])
-            axes = [axes[0].upwind(variables[0].vanishes & outwards)]
-        return cls(tuple(axes), tuple(defined[0]), constant or defined[1], undefined)
+    terms: tuple[Term, ...]  # the drifts come first
+    undefined: Bool[AnyArray, "*sites"]  # the model is not finite here, and is taken to be still
+    # Their sums with c are what leaves by each absorbing end in unit time, and then the mass.
+    probes: Float[AnyArray, "..."] | None
 
     def __call__(self, c: Weights) -> Weights:
-        """`A c`."""
-        terms = []
-        for i, axis in enumerate(self.axes):
-            current = self._current(i, c)
-            # Passes over memory cost more than the products, so there are as few as can be.
-            if (own := self.diffusion.get((i, i))) is None:
-                terms.append(along(i, axis.divergence, current))
-            elif own.ndim == 0:
-                terms += [along(i, axis.divergence, current), along(i, own * axis.laplacian, c)]
-            else:
-                both = jnp.hstack([axis.divergence, axis.laplacian])
-                terms.append(along(i, both, jnp.concatenate([current, own * c], i)))
-        return reduce(jnp.add, terms)
+        """Return `A c`."""
+        return reduce(add, (_applied(t.matrices(self.axes), t.values, c) for t in self.terms))
 
-    def _current(self, i: int, c: Weights) -> Weights:
-        """Along axis i, but for `−∂ᵢ(DᵢᵢP)`."""
-        current = self.drift[i] * c
-        for pair, d in self.diffusion.items():
-            if i in pair and (k := sum(pair) - i) != i:
-                current -= along(k, self.axes[k].gradient, d * c)
-        return current
+    def at(self, stage: Any) -> Self:
+        """Return the form at one of its times."""
+        xp = namespace(self.undefined, stage)
+
+        def own(values: AnyArray) -> AnyArray:
+            return values[0] if len(values) == 1 else xp.asarray(values)[stage]
+
+        terms = tuple(replace(term, values=own(term.values)) for term in self.terms)
+        return self._replace(terms=terms, probes=None if self.probes is None else own(self.probes))
+
+    def diffusion(self, i: int) -> Any:
+        """Return Dᵢᵢ."""
+        return sum(t.values for t in self.terms if isinstance(t, Diffusion) and t.i == i)
 
     def currents(self, c: Weights) -> list[Weights]:
-        """`fP − ∇·(DP)`, along each axis."""
-        own = (
-            along(i, a.gradient, self.diffusion.get((i, i), 0) * c) for i, a in enumerate(self.axes)
+        """Return `fP − ∇·(DP)` along each axis."""
+        parts = [(t.i, _applied(t.current(self.axes), t.values, c)) for t in self.terms]
+        return [sum(part for k, part in parts if k == i) for i in range(c.ndim)]
+
+    def matrix(self, base: Any = 0.0) -> Float[AnyArray, "*times n n"]:
+        """Return A itself, for a small lattice, added to a `base`, which may be changed."""
+        xp, shape = namespace(self.undefined), self.undefined.shape
+        if len(shape) == 1:
+            return sum(
+                (t.matrices(self.axes)[0] * t.values[..., None, :] for t in self.terms), base
+            )
+        total = base.reshape(*shape, *shape) if np.ndim(base) else xp.zeros((*shape, *shape))
+        for term in self.terms:
+            block, own = term.values, term.matrices(self.axes)
+            for i, matrix in own.items():
+                block = block * xp.expand_dims(
+                    matrix, [k for k in range(total.ndim) if k % len(shape) != i]
+                )
+            total = add_diagonal(xp, total, block, [i for i in range(len(shape)) if i not in own])
+        return total.reshape(self.undefined.size, -1)
+
+    def rates(self) -> tuple[AnyArray, AnyArray]:
+        """Return Gershgorin's bounds at each site on how fast A turns c, and damps it."""
+        xp = namespace(self.undefined)
+        form, last = constant(xp, self), len(self.axes) - 1
+        ks = [abs(axis.laplacian).sum(axis=0) ** 0.5 for axis in form.axes]
+        ks = [k.reshape(-1, *[1] * (last - i)) for i, k in enumerate(ks)]
+        turning, damping = map(sum, zip(*(term.rates(ks) for term in form.terms), strict=True))
+        return turning, damping
+
+    def slowed(self, occupied: Bool[AnyArray, "..."]) -> Self:
+        """Return the form with the drift cut off, as that in empty corners would set the step."""
+        xp, turning, size = namespace(self.undefined), self.rates()[0] + 1e-300, len(self.axes)
+        factor = xp.minimum(1, 1.5 * (occupied * turning).max() / turning)
+        drifts = (replace(term, values=factor * term.values) for term in self.terms[:size])
+        return self._replace(terms=(*drifts, *self.terms[size:]))
+
+
+def _applied(matrices: Matrices, values: AnyArray, c: Weights) -> Weights:
+    if values.size == 1 and matrices:  # a pass over a matrix is cheaper than one over the sites
+        i = min(matrices)
+        matrices = matrices | {i: values.reshape(()) * matrices[i]}
+    else:
+        c = values * c
+    for i, matrix in matrices.items():
+        c = along(i, matrix, c)
+    return c
+
+
+class Assembler:
+    """Makes the weak form of one model on any grid, by Itô's formula for each axis's coordinate."""
+
+    def __init__(self, operator: Operator, variables: Sequence[Variable], tau: AnyArray) -> None:
+        plain, pattern = operator.in_user_variables(), operator.noise_pattern
+        self.variables, self.exits, self._tau = variables, operator.geometry.exits, tau
+        self._fields, self._additive = plain.fields(), plain.additive
+        # The noises that each two variables share, where the formula lets them share any.
+        pairs = np.argwhere(np.tril(pattern @ pattern.T)).tolist()
+        self._shared = {(i, k): np.flatnonzero(pattern[i] & pattern[k]) for i, k in pairs}
+
+    def charts(self, grid: Grid, shifts: Any = 0.0) -> list[list[Any]]:
+        """Return x, its slope and its bend along each axis of length 1, ready to broadcast."""
+        last = len(grid.axes) - 1
+        nodes = (axis.nodes.reshape(-1, *[1] * (last - i)) for i, axis in enumerate(grid.axes))
+        charts = (v.chart(z + shifts) for v, z in zip(self.variables, nodes, strict=True))
+        pairs = zip(charts, grid.lengths, strict=True)
+        scaled = ((x, slope * length, bend * length) for (x, slope, bend), length in pairs)
+        return list(map(list, zip(*scaled, strict=True)))
+
+    def __call__(
+        self, grid: Grid, ts: Float[AnyArray, " times"], shifts: Any = 0.0, speed: Any = 0.0
+    ) -> WeakForm:
+        """In one variable the grid may travel at a `speed`, and have `shifts` at the times."""
+        xp, shape = namespace(grid.box), grid.masses.shape
+        xs, slopes, bends = self.charts(grid, shifts)
+        if len(xs) == 1:
+            drift, noise = self._fields(ts, xs[0][None])
+        else:
+            drift, noise = self._fields(ts, xp.stack(xp.broadcast_arrays(*xs)).reshape(len(xs), -1))
+        drift, noise = (
+            x.reshape(*x.shape[:-1], *(shape if x.shape[-1] > 1 else [1] * len(shape)))
+            for x in (drift, noise[..., :1] if self._additive else noise)
         )
-        return [self._current(i, c) - each for i, each in enumerate(own)]
+        # The sums are written out, since a matrix product at each of many points would not fuse.
+        diffusion = {
+            (i, k): sum(noise[i, j] * noise[k, j] for j in js) / (2 * slopes[i] * slopes[k])
+            for (i, k), js in self._shared.items()
+        }
+        drifts = [
+            drift[i] / slopes[i] - bends[i] * diffusion.get((i, i), 0) for i in range(len(xs))
+        ]
+        if len(xs) == 1:
+            drifts = [
+                (self._capped(grid, drifts[0], diffusion[0, 0]) if self.exits else drifts[0])
+                - speed / grid.lengths[0]
+            ]
+        undefined = ~xp.isfinite(sum(diffusion.values(), sum(drifts, 0 * grid.masses)))
 
-    def outflows(self, exits: Sequence[tuple[int, int]], c: Weights) -> Float[Array, " E"]:
-        """The mass that leaves in unit time through each of these ends."""
+        def defined(values: AnyArray) -> AnyArray:
+            if values[0].size == 1:
+                return xp.where(xp.isfinite(values), values, 0)
+            return xp.where(undefined, 0, values)
 
-        def through(i: int, side: int) -> Float[Array, ""]:
-            rows, masses = self.axes[i].outflow(side), [axis.masses for axis in self.axes]
-            fields = self._current(i, c), self.diffusion[i, i] * c
-            weights = (outer([*masses[:i], row, *masses[i + 1 :]]) for row in rows)
-            return jnp.sum(reduce(jnp.add, map(jnp.multiply, weights, fields)))
+        terms: list[Term] = [Drift(xp.where(undefined, 0, f), i) for i, f in enumerate(drifts)]
+        for (i, k), d in zip(diffusion, map(defined, diffusion.values()), strict=True):
+            terms += (
+                [Diffusion(d, i)] if i == k else [CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)]
+            )
+        if len(xs) == 1 and isinstance(variable := self.variables[0], Walled):
+            for _, side in self.exits:
+                leaving = variable.vanishes[side] & (OUTWARDS[side] * terms[0].values[:, -side] > 0)
+                terms.append(Upwind(leaving[:, None] * terms[0].values, 0, side))
+        return WeakForm(grid.axes, tuple(terms), undefined.any(axis=0), self._probes(grid, terms))
 
-        return jnp.stack([through(*end) for end in exits])
+    def _capped(self, grid: Grid, drift: AnyArray, diffusion: AnyArray) -> AnyArray:
+        """Cap a drift that runs away to a wall, at a speed that crosses the box in next to no time.
 
-    def matrix(self) -> Float[Array, "n n"]:
-        """A itself, for a small lattice."""
+        A neuron's spike reaches 1e30 times the usual speed, and rounding would leave nothing else.
+        """
+        xp, count = namespace(grid.box), len(grid.masses)
+        speeds = abs(drift) + diffusion * count
+        fastest = constant(xp, xp.sort(speeds.max(axis=0))[speeds.shape[1] // 10] * 100 / self._tau)
+        return xp.where(abs(drift) > fastest, xp.sign(drift) * fastest, drift)
 
-        def product(factors: dict[int, Array], field: Array) -> Any:
-            parts = [factors.get(i, np.eye(len(a.nodes))) for i, a in enumerate(self.axes)]
-            return reduce(jnp.kron, parts) * field.ravel()
+    def _probes(self, grid: Grid, terms: Sequence[Term]) -> AnyArray | None:
+        def through(term: Term, side: int) -> AnyArray:
+            own, masses = term.outflow(grid.axes, side), [axis.masses for axis in grid.axes]
+            rows = {k: m[0] if k == term.i else masses[k] @ m for k, m in own.items()}
+            return term.values * outer([rows.get(k, each) for k, each in enumerate(masses)])
 
-        terms = [product({i: a.divergence}, self.drift[i]) for i, a in enumerate(self.axes)]
-        for (i, k), d in self.diffusion.items():
-            if i == k:
-                terms.append(product({i: self.axes[i].laplacian}, d))
-            else:
-                terms += [
-                    product({a: self.axes[a].divergence, b: self.axes[b].gradient}, -d)
-                    for a, b in ((i, k), (k, i))
-                ]
-        return reduce(jnp.add, terms)
-
-    def rates(self) -> tuple[Weights, Weights]:
-        """Gershgorin's bounds at each site on how fast the drift turns c and the noise damps it."""
-        form = stop_gradient(self)
-        ks = [jnp.sqrt(jnp.abs(axis.laplacian).sum(axis=0)) for axis in form.axes]
-        ks = jnp.meshgrid(*ks, indexing="ij")
-        turning = sum(jnp.abs(f) * k for f, k in zip(form.drift, ks, strict=True))
-        damping = sum(
-            (jnp.abs(d) * ks[i] * ks[k] * (1 + (i != k)) for (i, k), d in form.diffusion.items()),
-            jnp.zeros_like(ks[0]),
+        if not self.exits:
+            return None
+        flows: Any = [sum(through(t, side) for t in terms if t.i == i) for i, side in self.exits]
+        xp = namespace(grid.box)
+        return xp.stack([*flows, grid.masses + 0 * flows[0]], axis=1).reshape(
+            len(flows[0]), len(flows) + 1, -1
         )
-        return turning, damping  # type: ignore[return-value]
-
-    def slowed(self, fastest: Float[Array, ""]) -> Self:
-        """With the drift cut off, since that in a box's empty corners would set the step."""
-        factor = jnp.minimum(1, fastest / (self.rates()[0] + 1e-300))
-        return self._replace(drift=tuple(factor * f for f in self.drift))
-
-
-def site_masses(axes: Sequence[Axis], c: Weights) -> Weights:
-    return outer([axis.masses for axis in axes]) * c
-
-
-def l1_norm(axes: Sequence[Axis], c: Weights) -> Float[Array, ""]:
-    return jnp.sum(jnp.abs(stop_gradient(site_masses(axes, c))))

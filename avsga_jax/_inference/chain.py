@@ -16,7 +16,6 @@ from .._ground.batches import chunks, extended, round_length
 from .._ground.checks import is_traced
 from .._ground.devices import is_accelerated
 from .._model.operator import Operator
-from .._model.rational import is_linear
 from .._model.sde import SDE
 from .angles import MOST_ANGLES, Wrapped, wrapped
 from .data import Series, check_columns, check_domain, first_outside
@@ -77,7 +76,7 @@ class Chain(OfStates):
         return padded, len(self.after)
 
     def exact_size(self, model: SDE) -> int | None:
-        return 1 if is_linear(Operator.of(model, self.size)) else None
+        return 1 if Operator.of(model, self.size).is_linear else None
 
     def place(self, term: int) -> str:
         return self.series.place(int(self.after[term]))

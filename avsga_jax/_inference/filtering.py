@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from .._control import tuning
 from .._control.engine import Problem
+from .._control.pace import State
 from .._control.results import Result
-from .._control.stepping import State
 from .._density.gaussians import Gaussians, relocate
 from .._density.start import start_size
 from .._ground.checks import is_traced
@@ -89,9 +89,9 @@ class Filtering(OfStates):
             t, row, number = entry
             before = select(number == 0, first._replace(t=t), before)
             # Each row has its own budget of steps, and its own symptoms.
-            controller = before.controller._replace(attempts=first.controller.attempts)
+            pace = before.pace._replace(attempts=first.pace.attempts)
             diagnostics = before.diagnostics._replace(symptoms=first.diagnostics.symptoms)
-            before = before._replace(controller=controller, diagnostics=diagnostics)
+            before = before._replace(pace=pace, diagnostics=diagnostics)
             state = propagator.advance(before, t)
             mixture, log, cdfs = self.observation.update(model, coordinates, state.y, row)
             kept = Terms(log, cdfs, state.diagnostics.symptoms), mixture, state.diagnostics.defect

@@ -16,15 +16,15 @@ from jaxtyping import Array, Bool, Float
 from .._control import tuning
 from .._control.adjoint import by_cheaper_mode
 from .._control.engine import Problem
-from .._control.refine import Ladder, Trial, refine
+from .._control.pace import State
+from .._control.refine import Attempt, refine
 from .._control.results import RESULTS, Code, Result, first_of, report
-from .._control.stepping import State
 from .._density.start import Point, Start, start_size
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced, under_trace
 from .._ground.progress import Progress
 from .._ground.tracing import attempt
 from .._model.operator import Operator
-from .._model.sde import SDE, hoisted
+from .._model.sde import SDE, current
 from .._moving.collocation import Collocation
 from .._moving.engine import Moving
 from .._moving.initial import Initial
@@ -45,13 +45,13 @@ class Resolution(eqx.Module):
     """How finely a likelihood is computed."""
 
     tolerances: Tolerances
-    components: int = eqx.field(static=True)
+    components: Any = eqx.field(static=True)  # a number of Gaussians, or a lattice's sites
     exact: bool = eqx.field(static=True)  # a linear model, or a lattice: no fitted mixture
     mode: diffrax.AbstractAdjoint | None = eqx.field(static=True)  # as the user gave it
 
     @classmethod
     def of(
-        cls, components: int, tau: float, exact: bool, adjoint: diffrax.AbstractAdjoint | None
+        cls, components: Any, tau: float, exact: bool, adjoint: diffrax.AbstractAdjoint | None
     ) -> Self:
         return cls(Tolerances.of(tau), components, exact, adjoint)
 
@@ -80,12 +80,12 @@ class Terms(NamedTuple):
         self,
         pool: Callable[..., Any] = np.mean,
         most_undetected: float = tuning.MOST_UNDETECTED,
-        most_strain: float = tuning.MOST_STRAIN,
+        most_defect: float = tuning.MOST_DEFECT,
     ) -> Code:
         """What is plainly wrong, if anything, with the symptoms of all the rows pooled."""
         return first_of(
             (~(abs(self.logs) < np.inf).all(), Result.NO_LIKELIHOOD),
-            otherwise=jax.tree.map(pool, self.symptoms).verdict(most_undetected, most_strain),
+            otherwise=jax.tree.map(pool, self.symptoms).verdict(most_undetected, most_defect),
         )
 
 
@@ -114,7 +114,7 @@ class Likelihood(eqx.Module):
         self,
         model: SDE,
         tol: float,
-        components: int | None,
+        components: int | tuple[int, ...] | None,
         adjoint: diffrax.AbstractAdjoint | None,
     ) -> list[Resolution]:
         """From the coarsest to the finest. With `components` there is only one."""
@@ -255,27 +255,31 @@ def confirm(
     """The first level that the next one confirms. A fixed size or a traced call has no next."""
     first, terms_at = min(first, len(resolutions) - 1), cache(terms_at)
 
-    def trials() -> Iterator[Trial[tuple[int, Terms]]]:
+    def attempts() -> Iterator[Attempt[tuple[int, int]]]:
+        """Yield each level, with the one before it that it checks."""
+        coarse, hidden = None, np.inf
         for level in range(first, len(resolutions)):
             terms = terms_at(level)
             cause = RESULTS[terms.verdict(np.mean, tol / 2, np.inf)]
-            undetected = float(np.mean(terms.symptoms.undetected))
             if level > first and not cause and _outliers_miss(terms_at(level - 1), terms, tol):
                 cause = Result.OUTLIER
-            yield Trial((level, terms), not cause.error, cause, undetected)
-            if cause is Result.OUTLIER:
-                return
-
-    def error(fine: tuple[int, Terms], coarse: tuple[int, Terms] | None) -> float:
-        return disagreement(coarse[1], fine[1]) if coarse else np.inf
+            error = np.inf if coarse is None else disagreement(terms_at(coarse), terms)
+            yield Attempt(
+                (level, level if coarse is None else coarse), cause, error, {}, not cause.error
+            )
+            if not cause.error:
+                undetected = float(np.mean(terms.symptoms.undetected))
+                if cause is Result.OUTLIER or undetected > max(tol, hidden / 2):
+                    return
+                coarse, hidden = level, undetected
 
     if len(resolutions) == 1 or is_traced(terms_at(first)):
         level, terms, context = first, terms_at(first), ""
         result = terms.verdict(pool)
     else:
-        best = refine([Ladder(trials(), error)], tol, bar)
+        best = refine(attempts(), tol, bar)
         result, off = best.result, f"{best.worst:.2g}".replace("inf", "an unknown amount")
-        level, terms = best.coarser if best.coarser and not result else best.trial.value
+        terms = terms_at(level := best.value[not result])
         context = f"tol = {tol:g} was missed: an observation's log density may be off by {off}"
     details: dict[str, Any] = {"components": resolutions[level].components}
     if result is Result.NO_LIKELIHOOD:
@@ -290,7 +294,7 @@ def value(
     likelihood: Likelihood, model: SDE, resolutions: list[Resolution], tol: float
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
-    model = hoisted(model, likelihood.size)
+    model = current(model, likelihood.size)
     if under_trace(likelihood, model):
         default = resolutions[min(DEFAULT, len(resolutions) - 1)]
 

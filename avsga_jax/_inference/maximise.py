@@ -42,7 +42,7 @@ def maximise(
     flat: bool,
     optimizer: optax.GradientTransformation | None,
     tol: float,
-    components: int | None,
+    components: int | tuple[int, ...] | None,
     progress: bool | None,
     max_seconds: float | None,
 ) -> Fit:
@@ -179,7 +179,7 @@ def _iterate(
         errors = 1 / np.where(norms * reach > 1e-13, norms, tuning.REACH / reach)
         reach = np.maximum(np.abs(theta), tuning.REACH * errors)
     reach = np.where(parameters.positive, 1, reach)
-    noisy = resolution.components > 1 and not resolution.exact
+    noisy = resolution.components != 1 and not resolution.exact
     # Where all is seen, only the formula itself can confound two values, and it does so exactly.
     faintest = tuning.FLAT ** (2 if scores is not None and isinstance(likelihood, Chain) else 1)
     return Iterate(theta, float(logs.sum()), gradient, logs, scores, noisy, reach, faintest)

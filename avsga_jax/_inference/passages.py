@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._ground.checks import is_traced, require_x64
 from .._ground.tracing import by_forward_mode
-from .._model.sde import SDE, hoisted
+from .._model.sde import SDE, current
 from .likelihood import Origin, value
 from .maximise import maximise
 from .parameters import Parameters
@@ -29,7 +29,7 @@ def loglik_passages(
     delay: ArrayLike | str = 0.0,
     outliers: tuple[ArrayLike, ArrayLike] | None = None,
     tol: float = 1e-3,
-    components: int | None = None,
+    components: int | tuple[int, ...] | None = None,
 ) -> Float[Array, ""]:
     """The log-likelihood of independent trials, each from `start` until an end absorbs it.
 
@@ -42,7 +42,8 @@ def loglik_passages(
         delay: a number or a parameter's name, which is added to every passage time.
         outliers: `(share, longest)`. That share is uniform up to that time, even among the ends.
         tol: the wanted error in the log-likelihood, for each trial.
-        components: about so many sites. By default a plain call checks its result against a finer
+        components: a lattice's sites, or about so many.
+            By default a plain call checks its result against a finer
             lattice and refines it if need be, and a traced call takes the first unchecked.
 
     Warns:
@@ -53,7 +54,7 @@ def loglik_passages(
     """
     require_x64()
     trials = Trials.of(model, start, (times, ends, conditions), delay, outliers, tol)
-    model = hoisted(model, trials.size)
+    model = current(model, trials.size)
     if not is_traced(trials, model) and trials.too_soon(model).size:
         return jnp.asarray(-jnp.inf)
     resolutions = trials.resolutions(model, tol, components, diffrax.ForwardMode())
@@ -73,7 +74,7 @@ def fit_passages(
     outliers: tuple[ArrayLike, ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tol: float = 1e-3,
-    components: int | None = None,
+    components: int | tuple[int, ...] | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> Fit:

@@ -54,7 +54,7 @@ class Fit(Described):
     model: SDE
     ok: bool
     message: str = eqx.field(static=True)
-    components: int = eqx.field(static=True)
+    components: int | tuple[int, ...] = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
 
     def __init__(self, **fields: Any) -> None:

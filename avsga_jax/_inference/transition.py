@@ -184,23 +184,23 @@ def transitions(
     transformed = Transformed.through(lamperti, operator)
     if resolution.components == 1:
         mixtures = jax.vmap(lambda gap: _closure(transformed, t0, gap, stops, resolution))(gaps)
-        strains = jnp.zeros_like(gaps)
+        damped_defects = jnp.zeros_like(gaps)
     else:
-        mixtures, strains = _mixtures(transformed, t0, gaps, stops, resolution)
+        mixtures, damped_defects = _mixtures(transformed, t0, gaps, stops, resolution)
 
-    def seen(mixture: Gaussians, gap: Array, strain: Array) -> Transition:
+    def seen(mixture: Gaussians, gap: Array, damped_defect: Array) -> Transition:
         factors = mixture.factors / lamperti.slopes(mixture.means)[0][..., None]
         outside = Gaussians(mixture.log_weights, lamperti.outwards(mixture.means), factors)
         symptoms = monitors.at_once(operator, t0 + gap, outside, gap)
-        return Transition(lamperti, mixture, symptoms._replace(strain=strain))
+        return Transition(lamperti, mixture, symptoms._replace(damped_defect=damped_defect))
 
-    return jax.vmap(seen)(mixtures, gaps, strains)
+    return jax.vmap(seen)(mixtures, gaps, damped_defects)
 
 
 def _mixtures(
     transformed: Transformed, t0: Array, gaps: Array, stops: Stops, resolution: Resolution
 ) -> tuple[Gaussians, Float[Array, " G"]]:
-    """The mixture after each gap, and its strain."""
+    """The mixture after each gap, and its damped defect."""
     operator, size = SelfSimilar.over(transformed, t0, gaps[-1]), transformed.size
     share = resolution.tolerances.tau**0.75
     span, first = short_time_gaussian(transformed, t0, jnp.zeros(size), gaps[0], share)
@@ -213,7 +213,7 @@ def _mixtures(
     settings = resolution.tolerances, resolution.adjoint, tuning.ROW_STEPS
     propagator, state = ENGINE.launch(operator, initial, mixture, *settings, monitored=False)
     _, record = propagator.evolve(state, ends)
-    return jax.vmap(_scaled)(record.mixture, jnp.exp(ends / 2)), record.symptoms.strain
+    return jax.vmap(_scaled)(record.mixture, jnp.exp(ends / 2)), record.symptoms.damped_defect
 
 
 def _scaled(mixture: Gaussians, factor: Float[Array, ""]) -> Gaussians:

@@ -12,19 +12,27 @@ from jaxtyping import Array, Float, Int
 
 from .._control import tuning
 from .._density.hazards import Hazards, nodes_of
-from .._density.lattice import Size
 from .._density.passage import find_end
 from .._density.start import start_size, start_time
 from .._frozen.passage import followed
 from .._frozen.scope import passage_problem
+from .._frozen.sizes import PLAINLY_COARSE
 from .._ground.batches import chunks
-from .._ground.checks import as_floats, check_count, check_number, check_tol, is_traced, suggest
+from .._ground.checks import (
+    as_floats,
+    check_components,
+    check_number,
+    check_tol,
+    is_traced,
+    suggest,
+)
 from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .._moving.monitors import Symptoms
 from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
 
+_STEPS = 512, 2048  # the most for one set of conditions, in one variable and in more
 _ANY, _NONE = -1, -2  # in place of an end's number
 
 
@@ -97,14 +105,13 @@ class Trials(Likelihood):
         self,
         model: SDE,
         tol: float,
-        components: int | None,
+        components: int | tuple[int, ...] | None,
         adjoint: diffrax.AbstractAdjoint | None,
     ) -> list[Resolution]:
         if components is None:
-            sizes = [sites**self.size for sites in tuning.TRIAL_SITES[self.size > 1]]
+            sizes: list[Any] = [sites**self.size for sites in tuning.TRIAL_SITES[self.size > 1]]
         else:
-            known = isinstance(components, Size) and components.plan.sites
-            sizes = [components if known else check_count(components, "components")]
+            sizes = [check_components(components)]
         pairs = zip(sizes, tuning.TRIAL_SHARES, strict=False)
         return [Resolution.of(size, tol / share, True, adjoint) for size, share in pairs]
 
@@ -119,8 +126,10 @@ class Trials(Likelihood):
             .max(np.arange(self.batches.size))
         )
         logs, cdfs, flaws = (each.ravel()[places] for each in scores)
-        strain = flaws * tuning.MOST_STRAIN / (tuning.PLAINLY_COARSE * self.tol)
-        return Terms(logs, stop_gradient(cdfs)[:, None], Symptoms(strain, 0 * flaws, 0 * flaws))
+        damped_defect = flaws * tuning.MOST_DEFECT / (PLAINLY_COARSE * self.tol)
+        return Terms(
+            logs, stop_gradient(cdfs)[:, None], Symptoms(damped_defect, 0 * flaws, 0 * flaws)
+        )
 
     def _delay(self, model: SDE) -> Any:
         return model.params[self.delay] if isinstance(self.delay, str) else self.delay
@@ -136,7 +145,9 @@ class Trials(Likelihood):
         tau = resolution.tolerances.tau
         last = stop_gradient(jnp.maximum(1.001 * own.max(), 1e-3 * times.max() + 1e-300))
         problem = passage_problem(model, start, start_time(start, None) + last, None)
-        hazards, flaws = followed(problem, resolution.components, tau, resolution.adjoint)
+        hazards, flaws = followed(
+            problem, resolution.components, tau, resolution.adjoint, _STEPS[self.size > 1]
+        )
 
         log_survival, exits = hazards.at(own)[1], hazards.rates.shape[-1]
         counted = (ends[:, None] == np.arange(exits)) | (ends[:, None] < 0)

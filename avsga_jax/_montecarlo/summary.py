@@ -122,7 +122,7 @@ def summarise(
         anyone = exit[1].max() > ts
         statistics = tuple(
             jax.vmap(nan_unless)(each, anyone).astype(cov.dtype) for each in statistics
-        )  # type: ignore[assignment]
+        )
     passages = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
     names = operator.names
     return Simulation(

@@ -52,7 +52,7 @@ class Assembler(eqx.Module):
         """Whether ρ comes from the model, and so may drown out a part of the density."""
         return False
 
-    def drowns(self, t: Float[Array, ""], mixture: Gaussians) -> Bool[Any, ""]:
+    def weight_underflows(self, t: Float[Array, ""], mixture: Gaussians) -> Bool[Any, ""]:
         """Whether it does so for this mixture."""
         return False
 

@@ -204,8 +204,7 @@ def distances(a: Gaussians, b: Gaussians, cubature: Cubature) -> Float[np.ndarra
     """The L1 distance between two stacks of mixtures, in chunks that compile once."""
     count, pair = len(a.log_weights), jax.device_get((a, b))
     gaps = [
-        _distances(jax.tree.map(lambda x, i=i: x[i], pair), cubature)
-        for i in chunks(count, tuning.CHUNK)
+        _distances(jax.tree.map(lambda x, i=i: x[i], pair), cubature) for i in chunks(count, 32)
     ]
     return np.concatenate(gaps)[:count]
 

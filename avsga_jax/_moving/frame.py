@@ -58,7 +58,7 @@ class Frame(NamedTuple):
         count, size = mixture.means.shape
         inverses = invert_lower(mixture.factors)
         shift = apply(inverses, self.flow(mixture.means.T).T)
-        strain = product(product(inverses, self.slope[None]), mixture.factors)
-        strain = (strain + strain.mT) * np.where(np.eye(size), 0.5**0.5, 1)
-        shape = pick(strain.reshape(count, -1), np.flatnonzero(np.tri(size)), axis=1)
+        damped_defect = product(product(inverses, self.slope[None]), mixture.factors)
+        damped_defect = (damped_defect + damped_defect.mT) * np.where(np.eye(size), 0.5**0.5, 1)
+        shape = pick(damped_defect.reshape(count, -1), np.flatnonzero(np.tri(size)), axis=1)
         return jnp.concatenate([jnp.zeros((count, 1)), shift, shape], axis=1).ravel()

@@ -67,7 +67,7 @@ class Moments(Assembler):
     def is_weighted(self) -> bool:
         return bool(self.form.weight.powers)
 
-    def drowns(self, t: Float[Array, ""], mixture: Gaussians) -> Bool[Array, ""]:
+    def weight_underflows(self, t: Float[Array, ""], mixture: Gaussians) -> Bool[Array, ""]:
         values = self.form.coefficients(self.operator, t)
         nowhere = jnp.zeros((self.operator.size, 0, len(mixture.means)))
         rho = Expansion(values, mixture.means.T, nowhere)(self.form.weight)[0] ** 2

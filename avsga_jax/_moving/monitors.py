@@ -24,7 +24,7 @@ _CLOSER = np.linspace(0, _LINE[1] - _LINE[0], 13)
 class Symptoms(NamedTuple):
     """What one run shows to be wrong with it."""
 
-    strain: Float[Array, "*batch"]  # the largest damped defect
+    damped_defect: Float[Array, "*batch"]  # the largest so far
     jump: Float[Array, "*batch"]  # the mass misplaced at jumps of the model
     wall: Float[Array, "*batch"]  # about the mass that has reached an end of the domain
 
@@ -32,12 +32,12 @@ class Symptoms(NamedTuple):
     def undetected(self) -> Float[Array, "*batch"]:
         return self.jump + self.wall
 
-    def verdict(self, most_undetected: Any, most_strain: float) -> Code:
-        sound = (self.undetected <= most_undetected) & (self.strain <= most_strain)
+    def verdict(self, most_undetected: Any, most_defect: float) -> Code:
+        sound = (self.undetected <= most_undetected) & (self.damped_defect <= most_defect)
         return first_of(
             (sound, Result.OK),
             ((self.wall > self.jump) & (self.wall > most_undetected / 100), Result.WALL),
-            (self.jump > most_undetected / 2, Result.JUMP),
+            (self.jump > most_undetected / 2, Result.DISCONTINUITY),
             otherwise=Result.TOO_FEW,
         )
 

@@ -16,12 +16,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
 from .._control.wells import Landscape, lyapunov
-from .._density import doubts
+from .._density import moment_errors as moments
 from .._density.gaussians import Gaussians
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.quadrature import legendre_rule
 from .._model.operator import Operator
-from .._model.rational import is_linear
 from .cubature import Cubature, fit, log_density
 
 _NODES, _WEIGHTS = legendre_rule(24)
@@ -102,21 +101,6 @@ class Potential(eqx.Module):
         return stop_gradient(self.heights + _volumes(landscape))
 
     @eqx.filter_jit
-    def confines(self, landscape: Landscape) -> Bool[Array, ""]:
-        """In one variable: whether the density falls faster than 1/|y| on both sides."""
-        if self.operator.coordinates.is_identity:
-            extent = jnp.ptp(landscape.centres) + landscape.factors.max()
-            far = np.geomspace(1, 1e-30, 31) * jnp.minimum(1e7 * extent, 1e30)
-        else:
-            far = np.linspace(30, 7, 24) + jnp.ptp(landscape.centres)
-
-        def falls(offsets: Float[Array, "F 1"]) -> Bool[Array, ""]:
-            powers = (jax.vmap(self.score)(self.anchor + offsets) * offsets)[:, 0]
-            return ~(powers[jnp.argmin(jnp.isnan(powers))] >= -1)  # the farthest that is a number
-
-        return jnp.all(jax.vmap(falls)(np.array([-1, 1])[:, None, None] * far[:, None]))
-
-    @eqx.filter_jit
     def approximate(
         self, first: Gaussians, cubature: Cubature
     ) -> tuple[Gaussians, Float[Array, ""]]:
@@ -142,22 +126,22 @@ class Potential(eqx.Module):
         volumes = jnp.log(masses) - log_density(copies, points)
         return points, volumes + log_density(mixture, points), volumes + self(points, 16)
 
-    def doubt(self, mixture: Gaussians, cubature: Cubature) -> Float[np.ndarray, "2 N"]:
+    def moment_errors(self, mixture: Gaussians, cubature: Cubature) -> Float[np.ndarray, "2 N"]:
         """The gaps between the mixture's means and variances and the true ones.
 
         Both are summed on the points of ever wider copies of it, so the rule's errors cancel.
         """
-        if is_linear(self.operator):
+        if self.operator.is_linear:
             return np.zeros((2, self.operator.size))
         ys, *logs = jax.device_get(self._far_and_near(mixture, cubature))
 
-        def figures(logs: np.ndarray) -> np.ndarray:
+        def on_points(logs: np.ndarray) -> np.ndarray:
             kept = np.flatnonzero(logs > np.nanmax(logs) - 300)
             shares = logs[kept] - np.logaddexp.reduce(logs[kept])
             points = Gaussians._make([shares, ys.T[kept], np.zeros((len(kept), len(ys), 1))])
-            return doubts.figures(points, self.operator.coordinates)
+            return moments.means_and_variances(points, self.operator.coordinates)
 
-        return 2 * doubts.gaps(*map(figures, logs))
+        return 2 * moments.gaps(*map(on_points, logs))
 
     @eqx.filter_jit
     def _far_and_near(self, mixture: Gaussians, cubature: Cubature) -> tuple[Array, Array, Array]:

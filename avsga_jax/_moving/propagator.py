@@ -18,11 +18,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
+from .._control.pace import State, just_before
 from .._control.results import Code, Result, first_of
-from .._control.stepping import AbstractPropagator, State, just_before
+from .._control.stepping import AbstractPropagator
 from .._density.gaussians import Gaussians
+from .._ground.dense import LU
 from .._ground.tracing import attempt, stop_gradient
-from .._math.dense import LU
 from .._math.triangular import invert_lower
 from .collocation import Assembler, Collocation
 from .frame import Frame
@@ -55,18 +56,18 @@ class Tolerances(NamedTuple):
     tau: Float[Any, ""]  # the error that one step may make in the density
     epsilon: Float[Any, ""]  # the least regularisation
     play: Float[Any, ""]  # the error that it may make in θ, in units of √ε
-    most_strain: Float[Any, ""]  # past which the solve is given up
+    most_defect: Float[Any, ""]  # past which the solve is given up
 
     @classmethod
     def of(
         cls,
         tau: float,
         steps: tuple[float, float] = tuning.SMOOTH_STEPS,
-        most_strain: float = tuning.BLOWN_UP,
+        most_defect: float = tuning.BLOWN_UP,
     ) -> Self:
         epsilon = np.clip(steps[0] * tau**2, *tuning.EPSILON_RANGE)
         play = max(steps[1], tuning.ROUNDING / epsilon**1.5)
-        return cls(*np.array([max(tau, 1e-12), epsilon, play, most_strain]))
+        return cls(*np.array([max(tau, 1e-12), epsilon, play, most_defect]))
 
 
 class Diagnostics(NamedTuple):
@@ -74,9 +75,9 @@ class Diagnostics(NamedTuple):
 
     defect: Float[Array, ""]  # δ, at the last step
     integrated_defect: Float[Array, ""]  # ∫δ dt
-    strain: Float[Array, ""]  # the damped defect: what of ∫δ dt the noise has not smoothed away
+    damped_defect: Float[Array, ""]  # what of ∫δ dt the noise has not smoothed away
     roughness: Float[Array, ""]  # how much shorter the steps are than the model asks, squared
-    drowned: Bool[Array, ""]  # the assembler's weight has lost sight of a part of the density
+    underflowed: Bool[Array, ""]  # the assembler's weight has lost sight of a part of the density
     symptoms: Symptoms
     reseeding: Reseeding
 
@@ -88,19 +89,23 @@ class Diagnostics(NamedTuple):
 
     def error_floor(self, rate: Float[Array, ""]) -> Float[Array, ""]:
         """About the error that this size makes anyway, while a component changes."""
-        return jnp.minimum(jnp.minimum(self.defect / rate, self.strain), tuning.MOST_ERROR_FLOOR)
+        return jnp.minimum(
+            jnp.minimum(self.defect / rate, self.damped_defect), tuning.MOST_ERROR_FLOOR
+        )
 
     def after(
         self, h: Array, error: Array, defect: Array, rate: Array, smoothing: Array
     ) -> "Diagnostics":
-        strain = (self.strain + h * defect) / (1 + h * smoothing)
+        damped_defect = (self.damped_defect + h * defect) / (1 + h * smoothing)
         roughness = jnp.minimum(jnp.cbrt(error) / (h * rate), 9) ** 2
         return self._replace(
             defect=defect,
             integrated_defect=self.integrated_defect + h * defect,
-            strain=strain,
+            damped_defect=damped_defect,
             roughness=0.7 * self.roughness + 0.3 * roughness,
-            symptoms=self.symptoms._replace(strain=jnp.maximum(self.symptoms.strain, strain)),
+            symptoms=self.symptoms._replace(
+                damped_defect=jnp.maximum(self.symptoms.damped_defect, damped_defect)
+            ),
         )
 
 
@@ -109,7 +114,7 @@ class Record(NamedTuple):
 
     mixture: Gaussians
     defect: Float[Array, "*T"]  # its mean since the saved time before
-    strain: Float[Array, "*T"]
+    damped_defect: Float[Array, "*T"]
     symptoms: Symptoms
 
 
@@ -119,12 +124,12 @@ class Setting(NamedTuple):
     frame: Frame
     epsilon: Float[Array, ""]
     allowed: Float[Array, ""]  # the error that the step may make in the density
-    drowned: Bool[Array, ""]
+    underflowed: Bool[Array, ""]
 
 
 class Propagator(AbstractPropagator):
     """Any assembler may give θ̇. Collocation always measures the defect, so that all are judged in
-    one norm, and it takes over from a `provisional` one whose weight has drowned out a component.
+    one norm, and it takes over from a `provisional` one whose weight underflows.
     Each of the `monitors` adds to the symptoms, and `reseed` may replace the mixture.
     """
 
@@ -140,15 +145,17 @@ class Propagator(AbstractPropagator):
         return 3
 
     def system(
-        self, t: Array, mixture: Gaussians, frame: Frame, drowned: Array, *, full: bool = False
+        self, t: Array, mixture: Gaussians, frame: Frame, underflowed: Array, *, full: bool = False
     ) -> System:
         own = self.assembler.beside(self.collocation)
         first, second = (
             partial(each, t, mixture, frame, full=full) for each in (own, self.collocation)
         )
-        may_drown = self.provisional and own.is_weighted
+        may_underflow = self.provisional and own.is_weighted
         # Without the checkpoint, reverse mode would fill and store the residuals of both.
-        system = jax.lax.cond(drowned, jax.checkpoint(second), first) if may_drown else first()
+        system = (
+            jax.lax.cond(underflowed, jax.checkpoint(second), first) if may_underflow else first()
+        )
         return system.conserving(mixture)
 
     @eqx.filter_jit
@@ -156,7 +163,7 @@ class Propagator(AbstractPropagator):
         self, t: Array, mixture: Gaussians, setting: Setting, *, full: bool = False
     ) -> tuple[Float[Array, " n"], System]:
         """θ̇, from `(M + εR) θ̇ = b` in a frame that carries the rest, and that system."""
-        system = self.system(t, mixture, setting.frame, setting.drowned, full=full)
+        system = self.system(t, mixture, setting.frame, setting.underflowed, full=full)
         return system.solve(mixture, setting.epsilon) + setting.frame.carry(mixture), system
 
     def step(
@@ -173,10 +180,12 @@ class Propagator(AbstractPropagator):
         raised = jnp.clip(diagnostics.roughness / 2, 0.01, 3.0) * floor**2
         epsilon = tolerances.epsilon + jnp.minimum(raised, tuning.MOST_EPSILON)
         if self.provisional:
-            drowns = self.assembler.beside(collocation).drowns(now, start)
-            diagnostics = diagnostics._replace(drowned=diagnostics.drowned | drowns)
+            weight_underflows = self.assembler.beside(collocation).weight_underflows(now, start)
+            diagnostics = diagnostics._replace(
+                underflowed=diagnostics.underflowed | weight_underflows
+            )
 
-        arguments = self, t0, t1, y, Setting(frame, epsilon, allowed, diagnostics.drowned)
+        arguments = self, t0, t1, y, Setting(frame, epsilon, allowed, diagnostics.underflowed)
         (y, *measures), keep = attempt(_rosenbrock, arguments, self.adjoint)
         error, velocity = stop_gradient(measures)
         defect = points.norm(points.misfit(target, velocity))
@@ -195,15 +204,17 @@ class Propagator(AbstractPropagator):
             jnp.where(jnp.isfinite(error + defect), error / allowed, jnp.inf),
             diagnostics._replace(symptoms=symptoms, reseeding=reseeding),
             first_of(
-                (symptoms.strain > tuning.BLOWN_UP, Result.BLOWN_UP),
-                (symptoms.strain > tolerances.most_strain, Result.TOO_FEW),
+                (symptoms.damped_defect > tuning.BLOWN_UP, Result.BLOWN_UP),
+                (symptoms.damped_defect > tolerances.most_defect, Result.TOO_FEW),
             ),
         )
 
     def record(self, before: State, after: State) -> Record:
         old, new, gap = before.diagnostics, after.diagnostics, stop_gradient(after.t - before.t)
         defect = (new.integrated_defect - old.integrated_defect) / gap
-        return Record(after.y, jnp.where(gap > 0, defect, new.defect), new.strain, new.symptoms)
+        return Record(
+            after.y, jnp.where(gap > 0, defect, new.defect), new.damped_defect, new.symptoms
+        )
 
 
 def _rosenbrock(

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._control import tuning
 from .._density.gaussians import Gaussians, least, relocate
+from .._ground.dense import one_by_one
 from .._ground.tracing import attempt, select, stop_gradient
-from .._math.dense import one_by_one
 from .collocation import Collocation
 from .cubature import Points, fit, log_density, surplus
 from .frame import Frame

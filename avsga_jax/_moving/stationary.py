@@ -11,10 +11,11 @@ from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
-from .._control.engine import Run
-from .._control.results import RESULTS, Code, Result, first_of
-from .._control.stepping import State
-from .._control.wells import Landscape, survey
+from .._control.engine import Densities, Solved
+from .._control.pace import State
+from .._control.refine import Attempt
+from .._control.results import Code, Result, first_of
+from .._control.wells import MOST_WELLS, Landscape, survey
 from .._density.gaussians import Gaussians
 from .._density.start import Start
 from .._ground.checks import is_traced
@@ -47,19 +48,20 @@ class Search(eqx.Module):
     @classmethod
     def of(cls, operator: Operator, guess: Start) -> Self:
         landscape = survey(operator, guess)
-        potential, initial, exact, result = _examine(operator, landscape)
-        if not is_traced(result):
-            exact, result = bool(exact), RESULTS[result]
-        return cls(operator, landscape, potential, initial, operator.size == 1 or exact, result)
+        potential, initial, exact = _examine(operator, landscape)
+        exact = operator.size == 1 or (exact if is_traced(exact) else bool(exact))
+        return cls(operator, landscape, potential, initial, exact, landscape.result)
 
     def settle(
         self, engine: "Moving", components: int, tolerances: Tolerances, tilt: float = 0.0
-    ) -> Run:
+    ) -> Solved:
         """A relaxation starts with each well `exp(tilt)` times as heavy as the one before."""
-        details = {"components": components, "wells": tuning.MOST_WELLS}
+        details = {"components": components, "wells": MOST_WELLS}
         if isinstance(self.result, Result) and self.result:
             nan = jnp.full((), jnp.nan)
-            return Run(self.initial.mixture, "collocation", nan, nan, self.result, details)
+            return Attempt(
+                Densities(self.initial.mixture, "collocation", nan), self.result, nan, details
+            )
         layout = Layout.of(1, components, self.operator.size, 2.0**-7)
         first = _first(self, layout, np.float64(tilt))
 
@@ -84,20 +86,17 @@ class Search(eqx.Module):
             (error > tuning.MOST_STATIONARY_ERROR, Result.TOO_FEW),
         )
         method = "collocation" if self.exact is True else engine.assembler.name
-        return Run(mixture, method, jnp.zeros(()), error, result, details | {"exact": self.exact})
+        return Attempt(
+            Densities(mixture, method, np.zeros(())), result, error, details | {"exact": self.exact}
+        )
 
 
 @eqx.filter_jit
-def _examine(operator: Operator, landscape: Landscape) -> tuple[Potential, Initial, Any, Code]:
+def _examine(operator: Operator, landscape: Landscape) -> tuple[Potential, Initial, Any]:
     well = Gaussians(jnp.zeros(1), landscape.centres[:1], landscape.factors[:1])
     zero, potential = jnp.zeros(()), Potential.of(operator, landscape)
     initial = Initial.at(operator, zero, well, landscape.slowest / 100, (zero, zero))
-    one = operator.size == 1
-    result = first_of(
-        (landscape.result != Result.OK, landscape.result),
-        (one and ~potential.confines(landscape), Result.UNCONFINED),
-    )
-    return potential, initial, jnp.array(True) if one else potential.exists(landscape), result
+    return potential, initial, operator.size == 1 or potential.exists(landscape)
 
 
 @eqx.filter_jit
@@ -132,26 +131,28 @@ def _relax(propagator: Propagator, state: State, slowest: Float[Array, ""]) -> _
     error = (
         distance(before, last, cubature)
         + monitors.at_once(operator, jnp.zeros(()), last, slowest).undetected
-        + tuning.LEAST_ERROR_PER_STRAIN * record.strain[reached - 1]
+        + tuning.LEAST_ERROR_PER_DEFECT * record.damped_defect[reached - 1]
     )
     offset = last.mean - before.mean
     growth = jnp.max((jnp.diagonal(last.cov) + offset**2) / jnp.diagonal(before.cov))
-    mixture = _as_root(propagator, last, ts[reached - 1], state.diagnostics.drowned)
+    mixture = _as_root(propagator, last, ts[reached - 1], state.diagnostics.underflowed)
     return mixture, error, growth > tuning.SPREADING
 
 
-def _as_root(propagator: Propagator, mixture: Gaussians, span: Array, drowned: Array) -> Gaussians:
+def _as_root(
+    propagator: Propagator, mixture: Gaussians, span: Array, underflowed: Array
+) -> Gaussians:
     """The same mixture, with the derivatives of a root of b, in forward and reverse mode alike.
 
     Along the directions that change no density the root is not unique, so the response is that of
     one implicit Euler step over the `span` that it was relaxed for.
     """
     t, frame = jnp.zeros(()), Frame.at_rest(mixture.means.shape[1])
-    system = stop_gradient(propagator).system(t, mixture, frame, drowned)
+    system = stop_gradient(propagator).system(t, mixture, frame, underflowed)
     metric = system.regularised(mixture, stop_gradient(propagator.tolerances.epsilon))
 
     def residual(displacement: Float[Array, " n"]) -> Float[Array, " n"]:
-        load = propagator.system(t, move(mixture, displacement), frame, drowned).load
+        load = propagator.system(t, move(mixture, displacement), frame, underflowed).load
         return load - metric @ displacement / span
 
     displacement = jax.lax.custom_root(

@@ -26,7 +26,7 @@ from jaxtyping import Array, Float, Int
 
 from .._control import tuning
 from .._density.gaussians import Gaussians
-from .._math.dense import solve_positive
+from .._ground.dense import solve_positive
 from .._math.polynomials import pick
 from .._math.triangular import apply, product
 

@@ -1,0 +1,315 @@
+"""Time stepping in a box that follows the density."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._control.engine import Problem
+from .._control.pace import UNLIMITED, Controller, State, timed
+from .._control.results import Code, Result, first_of
+from .._control.runge_kutta import stage_times
+from .._control.stops import Time, stops_of
+from .._density.hazards import NODES, WEIGHTS
+from .._ground.backend import AnyArray, Loop, constant, namespace, repeat, run_sized, scan, when
+from .._ground.progress import Progress
+from .._ground.tracing import nan_unless
+from . import steps
+from .box import FIRST_REACH, Box, Grid, Outline, Weights, allowed, carried, union
+from .start import Opening, opening, rough_start
+from .variables import OUTWARDS, Variable, Walled, variables_of
+from .weak_form import Assembler, WeakForm
+
+MOST_ROUGHNESS = 0.2  # past this a lattice is unstable, as van der Pol's was, and is given up
+PASSING_ROUGHNESS = 0.1  # the share that counts of a roughness between two saved times
+# The coefficient of Legendre's highest polynomial through values at the hazards' nodes.
+_HIGHEST = np.linalg.inv(np.polynomial.legendre.legvander(2 * NODES - 1, len(NODES) - 1))[-1]
+
+
+class Outflow(NamedTuple):
+    """What the absorbing ends have taken. The weights are then those of the survivors."""
+
+    log_survival: Float[AnyArray, ""]
+    hazards: Float[AnyArray, "nodes E"]  # the share that each end takes, over the last step
+    leaked: Float[AnyArray, ""]  # the mass that has left by no such end, which is an error
+    diffusions: Float[
+        AnyArray, " N"
+    ]  # the mean of each Dᵢᵢ over the survivors, in a box of length 1
+
+
+class Boxed(NamedTuple):
+    """A density in its box, with the step that led to it."""
+
+    grid: Grid
+    form: WeakForm | None  # if every step in this box has the same
+    outline: Outline
+    path: Float[AnyArray, "..."]  # as a method gave it; its last row is the present weights
+    h: Time
+    growth: Float[AnyArray, ""]  # that the method added to A
+    outflow: Outflow | None
+    shift: Float[AnyArray, ""]  # by which the box has travelled in the step
+    speed: Float[AnyArray, ""]  # at which it is to travel next
+
+    @property
+    def c(self) -> Weights:
+        return self.path[-1]
+
+
+class Diagnostics(NamedTuple):
+    """What the accepted steps have shown."""
+
+    roughest: Float[AnyArray, " N"]  # the largest roughness along each axis
+    undefined: Float[AnyArray, " N"]  # the place where the model was last not finite, in x
+
+
+class Record(NamedTuple):
+    """What is kept of a saved time."""
+
+    box: Float[AnyArray, "*T N 2"]
+    c: Float[AnyArray, "..."]  # with a mass of 1, or NaN if the time was not reached
+    roughness: Float[AnyArray, "*T N"]
+    lost: Float[AnyArray, "*T"]  # the L1 error from the mass that has left the box
+    survival: Float[AnyArray, "*T"] | None
+
+
+class Stepper:
+    """One problem on one lattice. `tau` is about the L1 error that stepping may add in all."""
+
+    def __init__(
+        self, problem: Problem, sites: tuple[int, ...], tau: Any, loop: Loop, bar: Progress | None
+    ) -> None:
+        operator = problem.operator
+        self.xp, self.problem, self.tau, self.loop, self.bar = (
+            namespace(problem),
+            problem,
+            tau,
+            loop,
+            bar,
+        )
+        self.driven, self.behaviour = operator.driven, problem.behaviour()
+        self.variables = variables_of(operator, self.behaviour, sites, closed=False)
+        self.assemble = Assembler(operator, self.variables, tau)
+        explicit = steps.EXPLICIT if operator.driven else steps.EXPONENTIAL
+        self.method = steps.IMPLICIT if operator.size == 1 else explicit
+        self.walled = [(i, v) for i, v in enumerate(self.variables) if isinstance(v, Walled)]
+        self._core: Box | None = None
+        self._start = _, mixture, _ = problem.first_mixture(tau)
+        self.stops = stops_of(operator, rough_start(problem, mixture), problem.t0, problem.ts[-1])
+
+    def first_state(self, known: Opening | None = None) -> State:
+        xp, (t, mixture, step), size = self.xp, self._start, len(self.variables)
+        grid, c, outline = known or opening(xp, self.problem, mixture, self.variables, self.tau)
+        zero, zeros, exits = xp.zeros(()), xp.zeros(size), len(self.assemble.exits)
+        path = xp.repeat(c[None], len(steps.PATH) if self.method is steps.IMPLICIT else 1, axis=0)
+        outflow = Outflow(zero, xp.zeros((len(NODES), exits)), zero, zeros) if exits else None
+        y = Boxed(grid, self._form(grid), outline, path, step, zero, outflow, zero, zero)
+        state = State.at(t, grid.mass(c), Diagnostics(zeros, zeros), step)
+        return state._replace(y=y, pace=state.pace._replace(feature=self.stops.watched(xp, t)))
+
+    def enclose(self, state: State, core: Box) -> State:
+        """Go on in a box that lets nothing out, and that always holds a `core`."""
+        y, before, operator = state.y, self.variables, self.problem.operator
+        self.variables = variables_of(operator, self.behaviour, y.c.shape, closed=True)
+        self.assemble, self._core = Assembler(operator, self.variables, self.tau), core
+        grid = Grid.of(self.variables, allowed(self.variables, union(y.grid.box, core)))
+        return state._replace(y=self._onto(y, before, grid))
+
+    def attempted(self, state: State, end: Time, budget: int = UNLIMITED) -> State:
+        """Return the state after one more attempt at a step, in a box that suits the density."""
+        xp, y = self.xp, state.y
+        state = state._replace(y=when(xp, ~y.outline.suits(y.grid).all(), self._moved, y))
+        controller = Controller(self.problem.t0, end, self.stops, budget)
+        return timed(controller.attempted(xp, state, self.step, self.method.order), self.bar)
+
+    def evolve(
+        self, state: State, ts: Float[AnyArray, " T"], budget: int = UNLIMITED
+    ) -> tuple[State, Record]:
+        """Return the last state, and the record of each time. It stops after `budget` attempts."""
+        xp = self.xp
+
+        def interval(state: State, t: Time) -> tuple[State, Record]:
+            # An implicit step knows the density all along its way, and so need not land on t.
+            end = ts[-1] if self.method is steps.IMPLICIT else t
+
+            def more(state: State) -> Any:
+                return (state.result == Result.OK) & (state.t < t)
+
+            state = repeat(
+                xp, more, lambda state: self.attempted(state, end, budget), state, self.loop
+            )
+            return state, self._record(state, t)
+
+        return scan(xp, interval, state, ts)
+
+    def step(
+        self, t0: Time, t1: Time, y: Boxed, seen: Diagnostics
+    ) -> tuple[Boxed, Float[AnyArray, ""], Diagnostics, Code]:
+        xp, grid, h, method = self.xp, y.grid, t1 - t0, self.method
+        form, shift = (y.form, y.shift) if y.form else self._form_along(y, t0, t1)
+        growth = y.growth
+        if y.outflow is not None and method is steps.IMPLICIT:
+            growth = constant(xp, xp.maximum(y.outflow.hazards[-1].sum(), 0))
+        path, error, probed = run_sized(y.c.size, method.step, form, grid, h, y.c, self.tau, growth)
+        after, last = y._replace(path=path, h=h, growth=growth, shift=shift), form.at(-1)
+        if y.outflow is not None:
+            after, error = self._drained(after, last, probed, error)
+        if method is steps.IMPLICIT:
+            after = self._travelled(after, last)
+        outline = Outline.of(after.grid, after.c, self.tau)
+        # A step is too long if it carries much of the density into the outermost spacing.
+        bearable = y.outline.level + abs(y.outline.at_faces) + method.spill * self.tau
+        overflow = grid.free * abs(outline.at_faces) / bearable
+        error = xp.maximum(error, (overflow.max() / 3) ** (method.order / 4))
+        if y.outflow is not None:
+            outline = self._with_streams(outline, *constant(xp, (after.grid, last, after.c)))
+        if self._core is not None:
+            outline = outline._replace(wide=union(outline.wide, self._core))
+        after = after._replace(outline=outline)
+        return after, error, *self._diagnosed(*constant(xp, (after, last)), seen)
+
+    def _form_along(self, y: Boxed, t0: Time, t1: Time) -> tuple[WeakForm, AnyArray]:
+        """Return the form at each stage of a step, and how far the box travels in it."""
+        xp, box, shares = self.xp, y.grid.box[0], self.method.stages
+        if self.method is not steps.IMPLICIT or (xp is np and not y.speed):
+            return self.assemble(
+                y.grid, stage_times(shares if self.driven else shares[:1], t0, t1)
+            ), y.speed
+        shift = constant(xp, y.speed * (t1 - t0))
+        shift *= self.variables[0].is_clear(union(box, box + shift))
+        ts = stage_times(shares, t0, t1)
+        return self.assemble(y.grid, ts, shift * shares[:, None], shift / (t1 - t0)), shift
+
+    def _travelled(self, y: Boxed, form: WeakForm) -> Boxed:
+        """Move the box by its shift. It travels with a density that moves more than it spreads."""
+        xp, (box, (axis,), masses) = self.xp, y.grid
+        grid = Grid(box + y.shift, (axis._replace(nodes=axis.nodes + y.shift),), masses)
+        weights, drift = masses * y.c, form.terms[0].values
+        mean = weights @ drift
+        spread = abs(weights) @ (abs(drift - mean) + 2 * FIRST_REACH * form.diffusion(0))
+        speed = mean + y.shift / (y.h * grid.lengths[0])
+        speed *= grid.lengths[0] * (abs(speed) > 10 * spread)
+        return y._replace(grid=grid, speed=constant(xp, speed))
+
+    def _drained(
+        self, y: Boxed, form: WeakForm, probed: AnyArray, error: AnyArray
+    ) -> tuple[Boxed, Float[AnyArray, ""]]:
+        """Return the survivors of a step with what has flowed out, and the step's whole error."""
+        xp, grid, before = self.xp, y.grid, y.outflow
+        assert before is not None
+        mass, hazards, weight = grid.mass(y.c), probed[:, :-1] / probed[:, -1:], importance(before)
+        fall = y.growth * y.h - xp.log(abs(mass))
+        log = before.log_survival - fall
+        leak = abs(fall - y.h * WEIGHTS @ hazards.sum(axis=1)) * xp.exp(log)
+        diffusions = xp.array([grid.mass(y.c * form.diffusion(i)) for i in range(y.c.ndim)]) / mass
+        outflow = Outflow(log, hazards, *constant(xp, (before.leaked + leak, diffusions)))
+        # The step has to resolve the hazards too, and six nodes the decay of the survival.
+        unresolved = y.h * abs(_HIGHEST @ hazards).sum() * weight / self.tau
+        own = xp.maximum(unresolved ** (1 / 6), abs(fall) / 3) ** self.method.order
+        error = xp.where(mass > 0, xp.maximum(error * xp.maximum(weight, 0.03), own), np.inf)
+        return y._replace(path=y.path / mass, outflow=outflow), error
+
+    def _form(self, grid: Grid) -> WeakForm | None:
+        return self.assemble(grid, np.zeros(1)) if self.method is steps.EXPONENTIAL else None
+
+    def _moved(self, y: Boxed) -> Boxed:
+        box = y.outline.refitted(self.variables, y.grid)
+        return self._onto(y, self.variables, Grid.of(self.variables, box))
+
+    def _onto(self, y: Boxed, variables: Sequence[Variable], grid: Grid) -> Boxed:
+        xp, c = self.xp, carried(variables, y.grid.box, y.c, grid)
+        # An empty support and a full width suit the new box, until a step is kept.
+        faces = constant(xp, grid.at_faces(c))
+        outline = y.outline._replace(support=grid.box[:, ::-1], wide=grid.box, at_faces=faces)
+        path = xp.broadcast_to(c, y.path.shape)
+        return y._replace(grid=grid, form=self._form(grid), outline=outline, path=path)
+
+    def _with_streams(self, outline: Outline, grid: Grid, form: WeakForm, c: Weights) -> Outline:
+        """Extend the outline along mass that runs to an absorbing wall too fast to be seen.
+
+        A neuron's spike is such a stream. By the density alone, the box would end in its midst.
+        """
+        xp, support, wide = self.xp, outline.support, outline.wide
+        for i, variable in self.walled:
+            drift, size = form.terms[i].values, abs(c)
+            speeds = abs(drift) + 2 * FIRST_REACH * form.diffusion(i)
+            usual = (speeds * c**2).sum() / (c**2).sum()  # squared, so that ripple does not count
+            masses, flows = grid.at_faces(size)[i], grid.at_faces(drift * size)[i]
+            speeds = variable.ends.absorbs * OUTWARDS * flows / (masses * usual + 1e-300)
+            own = (np.arange(c.ndim) == i)[:, None]
+            # A linear drift gives up to 13 times the usual speed. Past that it runs away.
+            ends = xp.where(speeds > 20, variable.walls, grid.box[i])
+            passes = own & ((speeds > 20) | (masses * (speeds - 1) > outline.level[i]))
+            support, wide = xp.where(passes, ends, support), xp.where(passes, ends, wide)
+        return outline._replace(support=support, wide=wide)
+
+    def _diagnosed(self, y: Boxed, form: WeakForm, seen: Diagnostics) -> tuple[Diagnostics, Code]:
+        xp, grid = self.xp, y.grid
+        roughness = importance(y.outflow) * y.outline.roughness
+        held = sum(
+            (v.holds & ~grid.axes[i].free) @ abs(y.outline.at_faces[i]) for i, v in self.walled
+        )
+        result = first_of(
+            (abs(grid.mass(form.undefined * y.c)) > self.tau, Result.NOT_FINITE),
+            (held > 0.01, Result.HELD),  # less than this shows as roughness
+            (roughness.max() > MOST_ROUGHNESS, Result.TOO_COARSE),
+            (grid.mass(y.c) < 1 - MOST_ROUGHNESS, Result.BLOWN_UP),
+        )
+        place = seen.undefined
+        if xp is np and result is Result.NOT_FINITE:
+            site = np.unravel_index(np.argmax(form.undefined * grid.masses * y.c), y.c.shape)
+            place = np.array(
+                [x.flat[k] for x, k in zip(self.assemble.charts(grid)[0], site, strict=True)]
+            )
+        return Diagnostics(xp.maximum(seen.roughest, roughness), place), result
+
+    def _record(self, state: State, t: Time) -> Record:
+        xp, (grid, _, outline, path, h, growth, outflow, shift, _) = self.xp, state.y
+        c, roughness, before = path[-1], outline.roughness, xp.minimum(state.t - t, h)
+        if self.method is steps.IMPLICIT:
+            c = steps.interpolation(steps.PATH, 1 - before / h) @ path
+            roughness = constant(xp, grid.roughness(c))
+        mass = grid.mass(c)
+        # What has left is missing from the tails, and as much again is added to the rest.
+        lost, survival = 2 * abs(1 - mass), None
+        if outflow is not None:
+            lost, survival = outflow.leaked, mass * xp.exp(outflow.log_survival + growth * before)
+        reached = nan_unless(1.0, (state.result == Result.OK) & (state.t >= t))
+        errors = constant(xp, (reached * importance(outflow) * roughness, reached * lost))
+        return Record(
+            grid.box - shift * before / h,
+            c * (reached / mass),
+            *errors,
+            None if outflow is None else reached * survival,
+        )
+
+    def failure(self, state: State) -> tuple[Result, dict[str, Any]]:
+        """Return why a plain call's stepping failed, and the details for the message."""
+        (result, details), plain = (
+            self.problem.failure(state),
+            self.problem.operator.in_user_variables(),
+        )
+        if result is Result.BLOWN_UP and not self._explodes(state):
+            result = Result.TOO_COARSE  # mass leaves the box only for want of sites
+        return result, details | {"where": plain.describe(state.t, state.diagnostics.undefined)}
+
+    def _explodes(self, state: State) -> bool:
+        """Return whether, far out along some line, the drift reaches infinity in a finite time."""
+        xs = [v.chart(ends)[0] for v, ends in zip(self.variables, state.y.grid.box, strict=True)]
+        middle, widths, size = np.mean(xs, axis=1), np.ptp(xs, axis=1), len(xs)
+        lines = np.vstack([np.eye(size), np.ones(size)])
+        lines, operator = np.vstack([lines, -lines]), self.problem.operator
+        points = middle + np.multiply.outer([1e3, 1e6], lines) * widths
+        drifts = operator.in_user_variables().fields().at(state.t, points.reshape(-1, size))[0]
+        near, far = (drifts.reshape(points.shape) * lines / widths).sum(axis=2)
+        return bool(
+            np.any(operator.coordinates.contains(points[1]) & (near > 0) & (far >= 2e3 * near))
+        )
+
+
+def importance(outflow: Outflow | None) -> Any:
+    """Return the weight of an error in c. As the survival's root, it keeps late times in sight."""
+    if outflow is None:
+        return 1.0
+    xp = namespace(outflow.log_survival)
+    return constant(xp, xp.exp(outflow.log_survival / 2))
