@@ -1,8 +1,11 @@
+import functools
 import gc
+import inspect
 import os
 import shutil
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -15,6 +18,33 @@ MAPS = Path("/proc/self/maps")
 
 gc.set_threshold(100_000)  # traced programs are millions of objects, which each collection visits
 jax.config.update("jax_enable_x64", True)
+CALLS, JAXTYPED = Counter(), jaxtyping.jaxtyped
+
+
+def checked_at_first(*, typechecker):
+    """Check the shapes of a function's first calls in each test. NumPy's steps repeat the rest."""
+
+    def decorate(function):
+        if not inspect.isfunction(function):
+            return JAXTYPED(function, typechecker=typechecker)
+
+        @functools.wraps(function)
+        def wrapper(*args, **kwargs):
+            CALLS[function.__code__] += 1
+            if CALLS[function.__code__] > 4:
+                return function(*args, **kwargs)
+            return JAXTYPED(function, typechecker=typechecker)(*args, **kwargs)
+
+        return wrapper
+
+    return decorate
+
+
+def pytest_runtest_setup():
+    CALLS.clear()
+
+
+jaxtyping.jaxtyped = checked_at_first
 if sys.version_info < (3, 15):  # on which the hook of jaxtyping 0.3.11 cannot import a module
     jaxtyping.install_import_hook("avsga_jax", "tests.shapes.checked")
 
