@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import avsga_jax as av
-from avsga_jax._frozen import ladder
+from avsga_jax._frozen import sizes
 from avsga_jax._ground.progress import Progress
 from tests import cases, landscapes
 from tests.cases import case
@@ -113,13 +113,13 @@ def test_when_the_time_is_up():
 
 
 def test_the_best_so_far_comes_back_when_the_time_is_up(monkeypatch):
-    model, first = landscapes.awkward(3).model, ladder._finer
+    model, first = landscapes.awkward(3).model, sizes._finer
 
     def late(*arguments):  # the first lattice has just been solved
         monkeypatch.setattr(Progress, "expired", True)
         return first(*arguments)
 
-    monkeypatch.setattr(ladder, "_finer", late)
+    monkeypatch.setattr(sizes, "_finer", late)
     with pytest.warns(av.AccuracyWarning, match="the time was up; allow more by `max_seconds`"):
         solution = av.solve(model, av.point(0.5), [1.0], method="frozen", max_seconds=1e3)
     assert not solution.ok and np.isfinite(solution.mean).all()

@@ -11,7 +11,7 @@ X = (np.arange(2000) + 0.5) / 2000
 
 
 def test_between_two_walls_the_rates_are_those_of_cosines_and_the_mass_is_kept():
-    walled = table(32, 32, (True, True))
+    walled = table(32, (True, True))
     rates = np.sort(-np.linalg.eigvals(walled.laplacian).real)
     assert_allclose(rates[:8], (np.pi * np.arange(8)) ** 2, rtol=1e-7, atol=1e-8)
     assert np.abs(walled.masses @ walled.divergence).max() < 1e-12
@@ -23,7 +23,7 @@ def test_any_smooth_density_is_interpolated_and_a_coarse_lattice_says_so(seed):
     law = stats.norm(rng.uniform(0.4, 0.6), rng.uniform(0.04, 0.06))
     cuts = bool(seed % 2), seed % 3 == 0
     for count, least, most in (24, 1e-6, 0.3), (72, 0, 1e-6):
-        own = table(count, 80, cuts)
+        own = table(count, cuts)
         c = own.from_values @ law.pdf(own.nodes)
         error = np.abs(own.values(X, 1 - X) @ c - law.pdf(X)).mean()
         assert (
@@ -33,7 +33,7 @@ def test_any_smooth_density_is_interpolated_and_a_coarse_lattice_says_so(seed):
 
 @pytest.mark.parametrize("a, b", [(0.3, 0.6), (1.0, 1.7), (0.05, 1.0)])
 def test_noise_that_vanishes_at_both_ends_leaves_a_beta_density(a, b):
-    own = table(32, 32, (True, True), Ends((a - 1, b - 1), (False, False)))
+    own = table(32, (True, True), Ends((a - 1, b - 1), (False, False)))
     x = own.nodes
     matrix = own.divergence * (a - (a + b) * x) + own.laplacian * (x * (1 - x))
     c = linalg.svd(matrix)[2][-1]
