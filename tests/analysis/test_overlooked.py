@@ -37,14 +37,21 @@ def test_a_brief_pulse_in_the_drift_and_one_in_the_noise(w, method):
         ("1/(1 + ((t - 3)/1e-5)^2) + 1/cosh((t - 3.01)/1e-5)^2", [3, 3.01], 6e-5),
         ("exp(-(sin(t/100 - 1)/1e-6)^2)", 100 + 100 * np.pi * np.arange(3), 2e-4),
         ("tanh((t - 5)/1e-4) - tanh((t - 5.002)/1e-4)", [5.001], 1e-3),
-        ("abs(t - t) + 1 - abs(t - 9)/1e-3 + abs(1 - abs(t - 9)/1e-3)", [], 0),
+        ("softplus(1e5*(t - 8)) - 2*softplus(1e5*(t - 8.001))", [8, 8.001], 1e-5),
     ],
 )
 def test_steps_land_within_every_kind_of_pulse(drive, peaks, width):
-    watch = Watch(Operator.of(av.SDE({"x": drive}, 1), 1), np.zeros(1), *np.full(2, 1e3))
-    stops = np.asarray(jax.jit(lambda watch: watch.first(np.float64(0), 60))(watch))
-    assert all(np.abs(stops - peak).min() <= width for peak in peaks)
-    assert stops[-1] == np.inf if len(peaks) else stops[-1] > 1  # bounds that say nothing
+    stops = watch_of(drive).first(np.float64(0), 60)
+    assert np.abs(stops[:, None] - peaks).min(axis=0).max() <= width and stops[-1] == np.inf
+
+
+def test_where_the_bounds_say_nothing_the_stops_still_advance():
+    stops = watch_of("abs(t - t) + sign(t - t)").first(np.float64(0), 8)
+    assert np.diff(stops).min() > 0.1 and stops[-1] < 10
+
+
+def watch_of(drive):
+    return Watch(Operator.of(av.SDE({"x": drive}, 1), 1), np.zeros(1), *np.full(2, 1e3))
 
 
 def test_a_likelihood_and_paths_feel_a_pulse_between_two_rows():

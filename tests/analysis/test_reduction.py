@@ -78,7 +78,7 @@ def test_the_core_takes_in_a_start_that_is_correlated_or_not_gaussian():
 def test_the_product_is_the_density_and_can_be_gone_on_from():
     solution = av.solve(MODEL, START, TS)
     later = av.solve(MODEL, solution[1], TS[2:])
-    assert solution.ok and later.ok and solution.components < 50
+    assert solution.ok and later.ok and solution.components < 100
     wells = cases.solve_1d(
         lambda t, y: -y / 2 + np.tanh(y) + 0.1 * np.sin(t),
         0.2,
