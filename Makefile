@@ -8,7 +8,8 @@ export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
 
 # What a new JAX is likeliest to break: the readers of its primitives, and one use of each engine.
-QUICK := tests/math/test_intervals.py tests/math/test_pade.py tests/model \
+QUICK := tests/analysis/test_hard_cases.py tests/frozen/test_libraries.py \
+	tests/math/test_vectorised.py tests/math/test_intervals.py tests/math/test_pade.py tests/model \
 	tests/ground/test_limits.py tests/test_interface.py tests/command/test_fit.py \
 	tests/command/test_passage.py::test_a_stationary_density \
 	tests/command/test_solve.py::test_the_figures_and_the_files
@@ -34,7 +35,7 @@ lint: $(VENV)/.with-dev
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.compare 3f91a85
+	$(BIN)/python -m benchmarks.compare d39b4c2
 	$(BIN)/python -m benchmarks.report
 
 record: $(VENV)/.with-bench
