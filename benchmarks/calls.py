@@ -4,15 +4,17 @@ python -m benchmarks.calls NAME   # prints its figures, as JSON
 """
 
 import json
+import subprocess
 import sys
 import warnings
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import avsga_jax as av
-from tests import series
+from tests import cases, walls
 
 from .problems import last_error, problem
 from .trials import Job, measure
@@ -27,25 +29,47 @@ def solve(case: str, **settings) -> Job:
     )
 
 
-def gradient() -> Job:
-    """Of driven gene's last mean by the noise, with 12 components."""
-    truth = problem("gene")
+def function() -> Job:
+    """A FitzHugh–Nagumo neuron, given as a Python function."""
+
+    def drift(t: jax.Array, x: jax.Array, p: dict) -> jax.Array:
+        return jnp.array([x[0] - x[0] ** 3 / 3 - x[1] + 0.3, 0.2 * (x[0] + 0.7 - 0.8 * x[1])])
+
+    model, start = av.SDE(drift, 0.3), av.gaussian([0, 0], 0.1)
+    return Job(lambda: av.solve(model, start, [5.0]), lambda solution: {"ok": solution.ok})
+
+
+def stationary() -> Job:
+    model = problem("toggle").model
+    return Job(lambda: av.stationary(model), lambda density: {"ok": density.ok})
+
+
+def passage(model: av.SDE, x: float, **settings) -> Job:
+    start = av.point(x)
+    return Job(lambda: av.first_passage(model, start, **settings), lambda found: {"ok": found.ok})
+
+
+def rates() -> Job:
+    model = cases.counts()[0]
+    return Job(lambda: av.rates(model))
+
+
+def traced(case: str, differentiate: bool, **settings) -> Job:
+    """The last mean under `jit`, alone or with its derivative by the noise."""
+    truth = problem(case)
     model, start = truth.model, truth.start
 
     def mean(D: jax.Array) -> jax.Array:
-        return av.solve(model.with_params(D=D), start, [100.0], components=12).mean[0, 0]
+        return av.solve(model.with_params(D=D), start, truth.ts[-1:], **settings).mean[0, 0]
 
-    run = jax.jit(jax.value_and_grad(mean))
-    return Job(lambda: run(0.5), lambda result: {"derivative": float(result[1])})
+    run = jax.jit(jax.value_and_grad(mean) if differentiate else mean)
+    return Job(lambda: run(model.params["D"]))
 
 
-def treasury() -> Job:
-    path, free = series.DATA / "10yrCMrate.csv", ["kappa", "mu", "sigma"]
-    ts, xs = av.read_series(path, time="Date", columns=["Rate"], step=1 / 252)
-    return Job(
-        lambda: av.fit(series.cir_model(0.5, 4.0, 0.3), ts, xs, free=free, positive=free),
-        lambda fit: {"loglik": float(fit.loglik), "ok": fit.ok},
-    )
+def importing() -> Job:
+    """All that a first solve imports, in a new process."""
+    code = "import avsga_jax as av; av.SDE, av.gaussian, av.solve"
+    return Job(lambda: subprocess.run([sys.executable, "-c", code], check=True).returncode)
 
 
 def sweep(**settings) -> Job:
@@ -58,29 +82,25 @@ def sweep(**settings) -> Job:
     )
 
 
-def simulate() -> Job:
-    """The paper's Monte Carlo run."""
-    truth, key = problem("gene"), jax.random.key(0)
-    model, start = truth.model, truth.start
-    return Job(lambda: av.simulate(model, start, [100.0], key=key, paths=100_000, dt=1e-3))
-
-
-REPEATED = {
-    "gene": partial(solve, "gene"),
-    "gene-12": partial(solve, "gene", components=12),
-    "gradient": gradient,
+_LATTICE = {"method": "frozen", "components": 45**2}
+CALLS = {
+    **{case: partial(solve, case) for case in ("gene", "toggle", "duffing", "ring", "ou")},
+    "function": function,
+    "stationary": stationary,
+    "rates": rates,
+    "passage": lambda: passage(walls.collapse(), 0.0, until=4),
+    "barrier": lambda: passage(walls.threshold(0, 1, -1, 0.05), -1.0),
     "six": partial(solve, "six-6"),
-    "treasury": treasury,
-    "sweep": partial(sweep, components=8, tol=1e-2),
-    "sweep-frozen": partial(sweep, components=40, tol=1e-2, method="frozen"),
-}
-ONCE = {
-    "simulate": simulate,
-    **{case: partial(solve, case, tol=1e-2) for case in ("toggle", "duffing", "ring")},
+    "gene-40": partial(solve, "gene", method="frozen", components=40),
+    "passage-32": lambda: passage(walls.collapse(), 0.0, until=4, components=32),
+    "gene-12": partial(solve, "gene", components=12),
+    "value": partial(traced, "toggle", False, **_LATTICE),
+    "gradient": partial(traced, "toggle", True, **_LATTICE),
+    "sweep": partial(sweep, components=40, tol=1e-2, method="frozen"),
+    "import": importing,
 }
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")  # a solve's own verdict is recorded as `ok`
-    name = sys.argv[1]
-    print(json.dumps(measure((REPEATED | ONCE)[name](), warm=name in REPEATED), default=float))
+    print(json.dumps(measure(CALLS[sys.argv[1]](), warm=True), default=float))

@@ -5,7 +5,6 @@ python -m benchmarks.speed gene toggle  # some parts
 """
 
 import sys
-import tempfile
 from collections.abc import Iterator
 
 from . import results, trials
@@ -49,10 +48,8 @@ def gene() -> Iterator[Trial]:
     setting = {"case": "gene", "every": True}
     yield Trial(f"{OURS}, 101 times", "ours.solve", setting | {"components": 8, "tol": 3e-2})
     yield Trial(DEFAULT, "ours.solve", setting)
-    with tempfile.TemporaryDirectory() as cache:
-        for label in ("filling the cache", "with a warm cache"):
-            yield Trial(f"{DEFAULT}, {label}", "ours.solve", setting | {"cache": cache})
-    yield _frozen("gene", [36], 1e-2)
+    for sites, tol in (32, 3e-2), (36, 1e-2):
+        yield _frozen("gene", [sites], tol)
     yield _found("gene")
     yield _grid("gene", (0.5, 1.5, 1300), (0.45, 2, 1600), (0.38, 2, 2200))
     yield _pypde("gene", "numba", [130], 1.7, rtol=6e-4)
@@ -152,7 +149,6 @@ if __name__ == "__main__":
         rows = []
         for trial in PARTS[name]():
             for row in trials.run(trial):
-                row["setting"].pop("cache", None)  # a temporary folder's name is no figure
                 print(name, row, flush=True)
                 rows.append(row)
         results.write(f"speed-{name}", {"machine": trials.elsewhere(results.machine), "rows": rows})

@@ -1,7 +1,5 @@
 """The solver and our own Monte Carlo, and diffrax's Euler as the peer of the latter."""
 
-import math
-
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -9,27 +7,20 @@ import lineax
 import numpy as np
 
 import avsga_jax as av
-from avsga_jax._density.lattice import Plan, Size
-from avsga_jax._frozen.mixture import shape_for
-from avsga_jax._model.operator import Operator
 from tests import cases
 
 from ..problems import DUMBBELL, counts_errors, dumbbell_moments, last_error, problem
 from ..trials import Job
 
 
-def solve(case: str, every: bool = False, cache: str | None = None, **settings) -> Job:
+def solve(case: str, every: bool = False, **settings) -> Job:
     """At the last time alone, as the peers are run, or with `every` at all of the case's times."""
-    if cache:
-        jax.config.update("jax_enable_compilation_cache", True)
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     truth = problem(case)
     model, start, ts = truth.model, truth.start, truth.ts if every else truth.ts[-1:]
 
     def judge(solution: av.Solution) -> dict:
         error = truth.l1(solution).max() if every else last_error(truth, solution[-1])
-        figures = {"error": float(error), "ok": solution.ok, "size": int(solution.components)}
+        figures = {"error": float(error), "ok": solution.ok, "size": solution.components}
         figures["method"] = solution.method
         if case == "dumbbell":
             found = solution[-1].expect(dumbbell_moments)
@@ -42,10 +33,8 @@ def solve(case: str, every: bool = False, cache: str | None = None, **settings) 
 
 
 def frozen(case: str, sites: list[int], tol: float) -> Job:
-    """With a lattice of this shape, as a result's `components` would carry it."""
-    shape = shape_for(Operator.of(problem(case).model, len(sites)), sites, tol / 10)
-    size = Size(math.prod(shape), Plan("frozen", tuple(sites), shape))
-    return solve(case, components=size, tol=tol)
+    """With a lattice of this shape."""
+    return solve(case, components=tuple(sites), tol=tol)
 
 
 def counts() -> Job:
