@@ -74,10 +74,10 @@ def test_a_positive_variable_with_an_error_that_may_take_it_below_zero():
     assert_allclose(found.loglik, total, atol=0.03)
 
 
-def test_a_fixed_size_is_flagged_at_a_jump_as_in_a_solve():
+def test_a_fixed_size_is_flagged_at_a_discontinuity_as_in_a_solve():
     model, data = av.SDE({"x": "-sign(x)"}, {"x": 1}), ([0.0, 1.0, 2.0], [0.3, -0.2, 0.1])
     settings = {"observe": {"x": 0.5}, "start": av.gaussian(0.0, 1.0), "components": 1}
-    with pytest.warns(av.AccuracyWarning, match="has a jump"):
+    with pytest.warns(av.AccuracyWarning, match="has a discontinuity"):
         assert not av.filter(model, *data, **settings).ok
-    with pytest.warns(av.AccuracyWarning, match="has a jump"):
+    with pytest.warns(av.AccuracyWarning, match="has a discontinuity"):
         av.loglik(model, *data, **settings)
