@@ -71,7 +71,7 @@ def refine(
         successes += not attempt.result
         errors += [attempt.worst] if np.isfinite(attempt.worst) else []
         stalled = len(errors) > 2 and min(errors[-2:]) > _GAIN * min(errors[:-2])
-        if failures == 2 or successes == 2 or (may_stall and stalled):
+        if failures == 2 or successes == 2 + may_stall or (may_stall and stalled):
             break
     assert best is not None
     return best

@@ -158,7 +158,11 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
         "roughness": roughness,
         "hopping": parts[-1].slowest,
     }
-    return Attempt(densities, result, tau + record.lost + misfit, details, result == Result.OK)
+    # What a shrinking box leaves behind lies many standard deviations out, for both lattices alike.
+    leverage = xp.minimum((4 * record.shrinkage) ** 2, 1e3)
+    dropped = leverage * record.lost[:, None] / 2
+    error, moments = tau + record.lost + misfit, xp.stack([0 * dropped, dropped], axis=1)
+    return Attempt(densities, result, error, details, result == Result.OK, moments)
 
 
 def _stationary(search: Search, settled: Settled) -> Solved:
@@ -184,8 +188,8 @@ def _fixed_stationary(given: tuple[Operator, Start], sites: Sites, tol: float) -
 
 
 def _judged(solved: Solved, tol: float) -> Solved:
-    roughness = solved.details["roughness"]
-    return solved._replace(result=sizes.verdict(solved.result, roughness, solved.error, tol))
+    result = sizes.verdict(solved.result, solved.details["roughness"], solved.error, tol)
+    return solved._replace(result=result, moment_error=None)
 
 
 def _compared(
@@ -208,4 +212,5 @@ def _compared(
     # of which each lattice adds only a part of what both lack.
     gaps = kept * moment_gaps(problem, fine, coarse)
     gaps += 0.5 * np.maximum(gaps - 4 * error[..., None, None], 0)
+    gaps += 0 if fine.moment_error is None else fine.moment_error
     return fine._replace(error=error, moment_error=gaps * weight[..., None, None])

@@ -113,6 +113,6 @@ def _by_modes(
         return None
     errors += [(grid.free * abs(each.at_faces)).sum() for each in outlines]
     boxes, longest = np.broadcast_to(grid.box, (len(cs), *grid.box.shape)), spans[-1] / stepper.tau
-    record = Record(boxes, cs, roughness, errors + 2 * abs(1 - grid.mass(c)), None)
+    record = Record(boxes, cs, roughness, errors + 2 * abs(1 - grid.mass(c)), 0 * roughness, None)
     passed = None if abs(slowest) > longest else np.copysign(abs(slowest), slowest.real)
     return Part(state._replace(result=result), variables, record, passed)

@@ -60,6 +60,7 @@ class Diagnostics(NamedTuple):
     """What the accepted steps have shown."""
 
     roughest: Float[AnyArray, " N"]  # the largest roughness along each axis
+    longest: Float[AnyArray, " N"]  # the greatest length of the box
     undefined: Float[AnyArray, " N"]  # the place where the model was last not finite, in x
 
 
@@ -70,6 +71,7 @@ class Record(NamedTuple):
     c: Float[AnyArray, "..."]  # with a mass of 1, or NaN if the time was not reached
     roughness: Float[AnyArray, "*T N"]
     lost: Float[AnyArray, "*T"]  # the L1 error from the mass that has left the box
+    shrinkage: Float[AnyArray, "*T N"]  # how many times longer the box has been
     survival: Float[AnyArray, "*T"] | None
 
 
@@ -104,7 +106,7 @@ class Stepper:
         path = xp.repeat(c[None], len(steps.PATH) if self.method is steps.IMPLICIT else 1, axis=0)
         outflow = Outflow(zero, xp.zeros((len(NODES), exits)), zero, zeros) if exits else None
         y = Boxed(grid, self._form(grid), outline, path, step, zero, outflow, zero, zero)
-        state = State.at(t, grid.mass(c), Diagnostics(zeros, zeros), step)
+        state = State.at(t, grid.mass(c), Diagnostics(zeros, zeros, zeros), step)
         return state._replace(y=y, pace=state.pace._replace(feature=self.stops.watched(xp, t)))
 
     def enclose(self, state: State, core: Box) -> State:
@@ -261,7 +263,8 @@ class Stepper:
             place = np.array(
                 [x.flat[k] for x, k in zip(self.assemble.charts(grid)[0], site, strict=True)]
             )
-        return Diagnostics(xp.maximum(seen.roughest, roughness), place), result
+        longest = xp.maximum(seen.longest, grid.lengths)
+        return Diagnostics(xp.maximum(seen.roughest, roughness), longest, place), result
 
     def _record(self, state: State, t: Time) -> Record:
         xp, (grid, _, outline, path, h, growth, outflow, shift, _) = self.xp, state.y
@@ -280,6 +283,7 @@ class Stepper:
             grid.box - shift * before / h,
             c * (reached / mass),
             *errors,
+            constant(xp, state.diagnostics.longest / grid.lengths),
             None if outflow is None else reached * survival,
         )
 

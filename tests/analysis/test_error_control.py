@@ -29,6 +29,14 @@ def test_random_landscapes(seed):
     check(landscapes.one_variable(seed))
 
 
+@pytest.mark.parametrize("seed", [88, 96])
+def test_a_nearly_empty_well_still_counts_in_the_variance(seed):
+    problem = landscapes.one_variable(seed)
+    for cov, truth in zip(check(problem).cov, problem.truth, strict=True):
+        mean = truth.expect(lambda x: x)
+        assert_allclose(cov, truth.expect(lambda x, mean=mean: (x - mean) ** 2), rtol=1e-2)
+
+
 def test_six_variables_of_which_one_direction_is_bistable():
     problem = case("six")
     solution = av.solve(problem.model, problem.start, problem.ts)
