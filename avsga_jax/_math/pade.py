@@ -9,7 +9,6 @@ term less.
 from collections.abc import Callable, Sequence
 from fractions import Fraction
 from functools import partial, reduce
-from itertools import zip_longest
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from numpy.polynomial.polynomial import polydiv, polymul, polysub, polytrim
 
 from .._ground.checks import check_count, check_number, is_traced
 from .graph import Graph, Node, interpret
@@ -106,7 +106,7 @@ def _apply(terms: int, node: Node, *inputs: Any) -> Any:
 
 
 def _is_tie(inputs: Sequence[Any]) -> bool:
-    """Whether two operands are equal at the centre, or a lone one is zero there."""
+    """Return whether two operands are equal at the centre, or a lone one is zero there."""
     first, second, *_ = [float(u[0]) if isinstance(u, list) else u for u in [*inputs, 0.0]]
     return bool(first == second)
 
@@ -179,38 +179,21 @@ def pade(fn: Callable[[Any], Any], m: int, n: int, at: float = 0.0) -> Pade:
     return Pade(np.array(numerator, float), np.array(denominator, float), centre)
 
 
-def _rational_form(series: Series, m: int) -> tuple[Series, Series]:
-    """Euclid's algorithm on `x^(m+n+1)` and the series, stopped at a remainder of degree m.
+def _rational_form(series: Series, m: int) -> tuple[Any, Any]:
+    """Return the ratio's two polynomials, by Euclid's algorithm on `x^(m+n+1)` and the series.
 
-    Each remainder p comes with a q for which `p ≡ q · series`. Unlike the usual linear system,
-    this needs no special case where the Padé table is degenerate.
+    Each remainder p comes with a q for which `p ≡ q · series`, and it stops at degree m. Unlike the
+    usual linear system, this needs no special case where the Padé table is degenerate.
     """
-    zero, one = Fraction(0), Fraction(1)
-    p_before, q_before = [*[zero] * len(series), one], [zero]
-    p, q = _trimmed(series), [one]
+    zero, one = np.array([Fraction(0)]), np.array([Fraction(1)])
+    p_before, q_before = np.append(zero.repeat(len(series)), one), zero
+    p, q = polytrim(np.array(series)), one
     while len(p) > m + 1:
-        while (shift := len(p_before) - len(p)) >= 0:
-            factor = p_before[-1] / p[-1]
-            p_before = _subtract(p_before, factor, [zero] * shift + p)
-            q_before = _subtract(q_before, factor, [zero] * shift + q)
-        # Scaling keeps the fractions short.
-        scale = q_before[-1]
-        p, q, p_before, q_before = (
-            [c / scale for c in p_before],
-            [c / scale for c in q_before],
-            p,
-            q,
-        )
-    if not p:
-        return [zero], [one]
-    # The only factor that p and q can share is a power of x.
-    shared = next(k for k, c in enumerate(q) if c)
-    return [c / q[shared] for c in p[shared:]], [c / q[shared] for c in q[shared:]]
-
-
-def _subtract(a: Series, factor: Fraction, b: Series) -> Series:
-    return _trimmed([p - factor * q for p, q in zip_longest(a, b, fillvalue=Fraction(0))])
-
-
-def _trimmed(polynomial: Series) -> Series:
-    return polynomial[: max((k + 1 for k, c in enumerate(polynomial) if c), default=0)]
+        quotient, remainder = polydiv(p_before, p)
+        following = polysub(q_before, polymul(quotient, q))
+        p_before, q_before = p, q
+        p, q = remainder / following[-1], following / following[-1]  # this keeps fractions short
+    if not p.any():
+        return zero, one
+    shared = np.flatnonzero(q)[0]  # the only factor that p and q can share is a power of x
+    return p[shared:] / q[shared], q[shared:] / q[shared]
