@@ -149,8 +149,7 @@ class Graph:
             )
             for i, v in enumerate(equation.outvars)
         ]
-        key = (name, inputs, *((k, _hashable(value)) for k, value in params.items()))
-        return self._seen.setdefault(key, outputs)
+        return self._seen.setdefault((name, inputs, *params.items()), outputs)
 
 
 def ancestors(nodes: Iterable[Node], follow: Callable[[Node], bool] = bool) -> list[Node]:
@@ -174,14 +173,6 @@ def interpret(target: Node, values: dict[Node, Any], rule: Callable[..., Any]) -
 def evaluate(target: Node, values: dict[Node, Any]) -> Any:
     """The value of a node, given those of the arguments."""
     return interpret(target, values, Node.apply)
-
-
-def _hashable(value: Any) -> Hashable:
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value
 
 
 def _without_control_flow(equation: JaxprEqn) -> Callable[..., Any] | None:

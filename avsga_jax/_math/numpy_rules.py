@@ -67,9 +67,8 @@ def _broadcast_in_dim(params: Any, x: np.ndarray) -> np.ndarray:
     if math.prod(shape) == x.size:
         return x.reshape(shape)
     kept = *params["broadcast_dimensions"], len(shape) - 2, len(shape) - 1
-    return np.broadcast_to(
-        np.expand_dims(x, [i for i in range(len(shape)) if i not in kept]), shape
-    )
+    added = [i for i in range(len(shape)) if i not in kept]
+    return np.broadcast_to(np.expand_dims(x, added), shape)
 
 
 def _transposed(x: np.ndarray, order: Any) -> np.ndarray:
@@ -95,10 +94,8 @@ def _slice(params: Any, x: np.ndarray) -> np.ndarray:
 def _pad(params: Any, x: np.ndarray, fill: np.ndarray) -> np.ndarray:
     for axis, (low, high, between) in enumerate(params["padding_config"]):
         # Each new entry is one of x, or else the filling, which is put after them.
-        count, places = (
-            x.shape[axis],
-            np.arange(-low, (x.shape[axis] - 1) * (between + 1) + high + 1),
-        )
+        count = x.shape[axis]
+        places = np.arange(-low, (count - 1) * (between + 1) + high + 1)
         picks, rest = np.divmod(places, between + 1)
         filling = np.broadcast_to(fill, (*x.shape[:axis], 1, *x.shape[axis + 1 : -2], *fill.shape))
         picks = np.where((rest == 0) & (picks >= 0) & (picks < count), picks, count)
