@@ -84,7 +84,7 @@ def logpdf(
 ) -> Values:
     xp = namespace(mixture, x, frame)
     if frame is not None:
-        return logpdf(mixture, coordinates, frame.inwards(x)) - xp.log(frame.scale).sum(axis=-1)
+        return logpdf(mixture, coordinates, inwards(frame, x)) - xp.log(frame.scale).sum(axis=-1)
     x = _held(coordinates, mixture.limits, x) if isinstance(mixture, Lattice) else x
     inside, safe = _move_inside(coordinates, x)
     y = coordinates.from_user(safe)

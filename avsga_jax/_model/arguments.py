@@ -65,20 +65,6 @@ class Formulas:
         return jnp.where(np.diag(given)[:, given], vector[:, None], zero)
 
 
-@dataclass(frozen=True)
-class Everywhere:
-    """One expression of parameters and time, as that much independent noise on each variable."""
-
-    expression: Expression
-
-    @property
-    def text(self) -> str:
-        return self.expression.text
-
-    def __call__(self, t: Float[Array, ""], x: Float[Array, " N"], p: Mapping[str, Any]) -> Array:
-        return self.expression({**p, "t": t})
-
-
 def read_drift(drift: Any, known: tuple[str, ...]) -> Callable[..., Any]:
     """`known` are the names of the params and inputs."""
     if callable(drift):
@@ -96,6 +82,7 @@ def read_drift(drift: Any, known: tuple[str, ...]) -> Callable[..., Any]:
 def read_noise(
     noise: Any, variables: tuple[str, ...] | None, known: tuple[str, ...]
 ) -> Callable[..., Any]:
+    """Return the noise as a function, or as one expression where the variables have no names."""
     if callable(noise):
         return noise
     if not isinstance(noise, Mapping):
@@ -105,7 +92,7 @@ def read_noise(
                 f"expression or a function g(t, x, p), not {type(noise).__name__}"
             )
         if variables is None:
-            return Everywhere(Expression.parse(noise, (*known, "t"), "the noise"))
+            return Expression.parse(noise, (*known, "t"), "the noise")
         noise = dict.fromkeys(variables, noise)
     if variables is None:
         raise ValueError("noise given by variable needs the variables' order; pass names=[...]")

@@ -103,22 +103,16 @@ class Frame(NamedTuple):
     shift: Float[AnyArray, "*batch N"]
     scale: Float[AnyArray, "*batch N"]
 
-    def outwards(self, u: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
-        return self.shift + self.scale * u
-
-    def inwards(self, x: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
-        return (x - self.shift) / self.scale
-
     def select(self, kept: tuple[int, ...]) -> "Frame":
         return Frame(self.shift[..., kept], self.scale[..., kept])
 
 
 def outwards(frame: Frame | None, u: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
-    return u if frame is None else frame.outwards(u)
+    return u if frame is None else frame.shift + frame.scale * u
 
 
 def inwards(frame: Frame | None, x: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
-    return x if frame is None else frame.inwards(x)
+    return x if frame is None else (x - frame.shift) / frame.scale
 
 
 @quietly

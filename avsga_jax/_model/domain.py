@@ -38,15 +38,11 @@ class Geometry(NamedTuple):
         periodic: Iterable[str],
         names: tuple[str, ...],
     ) -> Self:
-        given: dict[str, Any] = {
-            "domain": dict(ranges),
-            "absorb": dict(absorb),
-            "periodic": tuple(periodic),
-        }
-        for what, named in given.items():
+        domain, sides = dict(ranges), dict(absorb)
+        for what, named in ("domain", domain), ("absorb", sides), ("periodic", periodic):
             for name in (name for name in named if name not in names):
                 raise ValueError(f"{what} names unknown variable {name!r}{suggest(name, names)}")
-        positions = tuple(dict(ranges).get(name, _LINE) for name in names)
+        positions = tuple(domain.get(name, _LINE) for name in names)
         exits = sorted((names.index(x), side) for x, which in absorb for side in _ABSORBING[which])
         for i, side in exits:
             if is_open(positions[i][side]):
@@ -60,7 +56,7 @@ class Geometry(NamedTuple):
                     f"{name} is periodic, so it needs both ends of one period in `domain`, as in "
                     f'domain={{"{name}": (0, "2*pi")}}'
                 )
-            if name in given["absorb"]:
+            if name in sides:
                 raise ValueError(f"{name} is periodic and has no ends; take it out of `absorb`")
         return cls(positions, tuple(exits), tuple(sorted(map(names.index, periodic))))
 

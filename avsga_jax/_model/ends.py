@@ -146,9 +146,8 @@ def with_layers(
         points = xp.stack([x, wall + 0 * x], axis=1)
         drift, noise = constant(xp, operator.in_user_variables().fields()(ts, points))
         first, last = xp.broadcast_to(outwards * drift[0], (len(ts), 2)).T
-        widths = (
-            (noise[0, :, :, -1] ** 2).sum(axis=0) / (2 * last) * xp.maximum(last / first, 1) ** 2
-        )
+        diffusion = (noise[0, :, :, -1] ** 2).sum(axis=0) / 2
+        widths = diffusion / last * xp.maximum(last / first, 1) ** 2
         depth = 60 * xp.where((first > 0) & (widths > 0), widths, np.inf).min()
         thin = (depth < abs(wall - x[0]) / 2) & ~(abs(anchor - wall) < depth)
         anchor = xp.where(thin, wall + outwards * depth, anchor)

@@ -36,10 +36,8 @@ def reactions(
     drift, noise = {}, {}
     for name in species:
         steps = [(change[name], text) for change, text in zip(changes, texts, strict=True)]
-        terms = (
-            (" - " if n < 0 else " + ") + _times(abs(n), f"({text})") for n, text in steps if n
-        )
-        drift[name] = "".join(terms).removeprefix(" + ").lstrip()
+        terms = [("- " if n < 0 else "+ ") + _times(abs(n), f"({text})") for n, text in steps if n]
+        drift[name] = " ".join(terms).removeprefix("+ ")
         noise[name] = [_times(n, f"sqrt({text})") if n else "0" for n, text in steps]
         if not drift[name]:
             raise ValueError(

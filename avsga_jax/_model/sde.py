@@ -14,13 +14,15 @@ from jaxtyping import Array, ArrayLike, Float
 from .._ground.checks import as_floats, check_number, float_type, is_traced, suggest
 from .._math.graph import Graph, ancestors
 from . import arguments
-from .arguments import Everywhere, Formulas, read_drift, read_noise
-from .coordinates import Frame
+from .arguments import Formulas, read_drift, read_noise
+from .coordinates import Frame, outwards
 from .domain import Geometry, Ranges, floats, is_open, read_absorb, read_domain, read_periodic
 from .expressions import Expression
 from .leaves import Hoisted, Packed, Values, brief
 from .signals import Signal
 from .structure import calculi_differ
+
+_Pure = Formulas | Expression | Signal | float  # the parts of a model that read nothing outside it
 
 
 class SDE(eqx.Module):
@@ -51,9 +53,7 @@ class SDE(eqx.Module):
     _periodic: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     calculus: str | None = eqx.field(static=True)
-    _stamp: int | None = eqx.field(
-        static=True
-    )  # of what its Python functions compute; see `current`
+    _stamp: int | None = eqx.field(static=True)  # of what its functions compute; see `current`
 
     def __init__(
         self,
@@ -127,21 +127,21 @@ class SDE(eqx.Module):
 
 
 def source(model: SDE) -> dict[str, Any]:
-    """The keywords that build the model again: its text where it has some, else its functions."""
-    drift, noise = model._drift.unpack(), model._noise.unpack()
+    """Return the keywords that build the model again: its text, or else its functions."""
+
+    def text(part: Any) -> Any:
+        return part.text if isinstance(part, Formulas | Expression) else part
+
     return {
-        "drift": drift.text if isinstance(drift, Formulas) else drift,
-        "noise": noise.text if isinstance(noise, Formulas | Everywhere) else noise,
+        "drift": text(model._drift.unpack()),
+        "noise": text(model._noise.unpack()),
         "params": dict(model.params),
         "inputs": dict(model.inputs),
         "calculus": model.calculus,
-        "domain": {
-            name: tuple(end.text if isinstance(end, Expression) else end for end in ends)
-            for name, ends in model._domain
-        },
+        "domain": {name: tuple(map(text, ends)) for name, ends in model._domain},
         "absorb": dict(model._absorb),
         "periodic": list(model._periodic),
-        "names": None if isinstance(drift, Formulas) else model.names,
+        "names": None if isinstance(model._drift.unpack(), Formulas) else model.names,
     }
 
 
@@ -158,12 +158,10 @@ def current(model: SDE, size: int) -> SDE:
     A function may read a global that has since changed, so the model is stamped with what the
     function computes now, and no cache gives an older answer. Traced values become leaves.
     """
-    geometry, ends = (
-        examine(model, size).geometry,
-        [end for _, pair in model._domain for end in pair],
-    )
+    geometry = examine(model, size).geometry
+    ends = [end for _, pair in model._domain for end in pair]
     parts = model._drift.unpack(), model._noise.unpack(), *model.inputs.values(), *ends
-    if all(isinstance(part, Formulas | Everywhere | Signal | Expression | float) for part in parts):
+    if all(isinstance(part, _Pure) for part in parts):
         return model
     traced = jax.make_jaxpr(partial(_fields, geometry))(np.zeros(size), np.zeros(()), model)
     read = [_content(value) for value in traced.consts if not is_traced(value)]
@@ -172,16 +170,15 @@ def current(model: SDE, size: int) -> SDE:
     if not examine(model, size).graph.is_closure:
         return model
     t, x = jnp.zeros(()), jnp.zeros(size)
-    drift, noise = (
-        Packed.of(Hoisted.of(each.unpack(), t, x, _values(model, t, float)))
-        for each in (model._drift, model._noise)
-    )
-    inputs = {
-        name: Packed.of(Hoisted.of(each, t))
-        for name, each in model.inputs.items()
-        if not isinstance(each, Signal)
-    }
-    return _replace(model, _drift=drift, _noise=noise, _inputs=Values(model._inputs | inputs))
+    p = _values(model, t, float)
+    drift, noise = _hoisted(model._drift, t, x, p), _hoisted(model._noise, t, x, p)
+    inputs = Values({name: _hoisted(signal, t) for name, signal in model._inputs.items()})
+    return _replace(model, _drift=drift, _noise=noise, _inputs=inputs)
+
+
+def _hoisted(part: Packed, *arguments: Any) -> Packed:
+    function = part.unpack()
+    return part if isinstance(function, _Pure) else Packed.of(Hoisted.of(function, *arguments))
 
 
 def _content(array: Any) -> bytes:
@@ -221,8 +218,9 @@ def _values(model: SDE, t: Array, dtype: Any) -> Values:
     return Values(p)
 
 
-def _call(function: Packed, model: SDE, t: Array, x: Array) -> Array:
-    result = function.unpack(x.dtype)(t, x, _values(model, t, x.dtype))
+def _call(part: Packed, model: SDE, t: Array, x: Array) -> Array:
+    function, p = part.unpack(x.dtype), _values(model, t, x.dtype)
+    result = function({**p, "t": t}) if isinstance(function, Expression) else function(t, x, p)
     if result is None or isinstance(result, Mapping) or jnp.iscomplexobj(jnp.asarray(result)):
         raise TypeError(f"drift and noise must return arrays of real numbers, not {result!r:.60}")
     return jnp.asarray(result, x.dtype)
@@ -296,19 +294,16 @@ def pinned_drift(model: SDE, geometry: Geometry, t: Array, u: Array, moving: boo
     if not geometry.floats:
         return ito_drift(model, t, u)
     now, speed = jax.jvp(lambda t: frame(model, geometry, t, u.dtype), (t,), (jnp.ones_like(t),))
-    drift = ito_drift(model, t, now.outwards(u))
-    return (drift - speed.outwards(u) if moving else drift) / _positive(now.scale)
+    drift = ito_drift(model, t, outwards(now, u))
+    scale = jnp.where(now.scale > 0, now.scale, jnp.nan)  # NaN where two walls have crossed
+    return (drift - outwards(speed, u) if moving else drift) / scale
 
 
 def pinned_noise(model: SDE, geometry: Geometry, t: Array, u: Array) -> Array:
     if not geometry.floats:
         return noise(model, t, u)
     now = frame(model, geometry, t, u.dtype)
-    return (noise(model, t, now.outwards(u)).T / now.scale).T
-
-
-def _positive(scale: Array) -> Array:
-    return jnp.where(scale > 0, scale, jnp.nan)
+    return (noise(model, t, outwards(now, u)).T / now.scale).T
 
 
 def _fields(geometry: Geometry, x: Array, t: Array, model: SDE) -> tuple[Array, Array]:

@@ -93,26 +93,22 @@ class Sine(Signal):
         return jnp.sin(t * self.omega + self.phase) * self.amplitude
 
 
-class Steps(Signal):
+class _Tabulated(Signal):
     times: Float[Array, "*#batch J"]
     values: Float[Array, "*#batch J"]
 
+    def _breaks(self) -> Any:
+        return self.times
+
+
+class Steps(_Tabulated):
     def _evaluate(self, t: Array) -> Array:
         return _in_steps(t, self.times, self.values)
 
-    def _breaks(self) -> Any:
-        return self.times
 
-
-class Sampled(Signal):
-    times: Float[Array, "*#batch J"]
-    values: Float[Array, "*#batch J"]
-
+class Sampled(_Tabulated):
     def _evaluate(self, t: Array) -> Array:
         return _in_lines(t, self.times, self.values)
-
-    def _breaks(self) -> Any:
-        return self.times
 
     def _check_span(self, t0: float, t1: float) -> None:
         first, last = np.asarray(self.times)[[0, -1]]

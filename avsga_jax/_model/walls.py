@@ -73,10 +73,8 @@ def _aperiodic(xp: Namespace, operator: "Operator", ts: AnyArray) -> Bool[AnyArr
     """Return, for each variable, whether the model changes over one period of it."""
     circles, rng = operator.geometry.circles, np.random.default_rng(0)
     ys = np.where(circles.periods, circles.periods, 1) * rng.normal(size=(_STATES, operator.size))
-    us, fields = (
-        circles.wrap(operator.coordinates.to_user(ys)),
-        operator.in_user_variables().fields(),
-    )
+    us = circles.wrap(operator.coordinates.to_user(ys))
+    fields = operator.in_user_variables().fields()
 
     def drift_and_diffusion(us: np.ndarray) -> tuple[AnyArray, AnyArray]:
         drift, noise = fields(ts, us.T)
