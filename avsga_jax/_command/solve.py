@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._analysis.solve import solve
-from .._density.describe import moments_table, text_table
+from .._density.describe import text_table
 from .._density.solution import Solution
 from .._density.start import start_time
 from .._files.results import save
@@ -40,11 +40,8 @@ def run(arguments: Namespace) -> output.Report:
         settings = file.options("solve", "tol", "components", "method", "max_seconds")
         solution = solve(model, start, ts, t0=t0, **settings)
     figures = _figures(solution) | {"seconds": perf_counter() - began}
-    lines = [
-        output.verdict(solution, solution.method, figures["seconds"]),
-        text_table(moments_table(solution)),
-    ]
-    report = output.Report(figures, "\n\n".join(lines))
+    verdict = output.verdict(solution, solution.method, figures["seconds"])
+    report = output.Report(figures, f"{verdict}\n\n{text_table(solution._table())}")
     if targets:  # before the check, which may take long or be refused
         save(targets[0], solution)
         output.write_csv(targets[1], _moments(solution))

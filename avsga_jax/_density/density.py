@@ -1,5 +1,6 @@
 """A probability density in the user's variables."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -52,14 +53,13 @@ class Density(Stack):
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
         """n independent draws."""
-        return _sample(
-            self._gaussians, self._coordinates, self._frame, key, check_count(n, "n", least=0)
-        )
+        n = check_count(n, "n", least=0)
+        return _sample(self._gaussians, self._coordinates, self._frame, key, n)
 
     def current(self, x: Numbers) -> Float[Array, "*points N"]:
         """The probability current `fP − ∇·(DP)`, at points given as for `pdf`."""
         self._require_model("the current")
-        return _current(self, as_points(x, self._size))
+        return _under_model(pointwise.current, self, as_points(x, self._size))
 
     @property
     def entropy_production(self) -> Float[Array, "*batch"]:
@@ -79,7 +79,7 @@ class Density(Stack):
             raise ValueError(
                 "entropy production is infinite at an absorbing end, where P is 0 and J is not"
             )
-        found = _production(self)
+        found = _under_model(production, self)
         if not is_traced(found) and np.isnan(found.scale).any() and np.isfinite(self._mean).all():
             raise ValueError(
                 "entropy production needs noise in every direction, and here the diffusion matrix "
@@ -138,26 +138,9 @@ def _sample(
 
 
 @eqx.filter_jit
-def _current(density: Density, x: Float[Array, "*points N"]) -> Array:
+def _under_model(fn: Callable[..., Any], density: Density, *more: Any) -> Any:
+    """Return `fn(mixture, coordinates, frame, model, t, *more)` for each member of a batch."""
     if density._shape:
-        return eqx.filter_vmap(lambda member: _current(member, x))(density)
-    assert density._model is not None
+        return eqx.filter_vmap(lambda member: _under_model(fn, member, *more))(density)
     t = jnp.zeros(()) if density.t is None else density.t
-    at = partial(
-        pointwise.current,
-        density._gaussians,
-        density._coordinates,
-        density._model,
-        t,
-        density._frame,
-    )
-    return map_leading(at, x, x.ndim - 1, density._gaussians.count * density._size**2)
-
-
-@eqx.filter_jit
-def _production(density: Density) -> Production:
-    if density._shape:
-        return eqx.filter_vmap(_production)(density)
-    assert density._model is not None
-    t = jnp.zeros(()) if density.t is None else density.t
-    return production(density._gaussians, density._coordinates, density._frame, density._model, t)
+    return fn(density._gaussians, density._coordinates, density._frame, density._model, t, *more)

@@ -24,37 +24,13 @@ class Described(eqx.Module):
         return {}
 
     def __repr__(self) -> str:
-        return describe(self, **self._summary())
+        fields = self._summary().items()
+        shown = [f"{name}={_text(value)}" for name, value in fields if value is not None]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
     def _repr_html_(self) -> str:
         columns = {} if is_traced(self) else self._table()
         return f"<div><code>{escape(repr(self))}</code>{_html_table(columns)}</div>"
-
-
-def describe(result: object, **fields: Any) -> str:
-    """`Class(name=value, ...)` on one line, without the fields that are None."""
-    shown = [f"{name}={_text(value)}" for name, value in fields.items() if value is not None]
-    return f"{type(result).__name__}({', '.join(shown)})"
-
-
-def moments_table(solution: Any) -> Columns:
-    """Each variable's mean and standard deviation at a few of a solution's times, end to end."""
-    ts = np.asarray(solution.ts)
-    if ts.ndim > 1:
-        return {}
-    rows = np.unique(np.linspace(0, len(ts) - 1, min(len(ts), _SHOWN)).round().astype(int))
-    mean, sd, error = (
-        np.asarray(a)[rows]
-        for a in (solution._mean, solution._spreads(solution._cov), solution.error)
-    )
-    columns = {"t": ts[rows]}
-    if solution._survival is not None:
-        columns["survival"] = np.asarray(solution.survival)[rows]
-    for i, name in enumerate(solution.names):
-        columns |= {f"mean {name}": mean[:, i], f"sd {name}": sd[:, i]}
-    if np.isnan(error).all():
-        return columns
-    return columns | {"L1 error": [f"{value:.1e}" for value in error]}
 
 
 def text_table(columns: Columns) -> str:

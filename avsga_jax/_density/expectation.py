@@ -161,15 +161,12 @@ def _by_points(integrand: _Integrand, mixture: AnyMixture, frame: Frame | None) 
     shifts = np.random.default_rng(0).random((_COPIES, size + 1))
 
     def estimate(member: tuple[AnyMixture, Frame | None], shift: Array) -> Any:
-        y = _carried(member[0], (shift + cube) % 1)
-        values = integrand.at(y, member[1])
+        values = integrand.at(_carried(member[0], (shift + cube) % 1), member[1])
         return jax.tree.map(lambda leaf: jnp.mean(1.0 * leaf, axis=0), values)
 
     def at_all_times(shift: Array) -> Any:
-        cost = draws * (integrand.outputs + size**2)
-        return map_leading(
-            partial(estimate, shift=shift), (mixture, frame), len(mixture.batch), cost
-        )
+        axes, cost = len(mixture.batch), draws * (integrand.outputs + size**2)
+        return map_leading(partial(estimate, shift=shift), (mixture, frame), axes, cost)
 
     return jax.lax.map(at_all_times, shifts)
 

@@ -74,11 +74,8 @@ class Lattice(eqx.Module):
     def select(self, kept: tuple[int, ...]) -> Self:
         """Return the marginal of these variables."""
         centres, widths = (tuple(axes[i] for i in kept) for axes in (self.centres, self.widths))
-        sites, circles = (
-            self.sites and tuple(self.sites[i] for i in kept),
-            self.circles.select(kept),
-        )
-        limits = self.limits[..., kept, :]
+        sites = self.sites and tuple(self.sites[i] for i in kept)
+        limits, circles = self.limits[..., kept, :], self.circles.select(kept)
         return type(self)(summed(self, kept), centres, widths, limits, sites, circles)
 
     @hosted

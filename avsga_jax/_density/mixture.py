@@ -8,7 +8,7 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._ground.backend import AnyArray, namespace, quietly
+from .._ground.backend import AnyArray, cholesky, namespace, quietly
 from .._ground.checks import as_floats, check_count, is_traced
 from .._ground.tracing import nan_unless
 from .._model.coordinates import Coordinates
@@ -78,7 +78,7 @@ def _checked(weights: Float[AnyArray, " K"], means: AnyArray, covs: AnyArray) ->
     if covs.ndim < 3:
         variances = xp.broadcast_to(covs.reshape(covs.shape + (1,) * (2 - covs.ndim)), (count, n))
         covs = xp.where(np.eye(n, dtype=bool), variances[..., None], 0)
-    factors = _cholesky(covs + (covs.mT - covs) / 2)
+    factors = cholesky(xp, covs + (covs.mT - covs) / 2)
     sds = xp.sqrt(xp.abs(covs.diagonal(axis1=1, axis2=2)))
     pivots = factors.diagonal(axis1=1, axis2=2) / sds
     faults = [  # of each component, in the order of the complaints
@@ -102,14 +102,6 @@ def _checked(weights: Float[AnyArray, " K"], means: AnyArray, covs: AnyArray) ->
 
 
 _checked_traced = jax.jit(_checked)
-
-
-def _cholesky(covs: Float[AnyArray, "*batch N N"]) -> Float[AnyArray, "*batch N N"]:
-    """Return the factors, with NaN for a matrix that has none, on NumPy as on JAX."""
-    try:
-        return namespace(covs).linalg.cholesky(covs)
-    except np.linalg.LinAlgError:
-        return np.stack([*map(_cholesky, covs)]) if covs.ndim > 2 else np.nan * covs
 
 
 def _check_shapes(weights: tuple[int, ...], means: tuple[int, ...], covs: tuple[int, ...]) -> None:

@@ -27,34 +27,18 @@ class Passage(Described):
     `mean` if that is larger; with a fixed size it is NaN.
     """
 
-    _hazards: Hazards
-    _t0: Float[Array, "*batch"]
-    _tail: Float[Array, "*batch"]  # in the end the survival falls as t^(−1/this)
-    _mean_errors: Float[Array, "*batch ends"]  # relative, at each end and at all together
-    error: Float[Array, "*batch"]
-    _ok: Bool[Array, "*batch"]
+    _hazards: Hazards = eqx.field(converter=to_device)
+    _t0: Float[Array, "*batch"] = eqx.field(converter=to_device)
+    # In the end the survival falls as t^(−1/this).
+    _tail: Float[Array, "*batch"] = eqx.field(converter=to_device)
+    # Relative, at each end and at all together.
+    _mean_errors: Float[Array, "*batch ends"] = eqx.field(converter=to_device)
+    error: Float[Array, "*batch"] = eqx.field(converter=to_device)
+    _ok: Bool[Array, "*batch"] = eqx.field(converter=to_device)
     _model: SDE | None
     ends: tuple[str, ...] = eqx.field(static=True)
     components: tuple[int, ...] = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
-
-    def __init__(
-        self,
-        hazards: Hazards,
-        t0: AnyArray,
-        tail: AnyArray,
-        mean_errors: AnyArray,
-        error: AnyArray,
-        ok: AnyArray,
-        model: SDE | None,
-        ends: tuple[str, ...],
-        components: tuple[int, ...],
-        settings: tuple[tuple[str, Any], ...],
-    ) -> None:
-        self._hazards, self._t0, self._tail, self._mean_errors, self.error, self._ok = to_device(
-            (hazards, t0, tail, mean_errors, error, ok)
-        )
-        self._model, self.ends, self.components, self._settings = model, ends, components, settings
 
     @property
     def ok(self) -> bool | Bool[Array, "*batch"]:
@@ -75,9 +59,8 @@ class Passage(Described):
 
     def probability(self, end: str | None = None) -> Float[Array, "*batch"]:
         """That there is a passage there at all, or by `until`."""
-        return to_device(
-            _figure(0, self._each(_moments)[..., self._column(end)], self._t0, self._tail)
-        )
+        moments = self._each(_moments)[..., self._column(end)]
+        return to_device(_figure(0, moments, self._t0, self._tail))
 
     def mean(self, end: str | None = None) -> Float[Array, "*batch"]:
         """The mean time on the model's clock, given a passage there."""

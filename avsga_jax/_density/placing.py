@@ -178,11 +178,8 @@ _inspect_traced = jax.jit(_inspect, static_argnums=(1, 2))
 def _mass_outside(
     gaussians: Gaussians, own: Coordinates, wanted: Coordinates
 ) -> Float[AnyArray, " N"]:
-    xp, (low, high), ends = (
-        namespace(gaussians),
-        np.transpose(own.bounds),
-        np.transpose(wanted.bounds),
-    )
+    xp, ends = namespace(gaussians), np.transpose(wanted.bounds)
+    low, high = np.transpose(own.bounds)
     y = np.select([ends <= low, ends >= high], [-np.inf, np.inf], own.from_user(ends))
     below, above = (y[:, None] - gaussians.means) / xp.linalg.norm(gaussians.factors, axis=-1)
     return gaussians.weights @ (special(xp).ndtr(below) + special(xp).ndtr(-above))

@@ -65,10 +65,8 @@ def _for_each_on_host(
     def at_all_points(part: AnyMixture, own: Frame | None, cost: int) -> AnyArray:
         return in_pieces(np, lambda some: fn(part, coordinates, some, own), points, cost)
 
-    points, (stack, frame) = (
-        x.reshape(-1, 1, x.shape[-1]),
-        flattened((stack, frame), len(stack.batch)),
-    )
+    points = x.reshape(-1, 1, x.shape[-1])
+    stack, frame = flattened((stack, frame), len(stack.batch))
     if isinstance(stack, Gaussians):
         return at_all_points(stack, frame, stack.means.size)
     found = []
@@ -161,19 +159,23 @@ def to_interior(coordinates: Coordinates, y: Points) -> Points:
 
 
 def current(
-    gaussians: AnyMixture,
+    mixture: AnyMixture,
     coordinates: Coordinates,
+    frame: Frame | None,
     model: SDE,
     t: Array,
-    frame: Frame | None,
-    x: Float[Array, " N"],
-) -> Float[Array, " N"]:
-    """Return `J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)`."""
-    safe = outwards(frame, _move_inside(coordinates, inwards(frame, x))[1])
-    score = jax.grad(logpdf, argnums=2)(gaussians, coordinates, safe, frame)
-    velocity = effective_drift(model, t, safe) - model.diffusion(t, safe) @ score
-    density = pdf(gaussians, coordinates, x, frame)
-    return density * jnp.where(density == 0, 0.0, velocity)
+    x: Array,
+) -> Float[Array, "*points N"]:
+    """Return `J = fP − ∇·(DP) = P (f − ∇·D − D ∇log P)` at each point."""
+
+    def at(x: Float[Array, " N"]) -> Float[Array, " N"]:
+        safe = outwards(frame, _move_inside(coordinates, inwards(frame, x))[1])
+        score = jax.grad(logpdf, argnums=2)(mixture, coordinates, safe, frame)
+        velocity = effective_drift(model, t, safe) - model.diffusion(t, safe) @ score
+        density = pdf(mixture, coordinates, x, frame)
+        return density * jnp.where(density == 0, 0.0, velocity)
+
+    return map_leading(at, x, x.ndim - 1, mixture.count * x.shape[-1] ** 2)
 
 
 def effective_drift(model: SDE, t: Array, x: Float[Array, " N"]) -> Float[Array, " N"]:

@@ -17,7 +17,7 @@ from .._ground.host import run_once
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from .density import Density, as_verdict
-from .describe import Columns, moments_table
+from .describe import Columns
 from .lattice import AnyMixture
 from .stack import Stack
 
@@ -111,9 +111,7 @@ class Solution(Stack):
         columns: dict[str, Any] = {"t": self.ts}
         if self.ts.ndim > 1:
             columns = {"member": np.arange(self.ts.size) // self.ts.shape[-1]} | columns
-        mean, sd = np.asarray(self.mean), self._spreads(self.cov)
-        for i, name in enumerate(self.names or ()):
-            columns |= {f"mean {name}": mean[..., i], f"sd {name}": sd[..., i]}
+        columns |= self._moment_columns(self.mean, self.cov)
         columns |= {} if self._survival is None else {"survival": self.survival}
         columns |= {"error": self.error, "ok": np.repeat(np.asarray(self._ok), self.ts.shape[-1])}
         return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()})
@@ -126,8 +124,23 @@ class Solution(Stack):
             sd[..., 0, :] *= ~(sd[..., 0, :] < 1e-8 * sd[..., 1, :]).all(axis=-1, keepdims=True)
         return sd
 
+    def _moment_columns(self, mean: AnyArray, cov: AnyArray) -> dict[str, Any]:
+        """Return each variable's mean and standard deviation, under their headings."""
+        mean, sd, columns = np.asarray(mean), self._spreads(cov), {}
+        for i, name in enumerate(self.names or ()):
+            columns |= {f"mean {name}": mean[..., i], f"sd {name}": sd[..., i]}
+        return columns
+
     def _table(self) -> Columns:
-        return moments_table(self)
+        """Return the moments at a few of the times, from the first to the last."""
+        if self.ts.ndim > 1:
+            return {}
+        columns: dict[str, Any] = {"t": self.ts, "survival": self._survival}
+        columns |= self._moment_columns(self._mean, self._cov)
+        if not np.isnan(self.error).all():
+            columns["L1 error"] = [f"{value:.1e}" for value in np.asarray(self.error)]
+        rows = np.unique(np.linspace(0, len(self) - 1, min(len(self), 6)).round().astype(int))
+        return {name: np.asarray(each)[rows] for name, each in columns.items() if each is not None}
 
     def _summary(self) -> dict[str, Any]:
         *members, times = self._shape

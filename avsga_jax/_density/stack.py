@@ -1,6 +1,5 @@
 """What a density and a solution have in common: a solution is a stack of densities."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import Any, Self
@@ -134,8 +133,7 @@ class Stack(Described):
     def _replace(self, **fields: Any) -> Self:
         """Do as `dataclasses.replace` does, for subclasses whatever their constructors take."""
         copy = object.__new__(type(self))
-        for field in dataclasses.fields(self):
-            object.__setattr__(copy, field.name, fields.get(field.name, getattr(self, field.name)))
+        vars(copy).update(vars(self) | fields)
         return copy
 
     def _unresolved(self, moment: int) -> str:
@@ -182,11 +180,8 @@ class Stack(Described):
 def _select(
     mixture: AnyMixture, frame: Frame | None, error: AnyArray | None, kept: tuple[int, ...]
 ) -> tuple[AnyMixture, Frame | None, AnyArray | None]:
-    return (
-        mixture.select(kept),
-        frame and frame.select(kept),
-        None if error is None else error[..., kept],
-    )
+    error = None if error is None else error[..., kept]
+    return mixture.select(kept), frame and frame.select(kept), error
 
 
 def as_points(x: Numbers, size: int) -> Float[AnyArray, "*points N"]:

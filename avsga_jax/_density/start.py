@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
@@ -28,12 +27,12 @@ from .._math.vectorised import Vectorised
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .density import Density
-from .describe import describe
+from .describe import Described
 from .gaussians import Gaussians
 from .stack import Numbers, Stack, positions
 
 
-class Point(eqx.Module):
+class Point(Described):
     """All the probability at `mean`. It has moments and samples, but no `pdf`."""
 
     mean: Float[AnyArray, "*batch N"]
@@ -63,8 +62,8 @@ class Point(eqx.Module):
         """The point, n times."""
         return jnp.repeat(self.mean[..., None, :], check_count(n, "n", least=0), axis=-2)
 
-    def __repr__(self) -> str:
-        return describe(self, mean=self.mean)
+    def _summary(self) -> dict[str, Any]:
+        return {"mean": self.mean}
 
 
 Start = Density | Point
