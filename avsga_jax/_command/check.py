@@ -29,9 +29,8 @@ def check_solution(
     later = np.flatnonzero(np.asarray(solution.ts) > t0)
     if not later.size:
         raise ValueError("there is no time after the start at which to compare")
-    solution = solution[
-        np.unique(np.linspace(later[0], later[-1], _MOST_TIMES).round().astype(int))
-    ]
+    rows = np.linspace(later[0], later[-1], _MOST_TIMES).round().astype(int)
+    solution = solution[np.unique(rows)]
     ts, names = np.asarray(solution.ts), solution.names or ()
     simulation, dt = _simulate(model, start, t0, ts, **settings)
     inside = np.asarray(simulation.passage_times) > ts[:, None]

@@ -28,9 +28,7 @@ def run(arguments: Namespace) -> output.Report:
             if key not in given:
                 raise ValueError(f"the key `{key}` is missing; `avsga fit --help` has an example")
     model = file.model()
-    settings = file.options(
-        "fit", "free", "positive", "observe", "tol", "components", "max_seconds"
-    )
+    settings = {key: value for key, value in given.items() if key not in (*SERIES, "columns")}
     if "observe" in given:
         settings["start"] = file.start()
     with file.reading("[fit]"):

@@ -103,10 +103,7 @@ class ModelFile:
                     "with `unit` or `step` each file counts time from its own first row; set "
                     f"`shift` to the time of the first row of {path.name}, as the data count it"
                 )
-            if options.get("unit") not in (
-                None,
-                self.tables["fit"].get("unit", options.get("unit")),
-            ):
+            if len({each["unit"] for each in (options, self.tables["fit"]) if "unit" in each}) > 1:
                 raise ValueError("its `unit` differs from that of [fit]; use the same in both")
         return path, options
 

@@ -47,9 +47,8 @@ def run(arguments: Namespace) -> output.Report:
 
     if arguments.check:
         with file.reading("[check]"):
-            report = report.checked(
-                check_passage(model, start, t0, passage, **file.tables["check"])
-            )
+            checked = check_passage(model, start, t0, passage, **file.tables["check"])
+        report = report.checked(checked)
     if targets:
         figure = output.figure(passage, 6, 3.6)
         if passage.probability() > 0:

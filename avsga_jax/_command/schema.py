@@ -7,9 +7,11 @@ import math
 import re
 import tomllib
 from collections.abc import Callable, Collection, Iterable, Mapping
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
+from .. import signals
 from .._files.text import read_text
 from .._ground.checks import suggest
 from .._model.expressions import Expression
@@ -26,20 +28,39 @@ def refuse(value: Any, where: str, wanted: str) -> ValueError:
     return ValueError(f"{where} must be {wanted}, not {shown}")
 
 
-def text(value: Any, where: str) -> str:
-    if not isinstance(value, str):
-        raise refuse(value, where, "text in quotes")
-    return value
+def typed(wanted: str, *types: type) -> Reader:
+    """Return the reader of a value that must be of one of these types."""
+
+    def read(value: Any, where: str) -> Any:
+        if type(value) not in types:
+            raise refuse(value, where, wanted)
+        return value
+
+    return read
 
 
-def texts(value: Any, where: str) -> list[str]:
-    return [text(item, where) for item in (value if isinstance(value, list) else [value])]
+def listed(read: Reader) -> Reader:
+    """Return the reader of a list, for which a single item may stand."""
+
+    def read_list(value: Any, where: str) -> list[Any]:
+        return [read(item, where) for item in (value if isinstance(value, list) else [value])]
+
+    return read_list
 
 
-def flag(value: Any, where: str) -> bool:
-    if not isinstance(value, bool):
-        raise refuse(value, where, "true or false, without quotes")
-    return value
+def nested(read: Reader) -> Reader:
+    """Return the reader of an item, or of lists of items to any depth."""
+
+    def read_nested(value: Any, where: str) -> Any:
+        return [read_nested(v, where) for v in value] if type(value) is list else read(value, where)
+
+    return read_nested
+
+
+text = typed("text in quotes", str)
+flag = typed("true or false, without quotes", bool)
+_table = typed("a table of `name = value`", dict)
+_column = typed("a column's name in quotes, or its number", str, int)
 
 
 def number(value: Any, where: str) -> float:
@@ -58,13 +79,6 @@ def positive(value: Any, where: str) -> float:
     return result
 
 
-def numbers(value: Any, where: str) -> Any:
-    """A number, or lists of them to any depth."""
-    if isinstance(value, list):
-        return [numbers(item, where) for item in value]
-    return number(value, where)
-
-
 def count(least: int, most: int) -> Reader:
     def read(value: Any, where: str) -> int:
         if not least <= (result := number(value, where)) <= most or not result.is_integer():
@@ -78,12 +92,6 @@ def formula(value: Any, where: str) -> Any:
     if type(value) not in (int, float, str):
         raise refuse(value, where, "an expression in quotes, or a number")
     return value if isinstance(value, str) else number(value, where)
-
-
-def formulas(value: Any, where: str) -> Any:
-    if isinstance(value, list):
-        return [formula(item, where) for item in value]
-    return formula(value, where)
 
 
 def ends(value: Any, where: str) -> list[Any]:
@@ -121,12 +129,6 @@ def check_keys(given: Iterable[str], known: Collection[str], where: str) -> None
             raise ValueError(f"{where} has an unknown key {key!r}{suggest(key, known)}")
 
 
-def _table(value: Any, where: str) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise refuse(value, where, "a table of `name = value`")
-    return value
-
-
 def _within(where: str, key: str) -> str:
     return f"{where}{' ' if where.endswith(']') else '.'}{key}"
 
@@ -143,20 +145,8 @@ def _size(value: Any, where: str) -> int | tuple[int, ...]:
     return tuple(read(item, where) for item in value)
 
 
-def _missing(value: Any, where: str) -> list[Any]:
-    return formulas(value if isinstance(value, list) else [value], where)
-
-
-def _column(value: Any, where: str) -> str | int:
-    if type(value) not in (str, int):
-        raise refuse(value, where, "a column's name in quotes, or its number")
-    return value
-
-
 def _columns(value: Any, where: str) -> Any:
-    if isinstance(value, dict):
-        return each(_column)(value, where)
-    return [_column(item, where) for item in (value if isinstance(value, list) else [value])]
+    return (each if isinstance(value, dict) else listed)(_column)(value, where)
 
 
 def _input(value: Any, where: str) -> Any:
@@ -165,12 +155,12 @@ def _input(value: Any, where: str) -> Any:
     if "column" in value or "file" in value:
         return table(_COLUMN, ("column",))(value, where)
     if "signal" not in value:
-        known = {*_COLUMN, *(key for readers, _ in _SIGNALS.values() for key in readers)}
-        check_keys(value, sorted(known), where)
+        check_keys(value, sorted(set(_COLUMN).union(*_SIGNALS.values())), where)
         raise ValueError(f'{where} needs a `signal`, such as "sine", or a `file` and a `column`')
     if (kind := text(value["signal"], f"{where}.signal")) not in _SIGNALS:
         raise ValueError(f"{where} names an unknown signal {kind!r}{suggest(kind, _SIGNALS)}")
-    readers, required = _SIGNALS[kind]
+    readers = dict.fromkeys(_SIGNALS[kind], nested(number))
+    required = tuple(key for key, own in _SIGNALS[kind].items() if own.default is own.empty)
     return table({"signal": text} | readers, required)(value, where)
 
 
@@ -181,42 +171,35 @@ SERIES: dict[str, Reader] = {
     "dayfirst": flag,
     "backwards": flag,
     "decimal": text,
-    "missing": _missing,
+    "missing": listed(formula),
     "duplicates": text,
     "sort": flag,
 }
-_COLUMN: dict[str, Reader] = {
-    "file": text,
-    "column": _column,
-    "signal": text,
-    "shift": number,
-} | SERIES
-_SIGNALS: dict[str, tuple[dict[str, Reader], tuple[str, ...]]] = {
-    "sine": ({"amplitude": number, "omega": number, "phase": number}, ("amplitude", "omega")),
-    "rossler": (
-        {"alpha": number, "omega": number, "start": numbers, "horizon": number},
-        ("alpha", "omega"),
-    ),
-    "steps": ({"times": numbers, "values": numbers}, ("times", "values")),
-    "sampled": ({"times": numbers, "values": numbers}, ("times", "values")),
-}
-_ACCURACY: dict[str, Reader] = {
-    "tol": positive,
-    "components": _size,
-    "max_seconds": positive,
-}
+_COLUMN = {"file": text, "column": _column, "signal": text, "shift": number, **SERIES}
+_SIGNALS = {kind: signature(getattr(signals, kind)).parameters for kind in signals.__all__}
+_ACCURACY = {"tol": positive, "components": _size, "max_seconds": positive}
 _KEYS: dict[str, dict[str, Reader]] = {
-    "model": {"calculus": text, "domain": each(ends), "absorb": each(text), "periodic": texts},
+    "model": {
+        "calculus": text,
+        "domain": each(ends),
+        "absorb": each(text),
+        "periodic": listed(text),
+    },
     "start": {
-        **dict.fromkeys(["mean", "cov", "point", "weights", "means", "covs"], numbers),
+        **dict.fromkeys(["mean", "cov", "point", "weights", "means", "covs"], nested(number)),
         "file": text,
     },
     "solve": {
-        **{"t0": number, "t1": number, "times": count(2, MAX_TIMES), "ts": numbers},
+        **{"t0": number, "t1": number, "times": count(2, MAX_TIMES), "ts": nested(number)},
         **{"method": text, **_ACCURACY},
     },
     "fit": {
-        **{"columns": _columns, "free": texts, "positive": texts, "observe": each(formula)},
+        **{
+            "columns": _columns,
+            "free": listed(text),
+            "positive": listed(text),
+            "observe": each(formula),
+        },
         **(SERIES | _ACCURACY),
     },
     "stationary": {"at": number, "method": text, **_ACCURACY},
@@ -225,7 +208,7 @@ _KEYS: dict[str, dict[str, Reader]] = {
 }
 _TABLES: dict[str, Reader] = {
     "drift": each(formula),
-    "noise": each(formulas),
+    "noise": each(nested(formula)),
     "params": each(number),
     "inputs": each(_input),
     **{name: table(keys) for name, keys in _KEYS.items()},

@@ -39,7 +39,9 @@ def run(arguments: Namespace) -> output.Report:
     with file.reading():
         settings = file.options("solve", "tol", "components", "method", "max_seconds")
         solution = solve(model, start, ts, t0=t0, **settings)
-    figures = _figures(solution) | {"seconds": perf_counter() - began}
+    fields = ("names", "ts", "mean", "cov", "error", "defect", "components", "method", "ok")
+    figures = {field: getattr(solution, field) for field in (*fields, "survival")}
+    figures["seconds"] = perf_counter() - began
     verdict = output.verdict(solution, solution.method, figures["seconds"])
     report = output.Report(figures, f"{verdict}\n\n{text_table(solution._table())}")
     if targets:  # before the check, which may take long or be refused
@@ -68,11 +70,6 @@ def read_times(given: dict[str, Any], t0: float) -> Float[np.ndarray, " T"]:
     if given["t1"] <= t0:
         raise ValueError(f"t1 = {given['t1']:g} must come after the start's time, {t0:g}")
     return np.linspace(t0, given["t1"], given.get("times", _TIMES))
-
-
-def _figures(solution: Solution) -> dict[str, Any]:
-    fields = ("names", "ts", "mean", "cov", "error", "defect", "components", "method", "ok")
-    return {field: getattr(solution, field) for field in (*fields, "survival")}
 
 
 def _moments(solution: Solution) -> dict[str, Any]:
