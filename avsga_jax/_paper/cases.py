@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+from scipy.linalg import expm
 
 from .._density.mixture import Mixture, gaussian
 from .._model.ready import gene, soft_bistable
@@ -18,9 +19,8 @@ PADE = (3, 3)
 _TIMES = 101
 _END = 100.0
 _LONG = 2000.0  # many times the slowest relaxation: hopping at D = 0.1 takes about 200
-_Drift = Callable[[np.ndarray], np.ndarray]
 
-_DRIFTS: dict[str, _Drift] = {
+_DRIFTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "gene": lambda x: 6 * x**2 / (x**2 + 10) - x + 0.4,
     "soft": lambda x: -x / 2 + (x + x**3 / 15) / (1 + 2 * x**2 / 5),
     "tanh": lambda x: -x / 2 + np.tanh(x),
@@ -29,7 +29,6 @@ _HALF_WIDTH = 13.0  # of a periodic box about the start, at whose walls the dens
 _MODES = 201  # odd, or the highest would never decay
 _REFINEMENT = 8
 _STEPS = 300  # between two saved times; good to about 1e-7 in L1
-_SQUARINGS = 16
 
 
 class Drive(eqx.Module):
@@ -55,9 +54,8 @@ class Case(NamedTuple):
 
     @property
     def title(self) -> str:
-        return f"D = {self.D:g}, " + (
-            f"ω = {self.omega:g}" if self.driven else f"I = {self.level:g}"
-        )
+        drive = f"ω = {self.omega:g}" if self.driven else f"I = {self.level:g}"
+        return f"D = {self.D:g}, {drive}"
 
     @property
     def drive(self) -> Drive:
@@ -124,7 +122,7 @@ def driven(case: Case) -> Float[np.ndarray, "T P"]:
     ik = 2j * np.pi * np.fft.fftfreq(_MODES, x[1] - x[0])
     h = (ts[1] - ts[0]) / _STEPS
     times_drift = np.fft.fft(_DRIFTS[case.system](x)[:, None] * np.fft.ifft(np.eye(_MODES)), axis=0)
-    step = _exponential(h * (np.diag(case.D * ik**2) - ik[:, None] * times_drift))
+    step = expm(h * (np.diag(case.D * ik**2) - ik[:, None] * times_drift))
     middles = ts[:-1, None] + h * (np.arange(2 * _STEPS) + 0.5) / 2
     spectra = [np.fft.fft(np.exp(-((x - case.centre) ** 2) / 2) / np.sqrt(2 * np.pi))]
     for drive in np.asarray(case.drive(middles)):
@@ -141,12 +139,3 @@ def distance(case: Case, first: np.ndarray, second: np.ndarray) -> float:
     h = np.diff(grid(case))[0]
     difference = h * (first - second)
     return float(np.max(abs(difference).sum(axis=-1) + abs(difference.sum(axis=-1))))
-
-
-def _exponential(matrix: np.ndarray) -> np.ndarray:
-    """By scaling and squaring, with the identity kept apart so that rounding does not grow."""
-    small = matrix / 2**_SQUARINGS
-    rest = small + small @ small / 2
-    for _ in range(_SQUARINGS):
-        rest = 2 * rest + rest @ rest
-    return np.eye(len(rest)) + rest

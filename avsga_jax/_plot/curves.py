@@ -1,11 +1,11 @@
 """Curves: the density of one variable, and a fit's residuals."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
+from scipy.special import ndtri
 
 from .._density.density import Density
 from .._density.gaussians import Gaussians
@@ -124,12 +124,11 @@ def residuals(fit: Fit, *variable: Variable, ax: Axes | None = None) -> Axes:
         raise TypeError(f"this draws a fit, not {type(fit).__name__}")
     table = fit.residuals.reshape(len(fit.residuals), -1)
     columns = positions(variable or fit.names, fit.names, len(fit.names))
-    quantile = np.vectorize(NormalDist().inv_cdf, otypes=[float])
     ax = views.axes(ax)
     for column in columns:
         found = np.sort(table[~np.isnan(table[:, column]), column]).clip(_EDGE, 1 - _EDGE)
         expected = (np.arange(len(found)) + 0.5) / len(found)
-        ax.plot(quantile(expected), quantile(found), ".", markersize=4, label=fit.names[column])
+        ax.plot(ndtri(expected), ndtri(found), ".", markersize=4, label=fit.names[column])
     ax.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     shown = ", ".join(fit.names[column] for column in columns)
     views.label(ax, "normal quantile", f"residual of {shown}")
