@@ -103,11 +103,8 @@ def gather(array: jax.Array, size: int, axis: int = 0) -> jax.Array:
 
 
 def _is_on_device(leaf: Any) -> bool:
-    return (
-        isinstance(leaf, jax.Array)
-        and not is_traced(leaf)
-        and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    )
+    known = isinstance(leaf, jax.Array) and not is_traced(leaf)
+    return known and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _mesh() -> Mesh:

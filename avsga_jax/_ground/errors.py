@@ -13,13 +13,9 @@ class AccuracyWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """An `AccuracyWarning` that points at the user's own line."""
-    warnings.warn(message, AccuracyWarning, stacklevel=_user_level())
-
-
-def _user_level() -> int:
-    frame, level = inspect.currentframe(), 0
+    """Give an `AccuracyWarning` that points at the user's own line."""
+    frame, level = inspect.currentframe(), 1
     wrappers = "avsga_jax", "equinox", "numpy"
     while frame and frame.f_globals["__name__"].partition(".")[0] in wrappers:
         frame, level = frame.f_back, level + 1
-    return level
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
