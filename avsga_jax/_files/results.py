@@ -150,17 +150,14 @@ def restore(stored: Archive) -> Any:
         return restore_fit(stored)
     if name not in _CLASSES:
         raise ValueError(f"it holds an unknown class of result, {name!r:.60}")
-    cls = _CLASSES[name]
-    reader = _Reader(stored)
-    fields = {
-        field: reader.array(_stored_name(field), axes) for field, axes in _ARRAYS[cls].items()
-    }
-    result: Any = object.__new__(cls)
+    cls, reader = _CLASSES[name], _Reader(stored)
+    # The arrays come first, since they give the sizes to which the other fields are held.
+    fields = {key: reader.array(_stored_name(key), axes) for key, axes in _ARRAYS[cls].items()}
     for field in dataclasses.fields(cls):
-        value = (
-            fields[field.name] if field.name in fields else reader.field(_stored_name(field.name))
-        )
-        object.__setattr__(result, field.name, value)
+        if field.name not in fields:
+            fields[field.name] = reader.field(_stored_name(field.name))
+    result: Any = object.__new__(cls)
+    vars(result).update(fields)
     return result
 
 
@@ -193,8 +190,7 @@ class _Reader:
             case "gaussians":
                 return self._lattice() if "lattice" in header else self._gaussians()
             case "coordinates":
-                bounds = dict(enumerate(self._for_each_variable("bounds")))
-                return Coordinates(_ranges(bounds))
+                return Coordinates(tuple(map(_range, self._for_each_variable("bounds"))))
             case "frame":
                 if "shift" not in self.stored.arrays:
                     return None
@@ -254,7 +250,7 @@ class _Reader:
             for name in ("centres", "widths")
         )
         given = self._for_each_variable("circles") if "circles" in self.stored.header else []
-        circles = [ends and _ranges({0: ends})[0] for ends in given] or [None] * len(sites)
+        circles = [ends and _range(ends) for ends in given] or [None] * len(sites)
         if not all(ends is None or np.isfinite(ends).sum() == 2 for ends in circles):
             raise ValueError("a circle is not a pair of numbers")
         lattice = Lattice(table, centres, widths, limits, sites, Circles(tuple(circles)))
@@ -286,22 +282,21 @@ def _sites(sites: list[Any]) -> tuple[int, ...]:
     return tuple(sites)
 
 
-def _ranges(bounds: dict[Any, Any]) -> tuple[Any, ...]:
-    return tuple(ends for _, ends in read_domain(bounds))
+def _range(ends: Any) -> Any:
+    return read_domain({"a variable": ends})[0][1]
 
 
 def store_fit(fit: Fit) -> Archive:
     arrays = {name: np.asarray(getattr(fit, name)) for name in ("cov", "loglik", "residuals")}
-    header = {"class": "Fit", "written_by": version(), "names": list(fit.names)}
+    header: dict[str, Any] = {"class": "Fit", "written_by": version(), "names": list(fit.names)}
     header |= {name: getattr(fit, name) for name in _PLAIN}
     header["components"] = np.asarray(fit.components).tolist()
     for name in ("params", "stderr"):  # as arrays, since JSON has no infinity
         values = {k: np.asarray(v) if np.isscalar(v) else v for k, v in getattr(fit, name).items()}
-        header[name] = store_values(values, name, arrays)  # type: ignore[assignment]
-    settings = store_values(dict(fit._settings), "settings", arrays)
-    return Archive(
-        {**header, "model": store_model(fit.model, arrays), "settings": settings}, arrays
-    )
+        header[name] = store_values(values, name, arrays)
+    header["settings"] = store_values(dict(fit._settings), "settings", arrays)
+    header["model"] = store_model(fit.model, arrays)
+    return Archive(header, arrays)
 
 
 def restore_fit(stored: Archive) -> Fit:

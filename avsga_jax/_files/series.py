@@ -62,7 +62,8 @@ def read_series(
         sort: Accept rows that are neither oldest first nor newest first.
     """
     wanted = _check_columns(time, columns)
-    _check_step(step)
+    if step is not None and not (isinstance(step, Real) and 0 < float(step) < inf):
+        raise ValueError(f"step must be a positive number, not {step!r}")
     if time is None and (step is None or unit or backwards or duplicates or sort):
         raise ValueError(
             "without a `time` column give `step`, the time between two rows, and none of `unit`, "
@@ -115,11 +116,6 @@ def _skipped(lines: dict[int, str]) -> str:
         f"skipped {', '.join(named[:10])}{more}; correct any that is data, with NaN for a missing "
         "value, and put # before any other"
     )
-
-
-def _check_step(step: Any) -> None:
-    if step is not None and not (isinstance(step, Real) and 0 < float(step) < inf):
-        raise ValueError(f"step must be a positive number, not {step!r}")
 
 
 def _check_choice(name: str, value: Any, choices: list[Any]) -> None:

@@ -42,7 +42,7 @@ class Unsaved:
 def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     source = sde.source(model)
     source = {k: value for k, value in source.items() if value or k not in ("absorb", "periodic")}
-    functions = {key: _name(source[key]) for key in ("drift", "noise") if callable(source[key])}
+    functions = {key: label(source[key]) for key in ("drift", "noise") if callable(source[key])}
     return source | {
         **dict.fromkeys(functions),
         "functions": functions,
@@ -58,11 +58,7 @@ def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]
 
 def store_ends(ends: tuple[Any, Any]) -> list[Any]:
     """A number, None for infinity, which JSON lacks, an expression, or a function's name."""
-    return [{"function": _name(e)} if callable(e) else None if is_open(e) else e for e in ends]
-
-
-def _name(function: Any) -> str:
-    return function.name if isinstance(function, Unsaved) else label(function)
+    return [{"function": label(e)} if callable(e) else None if is_open(e) else e for e in ends]
 
 
 def _store_signal(signal: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -70,31 +66,30 @@ def _store_signal(signal: Any, name: str, arrays: dict[str, np.ndarray]) -> dict
         kind, keywords = recipe(signal)
         if kind in _SIGNALS:
             return {"signal": kind, "keywords": store_values(keywords, name, arrays)}
-    return {"signal": None, "function": _name(signal)}
+    return {"signal": None, "function": label(signal)}
 
 
 def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ...]) -> sde.SDE:
     """`batch` is the shape of a sweep, whose model has those axes before each of its arrays."""
     params = restore_values(entry(stored, "params", dict), archive)
     inputs, functions = entry(stored, "inputs", dict), entry(stored, "functions", dict)
-    if (
-        sum(entry(each, "signal", str, None) == "rossler" for each in inputs.values())
-        > _MAX_CHAOTIC
-    ):
+    kinds = [entry(each, "signal", str, None) for each in inputs.values()]
+    if kinds.count("rossler") > _MAX_CHAOTIC:
         raise ValueError(f"a saved model can have at most {_MAX_CHAOTIC} Rössler inputs")
     remedy = "build the model again, and set its numbers by `with_params(**loaded.params)`"
     domain = {
         name: [Unsaved(entry(e, "function", str), remedy) if type(e) is dict else e for e in ends]
         for name, ends in entry(stored, "domain", dict).items()
     }
-    # The constructor checks the text. It would refuse a sweep's values, so those go in after it.
+    # The constructor checks the text. It would refuse a sweep's values and call the functions, so
+    # it gets stand-ins for those.
     model = sde.SDE(
         _stand_in if "drift" in functions else entry(stored, "drift", dict),
         _stand_in if "noise" in functions else entry(stored, "noise", dict, str),
         params=dict.fromkeys(params, 1.0),
         inputs=dict.fromkeys(inputs, 1.0),
         calculus=entry(stored, "calculus", str, None),
-        domain={x: [_any_place if callable(e) else e for e in ends] for x, ends in domain.items()},
+        domain={x: ["t" if callable(e) else e for e in ends] for x, ends in domain.items()},
         absorb=stored.get("absorb"),
         periodic=stored.get("periodic", ()),
         names=entry(stored, "names", list, None),
@@ -114,10 +109,6 @@ def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ..
 
 def _stand_in(t: Any, x: Any, p: Any) -> Any:
     return np.ones(x.shape)
-
-
-def _any_place(t: Any, p: Any) -> float:
-    return 0.0
 
 
 def _restore_signal(name: str, stored: Any, archive: Archive, batch: tuple[int, ...]) -> Packed:
@@ -180,5 +171,7 @@ def restore_values(stored: dict[str, Any], archive: Archive) -> dict[str, Any]:
 
 
 def label(value: Any) -> str:
-    """What stands in a file for a function or an object: its name."""
+    """Return what stands in a file for a function or an object: its name."""
+    if isinstance(value, Unsaved):
+        return value.name
     return str(getattr(value, "__name__", type(value).__name__))

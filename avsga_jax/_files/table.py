@@ -139,9 +139,8 @@ def _check_widths(rows: Rows, header: Header) -> None:
         pushed = risky and len(cells) > usual and _THOUSANDS.search(",".join(cells))
         if pushed or any(cells[width:]) or (len(cells) < width and delimiter == SPACES):
             others = f"the header on line {header.line} has" if header.line else "most rows have"
+            advice = ". If the header leaves columns out, give all by number" if header.line else ""
             raise ValueError(
                 f"line {line} has {len(cells)} cells but {others} {width}; put quotes around any "
-                f"cell that holds {delimiter!r}, and write NaN for a missing number"
-                + ". If the header leaves columns out, give all by number"
-                * bool(header.line)
+                f"cell that holds {delimiter!r}, and write NaN for a missing number{advice}"
             )
