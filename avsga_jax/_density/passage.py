@@ -33,8 +33,8 @@ class Passage(Described):
     _tail: Float[Array, "*batch"] = eqx.field(converter=to_device)
     # Relative, at each end and at all together.
     _mean_errors: Float[Array, "*batch ends"] = eqx.field(converter=to_device)
-    error: Float[Array, "*batch"] = eqx.field(converter=to_device)
-    _ok: Bool[Array, "*batch"] = eqx.field(converter=to_device)
+    error: Float[AnyArray, "*batch"] = eqx.field(converter=to_device)
+    _ok: Bool[AnyArray, "*batch"] = eqx.field(converter=to_device)
     _model: SDE | None
     ends: tuple[str, ...] = eqx.field(static=True)
     components: tuple[int, ...] = eqx.field(static=True)

@@ -126,7 +126,8 @@ class Solution(Stack):
 
     def _moment_columns(self, mean: AnyArray, cov: AnyArray) -> dict[str, Any]:
         """Return each variable's mean and standard deviation, under their headings."""
-        mean, sd, columns = np.asarray(mean), self._spreads(cov), {}
+        mean, sd = np.asarray(mean), self._spreads(cov)
+        columns: dict[str, Any] = {}
         for i, name in enumerate(self.names or ()):
             columns |= {f"mean {name}": mean[..., i], f"sd {name}": sd[..., i]}
         return columns

@@ -1,7 +1,6 @@
 """The arguments of `SDE`: checked, and in the form in which the model keeps them."""
 
 import numbers
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -152,7 +151,7 @@ def check_names(groups: Mapping[str, Iterable[str]], *, in_text: bool) -> None:
     """Each name has one meaning, and one that an expression can spell if there are any."""
     roles = {"t": "the time", "pi": "the number π"} if in_text else {}
     for role, names in groups.items():
-        for name, count in Counter(list(names)).items():
+        for name in names:
             if not isinstance(name, str):
                 raise TypeError(f"the name of {role} must be a string, not {name!r}")
             if in_text and not is_name(name):
@@ -160,11 +159,9 @@ def check_names(groups: Mapping[str, Iterable[str]], *, in_text: bool) -> None:
                     f"{name!r} cannot be the name of {role}; use letters, digits and _, "
                     "and begin with a letter"
                 )
-            if name in roles or count > 1:
-                raise ValueError(
-                    f"the name {name!r} is used twice, for {roles.get(name, role)} and for "
-                    f"{role}; rename it"
-                )
+            if name in roles:
+                uses = f"for {roles[name]} and for {role}"
+                raise ValueError(f"the name {name!r} is used twice, {uses}; rename it")
             roles[name] = role
 
 
