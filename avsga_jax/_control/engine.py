@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._density import moment_errors
+from .._density import moments
 from .._density.lattice import AnyMixture, Lattice
 from .._density.placing import check_start
 from .._density.start import Point, Start, short_time_gaussian, start_size, start_time
@@ -161,8 +161,8 @@ def moment_gaps(
     """Return the gaps between two answers' means and variances."""
     operator = problem.operator if isinstance(problem, Problem) else problem
     mixtures = ours.value.mixtures, theirs.value.mixtures
-    found = moment_errors.gaps(
-        *(moment_errors.means_and_variances(each, operator.coordinates) for each in mixtures)
+    found = moments.gaps(
+        *(moments.means_and_variances(each, operator.coordinates) for each in mixtures)
     )
     if isinstance(problem, Problem):
         found[problem.is_point] = 0

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from .._ground.backend import AnyArray, namespace, special
 from .._ground.batches import flattened
-from .._ground.host import changes, in_pieces, run_once
+from .._ground.host import changes, hosted, in_pieces, run_once
 from .._model.coordinates import Coordinates, Frame, outwards
 from .gaussians import Gaussians
 from .lattice import AnyMixture, Lattice, circles_of, marginal, summed
@@ -33,6 +33,27 @@ def cov(
     mixture: AnyMixture, coordinates: Coordinates, frame: Frame | None
 ) -> Float[AnyArray, "*batch N N"]:
     return run_once(_cost(mixture, coordinates, 2), _cov, mixture, coordinates, frame)
+
+
+@hosted
+def means_and_variances(mixture: AnyMixture, coordinates: Coordinates) -> Float[AnyArray, "*T 2 N"]:
+    """Return each variable's mean and variance. A periodic one has no tails, and gets ones."""
+    xp, found = namespace(mixture), []
+    for i, bounds in enumerate(coordinates.bounds):
+        weights, *axis = marginal(mixture, i)
+        pair = xp.stack(_pooled(weights, *_of_normals(bounds, *axis)), axis=-1)
+        found.append(xp.ones_like(pair) if circles_of(mixture)[i] else pair)
+    return xp.stack(found, axis=-1)
+
+
+@hosted
+def gaps(
+    ours: Float[AnyArray, "*T 2 N"], theirs: Float[AnyArray, "*T 2 N"]
+) -> Float[AnyArray, "*T 2 N"]:
+    """Return the gaps between two `means_and_variances`, in units of the smaller spread, or inf."""
+    xp = namespace(ours, theirs)
+    found = xp.abs(ours - theirs) / xp.fmin(ours, theirs)[..., 1:, :] ** np.array([[0.5], [1]])
+    return xp.where(xp.isnan(found), xp.inf, found)
 
 
 def _cost(mixture: AnyMixture, coordinates: Coordinates, order: int) -> int:
@@ -65,14 +86,7 @@ def _cov(mixture: AnyMixture, coordinates: Coordinates, frame: Frame | None) -> 
 
 
 def _unwrapped(mixture: AnyMixture) -> AnyMixture:
-    return mixture.matched() if isinstance(mixture, Lattice) and circles_of(mixture) else mixture
-
-
-def mean_and_variance(
-    bounds: _Bounds, weights: Float[AnyArray, "*batch K"], centres: AnyArray, widths: AnyArray
-) -> tuple[Float[AnyArray, "*batch"], Float[AnyArray, "*batch"]]:
-    """Return the moments of one variable, from its `marginal`."""
-    return _pooled(weights, *_of_normals(bounds, centres, widths))
+    return mixture.matched() if isinstance(mixture, Lattice) and mixture.circles else mixture
 
 
 def _pooled(weights: AnyArray, means: AnyArray, variances: AnyArray) -> tuple[AnyArray, AnyArray]:

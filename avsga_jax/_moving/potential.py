@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
 from .._control.wells import Landscape, lyapunov
-from .._density import moment_errors as moments
+from .._density import moments
 from .._density.gaussians import Gaussians
 from .._ground.tracing import stop_gradient, with_jacobian
 from .._math.quadrature import legendre_rule
