@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import avsga_jax as av
-from avsga_jax._density import moment_errors, pointwise
+from avsga_jax._density import moments, pointwise
 from avsga_jax._density.gaussians import Gaussians
 from avsga_jax._density.hazards import Hazards
 from avsga_jax._density.lattice import Lattice, distances
@@ -177,7 +177,7 @@ def test_an_engine_gets_numpy_from_numpy_and_the_same_when_traced(make):
     coordinates, xs = Coordinates((HALF, UNIT)), [np.linspace(0, 1, 4), np.linspace(0, 1, 3)]
 
     def use(mixture):
-        figures = moment_errors.means_and_variances(mixture, coordinates)
+        figures = moments.means_and_variances(mixture, coordinates)
         parts = mixture.rough().cov, mixture.select((1,)), mixture.shrunk(np.ones(2), 0.1)
         return *parts, figures, pointwise.pdf_on_grid(mixture, coordinates, xs)
 
