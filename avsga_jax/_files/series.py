@@ -77,7 +77,7 @@ def read_series(
     _check_choice("sort", sort, [True, False])
     text = read_text(path)
     try:
-        words = [missing] if isinstance(missing, str | int | float) else missing
+        words = [missing] if isinstance(missing, str | int | float | np.number) else missing
         table = read_table(text, wanted, time is not None, decimal, missing_words(words))
         clock, numbers = table.wanted[0], NumberReader(table, decimal, words)
         if time is None:

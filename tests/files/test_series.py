@@ -196,3 +196,7 @@ def test_public_data():
     plain = np.genfromtxt(path, delimiter=",", skip_header=18, encoding="utf-8")[::-1]
     assert_array_equal(ts, -plain[:, 0])
     assert_array_equal(xs, plain[:, [2, 1]])
+
+
+def test_a_numpy_number_can_stand_for_a_missing_value(read):
+    assert_array_equal(read("t,x\n0,-999\n1,2", missing=np.int64(-999))[1], [[np.nan], [2]])
