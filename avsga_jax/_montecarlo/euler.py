@@ -1,9 +1,9 @@
-"""Euler–Maruyama steps in the user's variables: a loop over time of a step mapped over paths.
+"""Euler–Maruyama steps in the user's variables: a loop over time of one step for all paths.
 
 Steps fall evenly between the asked times and the inputs' jumps, at most dt apart.
 """
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._ground.checks import is_traced
+from .._ground.loops import counted_loop
 from .._model import sde
 from .._model.operator import Operator
+from .noise import Noise, States
 from .normals import normal_pair, threefry, uniform_pair
-from .walls import Walls, absorb, on_exits, reflect, shown
+from .walls import Walls, absorb, absorbed, reflect, shown
 
 MAX_STEPS = 2**31 - 2
 _GOLDEN = 0x9E3779B9  # of 2³², whose multiples spread most evenly
@@ -29,6 +31,7 @@ class Schedule(NamedTuple):
     widths: Float[Array, " S"]  # of one step
     steps: Int[Array, " S"]
     strides: Int[Array, " S+1"]  # taken before each leg, and in all
+    marks: Int[Array, " T+1"]  # 0, and the strides taken by each asked time
     slots: Int[Array, " S"]  # the asked time that each leg leads up to
     valid: Bool[Array, ""]  # false for traced times that make no sense; no step is then taken
 
@@ -48,22 +51,24 @@ def plan(t0: Any, ts: Any, breaks: Any, dt: Any) -> Schedule:
             "take a larger dt or a shorter span"
         )
     steps = xp.where(valid, steps, 0).astype(np.int32)
+    strides = xp.cumsum(xp.pad((steps + 1) // 2, (1, 0)), dtype=np.int32)
     return Schedule(
         starts=starts,
         lasts=xp.maximum(starts, ends - jnp.finfo(jnp.result_type(float)).eps * abs(ends)),
         widths=(ends - starts) / xp.maximum(steps, 1),
         steps=steps,
-        strides=xp.cumsum(xp.pad((steps + 1) // 2, (1, 0)), dtype=np.int32),
+        strides=strides,
+        marks=xp.pad(strides[xp.searchsorted(knots, ts)], (1, 0)),
         slots=xp.searchsorted(ts, ends).astype(np.int32),
         valid=valid,
     )
 
 
 class Walkers(NamedTuple):
-    """One vector over the paths for each variable, which is the layout that vectorises."""
+    """The state of the paths. They lie along the last axis, which is the layout that vectorises."""
 
-    x: tuple[Float[Array, " paths"], ...]
-    lost_digits: tuple[Float[Array, " paths"], ...] | None  # of Kahan's summation, in float32
+    x: States
+    lost_digits: States | None  # of Kahan's summation, in float32
     last_seen: Float[Array, " paths"] | None  # a time in the last stride that it began inside
 
 
@@ -75,118 +80,105 @@ class Run(NamedTuple):
     history: Float[Array, "T paths N"]
 
 
-def advance(
-    operator: Operator,
-    walls: Walls,
-    schedule: Schedule,
-    key: UInt32[Array, " 2"],
-    first: Int[Array, ""],
-    last: Int[Array, ""],
-    run: Run,
-    halved: bool,
-) -> Run:
-    """Take the strides from `first` up to `last`, recording the paths at the asked times.
+class Course(NamedTuple):
+    """What all paths share."""
+
+    operator: Operator
+    walls: Walls
+    schedule: Schedule
+    key: UInt32[Array, " 2"]
+
+
+def advance(course: Course, span: Int[Array, " 2"] | None, run: Run, halved: bool) -> Run:
+    """Take the strides in a `span`, or else all, recording the paths at the asked times.
 
     If they are `halved`, each step is taken as two along the same Brownian path.
     """
-    point = jnp.zeros(operator.size, run.history.dtype)
-    noises = jax.eval_shape(sde.noise, operator.model, schedule.starts[0], point).shape[-1]
-    streams = jnp.arange(noises + 1, dtype=jnp.uint32)
-    keys, more = (jnp.stack(threefry(key, streams, jnp.uint32(i)), axis=1) for i in range(2))
+    marks = course.schedule.marks
+    slots: tuple[Any, Any] = 0, len(run.history)  # reverse mode needs these to be known
+    if span is not None:
+        slots = jnp.sum(marks[1:] <= span[0]), jnp.sum(marks[:-1] < span[1])
+        marks = marks.clip(span[0], span[1])
 
-    def walk_leg(leg: Array, run: Run) -> Run:
-        begin, end = schedule.strides[leg], schedule.strides[leg + 1]
+    def walk_to(slot: Array, run: Run) -> Run:
+        stride, shared = partial(_stride, halved), (course, run.labels)
+        walkers = counted_loop(stride, marks[slot], marks[slot + 1], shared, run.walkers)
+        x = shown(course.operator, course.walls, walkers.x)
+        return Run(run.labels, walkers, run.history.at[slot].set(x.T))
 
-        def stride(count: Array, walkers: Walkers) -> Walkers:
-            draws = _draws(keys, run.labels, count)
-            clocks = [_clock(schedule, leg, 2 * (count - begin) + half) for half in range(2)]
-            if walkers.last_seen is not None:
-                # Each path has its own moment in a stride, so that the times fall on no grid.
-                moment = ((run.labels * np.uint32(_GOLDEN)) >> 9).astype(jnp.int32) + 0.5
-                now = clocks[0][0] + (clocks[0][1] + clocks[1][1]) * moment * 2.0**-23
-                gone = reduce(jnp.logical_or, on_exits(operator, walkers.x))
-                walkers = walkers._replace(last_seen=jnp.where(gone, walkers.last_seen, now))
-            for half, (t, h) in enumerate(clocks):
-                steps = [(t, h, draws[half])]
-                if halved:
-                    parts = _bridged(draws[half], _draws(more, run.labels, count)[half])
-                    steps = [(t, h / 2, parts[0]), (t + h / 2, h / 2, parts[1])]
-                for t, h, draw in steps:
-                    step = partial(_step, operator, walls, t, h, 1 - 2 * half)
-                    walkers = jax.vmap(step)(walkers, *draw)
-            return walkers
-
-        span = jnp.maximum(begin, first), jnp.minimum(end, last)
-        walkers = jax.lax.fori_loop(*span, stride, run.walkers)
-        history = run.history.at[schedule.slots[leg]].set(
-            jnp.stack(shown(operator, walls, walkers.x), axis=-1)
-        )
-        return Run(run.labels, walkers, history)
-
-    legs = jnp.sum(schedule.strides[1:] <= first), jnp.sum(schedule.strides[:-1] < last)
-    return jax.lax.fori_loop(*legs, walk_leg, run)
+    return jax.lax.fori_loop(*slots, walk_to, run)
 
 
-class _Draw(NamedTuple):
-    """The random numbers of one step."""
+class _Step(NamedTuple):
+    """The time and the random numbers of one step."""
 
-    normals: list[Float[Array, " paths"]]
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    root: Float[Array, ""]  # of h
+    backwards: Bool[Array, ""]  # whether the absorbing ends are tried from the last one
+    normals: Float[Array, "M paths"]
     chance: Float[Array, " paths"]
 
 
-def _draws(keys: UInt32[Array, "streams 2"], labels: Array, count: Array) -> list[_Draw]:
-    """For both steps of a stride."""
-    pairs = [normal_pair(key, labels, count.astype(jnp.uint32)) for key in keys[:-1]]
-    chances = uniform_pair(keys[-1], labels, count.astype(jnp.uint32))
-    return [_Draw([pair[half] for pair in pairs], chances[half]) for half in range(2)]
+def _stride(halved: bool, shared: tuple[Course, Array], count: Array, walkers: Walkers) -> Walkers:
+    (operator, walls, schedule, key), labels = shared
+    t, width, taken = _clock(schedule, count)
+    draw = partial(_draws, key, operator.noise_pattern.shape[1], labels, count.astype(jnp.uint32))
+    (normals, chances), backwards = draw(0), jnp.array([False, True])
+    if walkers.last_seen is not None:
+        # Each path has its own moment in a stride, so that the times fall on no grid.
+        moment = ((labels * np.uint32(_GOLDEN)) >> 9).astype(jnp.int32) + 0.5
+        now = t[0] + width * taken.sum() * moment * 2.0**-23
+        gone = absorbed(operator, walkers.x)
+        walkers = walkers._replace(last_seen=jnp.where(gone, walkers.last_seen, now))
+    if halved:  # into pairs of half steps, whose increments add up to the whole one's
+        (bridges, more), width = draw(1), width / 2
+        normals = _interleaved(normals + bridges, normals - bridges) * 0.5**0.5
+        t, chances = _interleaved(t, t + taken * width), _interleaved(chances, more)
+        taken, backwards = taken.repeat(2), backwards.repeat(2)
+    steps = _Step(t, taken * width, taken * jnp.sqrt(width), backwards, normals, chances)
+    # Fused steps are faster in one variable. In more, XLA would repeat the work that they share.
+    step, fused = partial(_step, operator, walls), operator.size == 1 and not halved
+    return jax.lax.scan(step, walkers, steps, unroll=fused)[0]
 
 
-def _bridged(whole: _Draw, fresh: _Draw) -> list[_Draw]:
-    """Those of two half steps whose increments add up to the whole one's."""
-    pairs = list(zip(whole.normals, fresh.normals, strict=True))
-    return [
-        _Draw([(z + sign * w) * 0.5**0.5 for z, w in pairs], chance)
-        for sign, chance in ((1, whole.chance), (-1, fresh.chance))
-    ]
+def _interleaved(a: Array, b: Array) -> Array:
+    return jnp.stack([a, b], axis=1).reshape(-1, *a.shape[1:])
 
 
-def _clock(schedule: Schedule, leg: Array, step: Array) -> tuple[Array, Array]:
-    """A step's time and width. The spare step of an odd leg has no width."""
+def _draws(
+    key: UInt32[Array, " 2"], noises: int, labels: Array, count: Array, series: int
+) -> tuple[Float[Array, "2 M paths"], Float[Array, "2 paths"]]:
+    """Return the normal and the uniform numbers of both steps of a stride."""
+    keys = jnp.stack(threefry(key, jnp.arange(noises + 1, dtype=jnp.uint32), jnp.uint32(series)))
+    normals = jax.vmap(normal_pair, (1, None, None))(keys[:, :-1], labels, count)
+    return jnp.stack(normals), jnp.stack(uniform_pair(keys[:, -1], labels, count))
+
+
+def _clock(
+    schedule: Schedule, count: Array
+) -> tuple[Float[Array, " 2"], Float[Array, ""], Bool[Array, " 2"]]:
+    """Return the times of a stride's steps, their width, and which are taken: a leg may be odd."""
+    leg = jnp.searchsorted(schedule.strides, count, "right", method="scan_unrolled") - 1
     start, width, steps = schedule.starts[leg], schedule.widths[leg], schedule.steps[leg]
+    step = 2 * (count - schedule.strides[leg]) + np.arange(2, dtype=np.int32)
     # Time is multiplied out, never summed, and may not round up to the next jump.
     t = start + jnp.minimum(step, steps - 1) * width
-    t = jnp.minimum(t, schedule.lasts[leg])
-    return t, jnp.where(step < steps, width, 0)
+    return jnp.minimum(t, schedule.lasts[leg]), width, step < steps
 
 
-def _step(
-    operator: Operator,
-    walls: Walls,
-    t: Array,
-    h: Array,
-    order: int,
-    walker: Walkers,
-    normals: list[Array],
-    chance: Array,
-) -> Walkers:
-    x = jnp.stack(shown(operator, walls, walker.x))
-    own = (operator.model, operator.geometry, t)
-    f, g, span = sde.pinned_drift(*own, x), sde.pinned_noise(*own, x), h.astype(x.dtype)
-    dw = [jnp.sqrt(h).astype(x.dtype) * z.astype(x.dtype) for z in normals]
-    moves, lost = [f[i] * span + _kick(g, dw, i) for i in range(len(x))], walker.lost_digits
+def _step(operator: Operator, walls: Walls, walkers: Walkers, step: _Step) -> tuple[Walkers, None]:
+    x, lost = shown(operator, walls, walkers.x), walkers.lost_digits
+    own, h = (operator.model, operator.geometry, step.t), step.h.astype(x.dtype)
+    f = jax.vmap(partial(sde.pinned_drift, *own), 1, 1)(x)
+    noise = Noise.at(partial(sde.pinned_noise, *own), operator.noise_pattern, x)
+    move = f * h + noise.times(step.root.astype(x.dtype) * step.normals.astype(x.dtype))
     # In float32 a slow variable far from zero would otherwise not move at all.
-    moves = moves if lost is None else [*map(jnp.add, moves, lost)]
-    moved = [*map(jnp.add, walker.x, moves)]
-    lost = lost and tuple(m - (b - a) for m, b, a in zip(moves, moved, walker.x, strict=True))
-    inside = reflect(operator, walls, moved, g)
+    move = move if lost is None else move + lost
+    moved = walkers.x + move
+    lost = None if lost is None else move - (moved - walkers.x)
+    inside = reflect(operator, walls, moved, noise)
     if operator.geometry.exits:
-        variances = [span * jnp.sum(row**2) for row in g]
-        inside = absorb(operator, walls, (walker.x, moved, inside), variances, chance, order)
-    return walker._replace(x=inside, lost_digits=lost)
-
-
-def _kick(g: Array, dw: list[Array], i: int) -> Array:
-    """Row i of `g dW`, written out: a matrix product for each path would not fuse."""
-    if g.ndim == 1:
-        return g[i] * dw[i]
-    return sum((g[i, j] * dw[j] for j in range(1, len(dw))), g[i, 0] * dw[0])
+        path = walkers.x, moved, inside
+        inside = absorb(operator, walls, path, h * noise.variances, step.chance, step.backwards)
+    return walkers._replace(x=inside, lost_digits=lost), None

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._density.placing import check_start
 from .._density.start import Start, start_size, start_time
@@ -30,13 +30,11 @@ from .._model.ends import behaviour
 from .._model.features import Watch
 from .._model.operator import Operator
 from . import bias
-from .euler import Run, Schedule, Walkers, advance, plan
+from .euler import Course, Run, Walkers, advance, plan
 from .summary import Simulation, summarise
-from .walls import Walls, on_exits, reflect, shown
+from .walls import Walls, absorbed, reflect, shown
 
 MAX_PATHS = 2**31 - 1
-
-_Shared = tuple[Operator, Walls, Schedule, Any, Any, Any]  # and the key, and a range of strides
 
 _FEWEST_PATHS = 4096  # with fewer a stride takes no less time
 _MOST_FEATURES = 256  # of a formula, on which steps land
@@ -90,7 +88,7 @@ def simulate(
     @jax.default_matmul_precision("highest")  # a GPU would round products of float32
     def follow(x: Float[Array, "P N"], halved: bool) -> Simulation:
         run = _begin(operator, walls, x, len(ts), dtype)
-        run = _walk((operator, walls, schedule, words), run, halved, not halved and progress)
+        run = _walk(Course(operator, walls, schedule, words), run, halved, not halved and progress)
         seen = jax.tree.map(lambda each: gather(each, len(x)), run.walkers.last_seen)
         history = gather(run.history, len(x), axis=1)
         return summarise(operator, schedule, ts, history, seen, not halved)
@@ -150,7 +148,7 @@ def _check_dtype(dtype: Any) -> np.dtype:
 def _check_paths(paths: Any, times: int, size: int, dtype: np.dtype) -> int:
     paths = check_count(paths, "paths")
     # The samples are held twice while they are checked, beside the work space of a step.
-    needed = paths * size * dtype.itemsize * (2 * times + 8 + size)
+    needed = paths * size * dtype.itemsize * (2 * times + 10)
     check_memory(needed, f"{paths:,} paths at {times:,} times", "ask for fewer paths or times")
     if paths > MAX_PATHS:
         raise ValueError(f"paths = {paths:,} is past the limit of {MAX_PATHS:,}; use several keys")
@@ -171,55 +169,64 @@ def _begin(
 ) -> Run:
     x = jnp.pad(x.astype(dtype), [(0, padded(len(x)) - len(x)), (0, 0)], mode="edge")
     # A Gaussian start may have a negligible tail outside the domain.
-    rows = shown(operator, walls, reflect(operator, walls, list(x.T)))
-    digits = tuple(map(jnp.zeros_like, rows)) if dtype == np.float32 else None
-    history = jnp.broadcast_to(jnp.stack(rows, axis=-1), (times, *x.shape))
+    rows = shown(operator, walls, reflect(operator, walls, x.T))
+    digits = jnp.zeros_like(rows) if dtype == np.float32 else None
+    history = jnp.broadcast_to(rows.T, (times, *x.shape))
     walkers = Walkers(rows, digits, jnp.zeros(len(x)) if operator.geometry.exits else None)
     return Run(jnp.arange(len(x), dtype=jnp.uint32), walkers, history)
 
 
-@partial(jax.jit, donate_argnums=1, static_argnums=2)
-def _advance(shared: _Shared, run: Run, halved: bool) -> Run:
-    def part(shared: _Shared, run: Run) -> Run:
+@partial(jax.jit, donate_argnums=2, static_argnums=3)
+def _advance(course: Course, span: Int[Array, " 2"] | None, run: Run, halved: bool) -> Run:
+    def part(shared: tuple[Course, Any], run: Run) -> Run:
         return advance(*shared, run, halved)
 
-    return on_shards(part, axes=Run._make([0, 0, 1]))(shared, run)
+    return on_shards(part, axes=Run._make([0, Walkers._make([1, 1, 0]), 1]))((course, span), run)
 
 
-def _walk(
-    shared: tuple[Operator, Walls, Schedule, UInt32[Array, " 2"]],
-    run: Run,
-    halved: bool,
-    progress: bool | None,
-) -> Run:
-    operator, walls, schedule, _ = shared
-    total = schedule.strides[-1]
-    if is_traced(shared, run):
-        return _advance((*shared, np.int32(0), total), run, halved)
-    work = _WORK_PER_CALL[is_accelerated()] * len(devices())
+def _walk(course: Course, run: Run, halved: bool, progress: bool | None) -> Run:
+    if is_traced(course, run):
+        if course.operator.geometry.exits:
+            course, run = _without_derivative((course, run))
+        return _advance(course, None, run, halved)
+    operator, walls, schedule, _ = course
+    total, work = int(schedule.strides[-1]), _WORK_PER_CALL[is_accelerated()] * len(devices())
     batch = max(work // (max(len(run.labels), _FEWEST_PATHS) * operator.size), 1)
-    with progress_bar(progress, 2 * int(total), "simulate") as bar:
+    with progress_bar(progress, 2 * total, "simulate") as bar:
         for first in range(0, total, batch):
-            last = min(first + batch, int(total))
-            run = _advance((*shared, np.int32(first), np.int32(last)), run, halved)
+            last = min(first + batch, total)
+            run = _advance(course, np.array([first, last], np.int32), run, halved)
             jax.block_until_ready(run)
             bar.update(2 * (last - first))
             if operator.geometry.exits and _all_absorbed(operator, run):
-                slot = schedule.slots[np.searchsorted(schedule.strides, last) - 1]
-                return _ended(operator, walls, run, slot)
+                return _ended(operator, walls, run, np.searchsorted(schedule.marks[1:], last))
     return run
+
+
+@jax.custom_jvp
+def _without_derivative(arguments: Any) -> Any:
+    return arguments
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> NoReturn:
+    raise TypeError(
+        "simulate has no derivative for a model with an absorbing end, since that of the paths "
+        "would miss the change in which of them are absorbed; differentiate av.solve or "
+        "av.first_passage, or take a finite difference with one key"
+    )
 
 
 @jax.jit
 def _all_absorbed(operator: Operator, run: Run) -> Bool[Array, ""]:
-    return jnp.stack(on_exits(operator, run.walkers.x)).any(axis=0).all()
+    return absorbed(operator, run.walkers.x).all()
 
 
 @partial(jax.jit, donate_argnums=2)
 def _ended(operator: Operator, walls: Walls, run: Run, slot: Int[Array, ""]) -> Run:
     """With the paths where they are, from this asked time on."""
     later = jnp.arange(len(run.history))[:, None, None] >= slot
-    x = jnp.stack(shown(operator, walls, run.walkers.x), -1)
+    x = shown(operator, walls, run.walkers.x).T
     return run._replace(history=jnp.where(later, x, run.history))
 
 

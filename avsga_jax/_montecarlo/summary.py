@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._ground.checks import is_traced
-from .._ground.tracing import nan_unless
+from .._ground.tracing import nan_unless, stop_gradient
 from .._model import sde
 from .._model.coordinates import outwards
 from .._model.operator import Operator
@@ -93,25 +93,19 @@ def summarise(
 ) -> Simulation:
     widths, exit = jnp.zeros_like(ts).at[schedule.slots].max(schedule.widths), None
     if seen is not None:
-        met = jnp.stack(on_exits(operator, list(history[-1].T)))
+        met = jnp.stack(on_exits(operator, history[-1].T))
         ends = jnp.where(met.any(axis=0), met.argmax(axis=0), -1).astype(jnp.int32)
         exit = ends, jnp.where(ends >= 0, seen, jnp.inf)
 
     def review(gone: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         t, h, x = row
-        stiffness, few = jnp.zeros(len(x)), x[: max(min(_WORK // x.shape[1] ** 3, _JUDGES), 1)]
+        alive, stable = None if exit is None else exit[1] > t, jnp.array(True)
+        gone |= ~jnp.isfinite(x).all(axis=1)
         if judged:
-            stiffness = h * jax.vmap(_steepest, (None, None, 0))(operator, t, x)
-        alive = None if exit is None else exit[1] > t
-        stiffness = stiffness if alive is None else jnp.where(alive, stiffness, 0)
-        runaway = (stiffness > _RUNAWAY) & jnp.isfinite(stiffness)
-        gone = gone | runaway | ~jnp.isfinite(x).all(axis=1)
+            step = stop_gradient((operator, t, h, t - schedule.starts[0], x))
+            runaway, stable = _stability(*step, True if alive is None else alive)
+            gone |= runaway
         x = jnp.where(gone[:, None], jnp.nan, _shown(operator, t, x, exit))
-        stable = jnp.mean((stiffness > _UNSTABLE) & jnp.isfinite(stiffness)) <= _UNSTABLE_SHARE
-        if judged and x.shape[1] > 1:
-            amplifies = partial(_amplifies, operator, t, h, t - schedule.starts[0])
-            counts = True if alive is None else alive[: len(few)]
-            stable &= 2 * jnp.sum(jax.vmap(amplifies)(few) & counts) <= len(few)
         return gone, (x, *_moments(x, alive), gone.sum(), stable)
 
     gone = jnp.full(history.shape[1], ~schedule.valid)
@@ -123,11 +117,9 @@ def summarise(
         statistics = tuple(
             jax.vmap(nan_unless)(each, anyone).astype(cov.dtype) for each in statistics
         )
-    passages = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
-    names = operator.names
-    return Simulation(
-        ts, samples, *statistics, lost, ok, names, ends=operator.exit_names, **passages
-    )
+    more: dict[str, Any] = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
+    more |= {"ends": operator.exit_names}
+    return Simulation(ts, samples, *statistics, lost, ok, operator.names, **more)
 
 
 def _shown(operator: Operator, t: Array, u: Float[Array, "P N"], exit: Any) -> Float[Array, "P N"]:
@@ -136,19 +128,35 @@ def _shown(operator: Operator, t: Array, u: Float[Array, "P N"], exit: Any) -> F
     return outwards(frame, operator.geometry.circles.wrap(u)).astype(u.dtype)
 
 
-def _jacobian(operator: Operator, t: Array, x: Float[Array, " N"]) -> Float[Array, "N N"]:
-    jacobian = jax.jacfwd(sde.pinned_drift, argnums=3)(operator.model, operator.geometry, t, x)
-    return jax.lax.stop_gradient(jacobian)
+def _stability(
+    operator: Operator, t: Array, h: Array, span: Array, x: Float[Array, "P N"], alive: Array | bool
+) -> tuple[Bool[Array, " P"], Bool[Array, ""]]:
+    """Return which paths are running away, and whether steps of length h are stable for most."""
+    stiffness = h * jax.vmap(_steepest, (None, None, 0))(operator, t, x)
+    stiffness = jnp.where(alive & jnp.isfinite(stiffness), stiffness, 0)
+    stable = jnp.mean(stiffness > _UNSTABLE) <= _UNSTABLE_SHARE
+    if x.shape[1] > 1:
+        few = x[: max(min(_WORK // x.shape[1] ** 3, _JUDGES), 1)]
+        amplifies = jax.vmap(partial(_amplifies, operator, t, h, span))(few)
+        stable &= 2 * jnp.sum(amplifies & jnp.broadcast_to(alive, len(x))[: len(few)]) <= len(few)
+    return stiffness > _RUNAWAY, stable
 
 
 def _steepest(operator: Operator, t: Array, x: Float[Array, " N"]) -> Array:
     """The largest `|∂fᵢ/∂xᵢ|`, a rate that does not depend on the variables' units."""
-    return jnp.abs(jnp.diagonal(_jacobian(operator, t, x))).max()
+    drift = partial(sde.pinned_drift, operator.model, operator.geometry, t)
+
+    def steeper(i: Array, most: Array) -> Array:  # in turn, or each path would hold N² numbers
+        line = (jnp.arange(len(x)) == i).astype(x.dtype)
+        return jnp.maximum(most, abs(jax.jvp(drift, (x,), (line,))[1][i]))
+
+    return jax.lax.fori_loop(0, len(x), steeper, jnp.zeros((), x.dtype))
 
 
 def _amplifies(operator: Operator, t: Array, h: Array, span: Array, x: Array) -> Bool[Array, ""]:
     """Whether the steps have had time to grow a mode that steps a 16th as long would not."""
-    steps = np.array([1, 1 / 16])[:, None, None] * h * _jacobian(operator, t, x)
+    jacobian = jax.jacfwd(sde.pinned_drift, argnums=3)(operator.model, operator.geometry, t, x)
+    steps = np.array([1, 1 / 16])[:, None, None] * h * jacobian
     own, finer = jax.vmap(_log_radius)(np.eye(len(x)) + steps)
     return (own > 2 * 16 * finer) & (own * span > h) & (own > 1e3 * jnp.finfo(own.dtype).eps)
 
@@ -172,5 +180,7 @@ def _moments(x: Float[Array, "P N"], alive: Bool[Array, " P"] | None) -> tuple[A
     mean = rough + (kept * (x - rough)).sum(axis=0) / count
     offsets = kept * (x - mean)
     cov = offsets.T @ offsets / jnp.maximum(count - 1, 1)
-    # One path has no spread from which to tell the error.
-    return mean, cov, jnp.where(count > 1, jnp.sqrt(jnp.diagonal(cov) / count), jnp.nan)
+    # The root of zero would spoil every gradient. One path has no spread from which to tell.
+    squares = jnp.diagonal(cov) / count
+    stderr = (squares != 0) * jnp.sqrt(jnp.where(squares != 0, squares, 1))
+    return mean, cov, jnp.where(count > 1, stderr, jnp.nan)

@@ -1,16 +1,20 @@
-"""What a path does at the ends of its domain: it is reflected, held or absorbed."""
+"""What a path does at the ends of its domain: it is reflected, held or absorbed.
 
-import math
-from collections.abc import Sequence
+Each rule acts on all variables at once, so that a program does not grow with their number.
+"""
+
 from functools import reduce
+from itertools import accumulate
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._ground.backend import AnyArray
 from .._model.ends import Behaviour
 from .._model.operator import Operator
+from .noise import Noise, States
 
 
 class Walls(NamedTuple):
@@ -30,88 +34,91 @@ class Walls(NamedTuple):
         return cls(absorbs, behaviour.holds, vanishes & ~absorbs)
 
 
-def shown(operator: Operator, walls: Walls, x: Sequence[Array]) -> tuple[Array, ...]:
-    """Where paths are, without their debts."""
-    x = list(x)
-    for i, side, position in operator.ends:
-        edge = position - side * _margin(position, x[i])
-        owes = walls.truncates[i, int(side > 0)] & (side * (x[i] - edge) > 0)
-        x[i] = jnp.where(owes, edge, x[i])
-    return tuple(x)
+def shown(operator: Operator, walls: Walls, x: States) -> States:
+    """Return where the paths are, without their debts."""
+    return _stopped(x, _inner_ends(operator, x), walls.truncates)
 
 
-def on_exits(operator: Operator, x: Sequence[Array]) -> list[Bool[Array, "..."]]:
-    """A path has been absorbed if it lies exactly on such a wall, as no other ever does."""
+def on_exits(operator: Operator, x: States) -> list[Bool[Array, " paths"]]:
+    """Return which paths each end has absorbed. They lie exactly on it, as no others ever do."""
     bounds = operator.coordinates.bounds
     return [x[i] == bounds[i][side] for i, side in operator.geometry.exits]
+
+
+def absorbed(operator: Operator, x: States) -> Bool[Array, " paths"]:
+    return reduce(jnp.logical_or, on_exits(operator, x))
 
 
 def absorb(
     operator: Operator,
     walls: Walls,
-    step: tuple[Sequence[Array], ...],
-    variances: list[Array],
-    chance: Float[Array, ""],
-    order: int,
-) -> tuple[Array, ...]:
-    """Where a path is after a `step`: from, to, and to after reflection.
+    step: tuple[States, States, States],
+    variances: States,
+    chance: Float[Array, " paths"],
+    backwards: Bool[Array, ""],
+) -> States:
+    """Return where the paths are after a `step`: from, to, and to after reflection.
 
     A Brownian bridge between the distances a and b touches a wall with probability
     `exp(−2ab/variance)`. Without that the bias would be of the order of √dt. Of two ends that one
-    step meets the first is taken, in an `order` of 1 or −1.
+    step meets the first is taken, or the last if `backwards`.
     """
-    old, new, (*x,) = step
-    for i, side in operator.geometry.exits[::order]:
-        wall, inwards = operator.coordinates.bounds[i][side], 1 - 2 * side
-        a, b = inwards * (old[i] - wall), inwards * (new[i] - wall)
-        exponent = (-2 * a * b / jnp.maximum(variances[i], 1e-30)).astype(chance.dtype)
-        touch = walls.absorbs[i, side] * jnp.exp(jnp.clip(exponent, -80, 0))
-        x[i] = jnp.where((chance > 0) & (chance <= touch), wall, x[i])
-        chance -= touch
-    gone = reduce(jnp.logical_or, on_exits(operator, old))
-    return tuple(jnp.where(gone, *pair) for pair in zip(old, x, strict=True))
+    (old, new, x), exits, touches = step, operator.geometry.exits, []
+    for i, side in exits:
+        wall = operator.coordinates.bounds[i][side]
+        exponent = -2 * (old[i] - wall) * (new[i] - wall) / jnp.maximum(variances[i], 1e-30)
+        touches.append(walls.absorbs[i, side] * jnp.exp(exponent.astype(chance.dtype).clip(-80, 0)))
+    totals = [*accumulate(touches, initial=jnp.zeros_like(chance))]
+    for e, (i, side) in enumerate(exits):
+        left = chance - jnp.where(backwards, totals[-1] - totals[e + 1], totals[e])
+        met = (left > 0) & (left <= touches[e]) & (np.arange(len(x)) == i)[:, None]
+        x = jnp.where(met, operator.coordinates.bounds[i][side], x)
+    return jnp.where(absorbed(operator, old), old, x)
 
 
-def reflect(
-    operator: Operator, walls: Walls, x: list[Array], g: Array | None = None
-) -> tuple[Array, ...]:
-    """Mirror a point that has left the domain back into it, unless that end holds or truncates.
+def reflect(operator: Operator, walls: Walls, given: States, noise: Noise | None = None) -> States:
+    """Mirror the paths that have left the domain back into it, unless the end holds or truncates.
 
     With correlated noise the mirror acts along `D n` and not along the wall's normal n, since
     that is the reflection through which no probability flows.
     """
-    bounds, given, near = operator.coordinates.bounds, x, shown(operator, walls, x)
-    x = list(near)
-    for i, side, position in operator.ends:
-        beyond = side * (x[i] - position) > 0
-        x[i] = jnp.where(beyond & walls.holds[i, int(side > 0)], position, x[i])
-    if g is not None and g.ndim == 2:
-        for i in np.flatnonzero(np.isfinite(bounds).any(axis=1)).tolist():
-            push = _mirror(x[i], *bounds[i]) - x[i]
-            column = jnp.sum(g * g[i], axis=1)
-            tilt = column / jnp.where(column[i] > 0, column[i], 1)
-            x = [each if k == i else each + push * tilt[k] for k, each in enumerate(x)]
-    x = [_mirror(each, *ends) for each, ends in zip(x, bounds, strict=True)]
-    for i in {end.variable for end in operator.ends}:
-        x[i] = jnp.where(near[i] == given[i], x[i], given[i])
-    return tuple(x)
+    if not operator.ends:
+        return given
+    near = shown(operator, walls, given)
+    x = _stopped(near, _ends(operator, given), walls.holds)
+    if noise is not None and noise.is_shared:
+        pushes, variances = _mirrored(operator, x) - x, noise.variances
+        shares = pushes / jnp.where(variances > 0, variances, 1)
+        x += noise.covariance_times(shares) - shares * variances
+    return jnp.where(near == given, _mirrored(operator, x), given)
 
 
-def _mirror(x: Array, low: float, high: float) -> Array:
-    """The result is strictly inside, where roots and logarithms are finite, or is not finite."""
-    match math.isfinite(low), math.isfinite(high):
-        case True, True:
-            period = 2 * (high - low)
-            folded = low + jnp.abs(x - low - period * jnp.round((x - low) / period))
-            x = jnp.where((x > low) & (x < high), x, folded)
-            return jnp.clip(x, low + _margin(low, x), high - _margin(high, x))
-        case True, False:
-            return jnp.maximum(jnp.where(x < low, 2 * low - x, x), low + _margin(low, x))
-        case False, True:
-            return jnp.minimum(jnp.where(x > high, 2 * high - x, x), high - _margin(high, x))
+def _stopped(x: States, ends: Float[np.ndarray, "2 N 1"], stops: Bool[AnyArray, "N 2"]) -> States:
+    """Return x, put on each end that `stops` it and that it is beyond."""
+    for side, beyond in enumerate([jnp.less, jnp.greater]):
+        if np.isfinite(ends[side]).any():
+            x = jnp.where(stops[:, side, None] & beyond(x, ends[side]), ends[side], x)
     return x
 
 
-def _margin(end: float, x: Array) -> float:
-    precision = np.finfo(x.dtype)
-    return max(abs(end) * float(precision.eps), float(precision.tiny))
+def _mirrored(operator: Operator, x: States) -> States:
+    """Return x strictly inside, where roots and logarithms are finite, unless it is not finite."""
+    low, high = _ends(operator, x)
+    if (closed := np.isfinite(high - low)).any():  # a long step may cross an interval many times
+        middle, period = np.where(closed, low, 0), np.where(closed, 2 * (high - low), 1)
+        x -= closed * period * jnp.round((x - middle) / period)
+    for end, beyond in (low, jnp.less), (high, jnp.greater):
+        if np.isfinite(end).any():
+            x = jnp.where(beyond(x, end), 2 * end - x, x)
+    return _stopped(x, _inner_ends(operator, x), np.ones((len(x), 2), bool))
+
+
+def _ends(operator: Operator, x: States) -> Float[np.ndarray, "2 N 1"]:
+    return np.array(operator.coordinates.bounds, x.dtype).T[..., None]
+
+
+def _inner_ends(operator: Operator, x: States) -> Float[np.ndarray, "2 N 1"]:
+    """Return the first and the last number inside each variable's domain."""
+    ends, precision = _ends(operator, x), np.finfo(x.dtype)
+    margins = np.maximum(np.nan_to_num(abs(ends)) * precision.eps, precision.tiny)
+    return np.stack([ends[0] + margins[0], ends[1] - margins[1]])

@@ -68,3 +68,13 @@ def test_an_angle_wraps():
     assert 0 <= paths.samples.min() < paths.samples.max() <= 2 * np.pi
     assert_allclose(np.mean(0.8 - np.sin(paths.samples[1])), 0.2133838, atol=0.01)
     assert paths.survival.tolist() == [1, 1] and set(paths.passage_ends.tolist()) == {-1}
+
+
+def test_the_program_of_a_step_does_not_grow_with_the_number_of_walls():
+    def size(count):
+        domain = {f"x{i}": (0, None if i % 2 else 2) for i in range(count)}
+        model = av.SDE(lambda t, x, p: 1 - x, lambda t, x, p: 1, names=list(domain), domain=domain)
+        paths = jax.jit(lambda key: av.simulate(model, av.point(np.ones(count)), [1], key=key))
+        return paths.lower(jax.random.key(0)).as_text().count("\n")
+
+    assert size(12) < 1.1 * size(2)
