@@ -57,7 +57,10 @@ _ARRAYS: dict[type, dict[str, str]] = {
 _CLASSES = {cls.__name__: cls for cls in _ARRAYS}
 _KINDS = {"ok": "b", "lost": "i", "passage_ends": "i"}
 # These are stored only by the models that have them.
-_OPTIONAL = ("survival", "doubt", "point", "passage_ends", "passage_times", "frame", "ends")
+_OPTIONAL = (
+    *("survival", "doubt", "point", "passage_ends", "passage_times"),
+    *("frame", "ends", "coordinates", "circles"),
+)
 _PLAIN = {"ok": bool, "message": str}
 
 
@@ -127,7 +130,7 @@ def _store_field(stored: Archive, name: str, value: Any) -> None:
         case "gaussians" if isinstance(value, Lattice):
             header["lattice"] = list(value.sites)
             if value.circles:
-                header["circles"] = [ends and list(ends) for ends in value.circles.bounds]
+                _store_field(stored, "circles", value.circles)
             arrays.update(weights=np.asarray(value.table), limits=np.asarray(value.limits))
             for i, pair in enumerate(zip(value.centres, value.widths, strict=True)):
                 arrays[f"centres_{i}"], arrays[f"widths_{i}"] = map(np.asarray, pair)
@@ -137,6 +140,8 @@ def _store_field(stored: Archive, name: str, value: Any) -> None:
             header["lattice"] = list(value)
         case "coordinates":
             header["bounds"] = [store_ends(ends) for ends in value.bounds]
+        case "circles":
+            header[name] = [ends and list(ends) for ends in value.bounds]
         case "model":
             header[name] = None if value is None else store_model(value, arrays)
         case "settings":
@@ -190,7 +195,11 @@ class _Reader:
             case "gaussians":
                 return self._lattice() if "lattice" in header else self._gaussians()
             case "coordinates":
+                if "bounds" not in header and header["class"] == "Simulation":
+                    return None
                 return Coordinates(tuple(map(_range, self._for_each_variable("bounds"))))
+            case "circles":
+                return self._circles() or None
             case "frame":
                 if "shift" not in self.stored.arrays:
                     return None
@@ -249,17 +258,20 @@ class _Reader:
             tuple(self.array(f"{name}_{i}", times + axis) for i, axis in enumerate(axes))
             for name in ("centres", "widths")
         )
-        given = self._for_each_variable("circles") if "circles" in self.stored.header else []
-        circles = [ends and _range(ends) for ends in given] or [None] * len(sites)
-        if not all(ends is None or np.isfinite(ends).sum() == 2 for ends in circles):
-            raise ValueError("a circle is not a pair of numbers")
-        lattice = Lattice(table, centres, widths, limits, sites, Circles(tuple(circles)))
+        lattice = Lattice(table, centres, widths, limits, sites, self._circles())
         weights = np.asarray(lattice.weights)
         if (weights < 0).any() or (abs(weights.sum(axis=-1) - 1) > 1e-4).any():
             raise ValueError("the weights are negative, or do not sum to 1")
         if any((np.asarray(each) < 0).any() for each in widths):
             raise ValueError("a width is negative")
         return lattice
+
+    def _circles(self) -> Circles:
+        given = self._for_each_variable("circles") if "circles" in self.stored.header else []
+        circles = [ends and _range(ends) for ends in given] or [None] * self.sizes["N"]
+        if not all(ends is None or np.isfinite(ends).sum() == 2 for ends in circles):
+            raise ValueError("a circle is not a pair of numbers")
+        return Circles(tuple(circles))
 
     def _names(self) -> tuple[str, ...] | None:
         if "T" not in self.sizes and entry(self.stored.header, "names", list, None) is None:

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._density.solution import Solution
 from .._ground.checks import is_traced
 from .._ground.tracing import nan_unless, stop_gradient
 from .._model import sde
-from .._model.coordinates import outwards
+from .._model.coordinates import Circles, Coordinates, Frame, outwards
 from .._model.operator import Operator
 from .euler import Schedule
+from .marginal import marginal
 from .walls import on_exits
 
 # Euler's step amplifies what the drift damps once h·|∂f/∂x| passes 2. A few paths may do so
@@ -49,6 +51,18 @@ class Simulation(eqx.Module):
     ends: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     _passage_ends: Int[Array, " paths"] | None = eqx.field(default=None, kw_only=True)
     _passage_times: Float[Array, " paths"] | None = eqx.field(default=None, kw_only=True)
+    # The domain, which the files of version 0.2 lack.
+    _coordinates: Coordinates | None = eqx.field(static=True, default=None, kw_only=True)
+    _circles: Circles | None = eqx.field(static=True, default=None, kw_only=True)
+    _frame: Frame | None = eqx.field(default=None, kw_only=True)
+
+    def marginal(self, *names: str | int) -> Solution:
+        """Return smooth densities of one or two variables at each time, fitted to the paths.
+
+        Their `error` estimates the L1 error from sampling and smoothing, but not that from `dt`.
+        Their `ok` is the simulation's. Absorbed paths are left out.
+        """
+        return marginal(self, names)
 
     @property
     def passage_ends(self) -> Int[Array, " paths"]:
@@ -118,7 +132,8 @@ def summarise(
             jax.vmap(nan_unless)(each, anyone).astype(cov.dtype) for each in statistics
         )
     more: dict[str, Any] = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
-    more |= {"ends": operator.exit_names}
+    more |= {"_coordinates": operator.coordinates, "_circles": operator.geometry.circles or None}
+    more |= {"_frame": operator.frame(ts), "ends": operator.exit_names}
     return Simulation(ts, samples, *statistics, lost, ok, operator.names, **more)
 
 
