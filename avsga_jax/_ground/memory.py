@@ -21,7 +21,7 @@ def fits_in_memory(size: float) -> bool:
 
 
 def check_memory(size: float, what: str, remedy: str) -> None:
-    """Raise if `what`, which takes `size` bytes, is more than the device can ever hold."""
+    """Raise if `what`, which takes `size` bytes, is more than this process can ever hold."""
     if not fits_in_memory(size):
         raise ValueError(
             f"{what} would need about {size / 2**30:,.1f} GiB of memory, and there are "
@@ -30,11 +30,13 @@ def check_memory(size: float, what: str, remedy: str) -> None:
 
 
 def capacity() -> float:
-    """The bytes of one accelerator, or else the least of the limits on this process."""
+    """Return the least of the limits on this process, and on its accelerator if it has one.
+
+    Both count, since results are computed on the one and gathered on the other.
+    """
     own = next(each for each in devices() if each.process_index == jax.process_index())
-    if limit := (own.memory_stats() or {}).get("bytes_limit"):
-        return limit
-    return min(_of_the_machine(), *_of_the_shell(), _of_slurm())
+    device = (own.memory_stats() or {}).get("bytes_limit") or math.inf
+    return min(device, _of_the_machine(), *_of_the_shell(), _of_slurm())
 
 
 @cache

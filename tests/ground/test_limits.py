@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -42,6 +43,14 @@ def test_the_limit_of_a_group_above_the_process_holds(tmp_path, monkeypatch):
 def test_what_slurm_was_asked_for_holds(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "100")
     assert memory.fits_in_memory(1e8) and not memory.fits_in_memory(1.1e8)
+
+
+@pytest.mark.parametrize("gpu", [1e7, 1e15])
+def test_both_a_gpu_and_its_host_limit_the_memory(gpu, monkeypatch):
+    host = memory.capacity()
+    device = SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": gpu})
+    monkeypatch.setattr(memory, "devices", lambda: [device])
+    assert memory.capacity() == pytest.approx(min(host, gpu), rel=0.1)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
