@@ -1,6 +1,6 @@
 """Does a GPU give the CPU's answers, and how much sooner?
 
-python -m benchmarks.gpu       # exits with 1 if any answer differs
+python -m benchmarks.gpu       # exits with 1 if any answer differs, or fails on either side
 python -m benchmarks.gpu cpu   # a short rehearsal with no GPU, which records nothing
 """
 
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import avsga_jax as av
+from tests import walls
 
 from . import results
 from .problems import coupled, problem
@@ -22,7 +23,16 @@ _PATHS = 100_000
 
 
 def _moments(result: av.Solution) -> Row:
-    return {"mean": np.asarray(result.mean), "cov": np.asarray(result.cov), "ok": np.all(result.ok)}
+    """Return the means and covariances, with the spreads as their units."""
+    mean, cov = np.asarray(result.mean), np.asarray(result.cov)
+    spread = np.sqrt(np.diagonal(cov, axis1=-2, axis2=-1))
+    units = np.append(spread, spread[..., None] * spread[..., None, :])
+    return {"values": np.append(mean, cov), "units": units, "ok": np.all(result.ok)}
+
+
+def _numbers(*values: jax.Array, ok: bool = True) -> Row:
+    """Return numbers that are their own units. One that failed is NaN."""
+    return {"values": np.hstack(values), "units": abs(np.hstack(values)), "ok": ok}
 
 
 def _gene() -> tuple[av.SDE, av.Density]:
@@ -51,38 +61,59 @@ def lattice(name: str, sites: int, whole: bool) -> Job:
     return Job(partial(av.solve, *coupled(name), **settings), _moments)
 
 
-# Each with the gap that it may leave, in standard deviations. Rounding moves steps and reseedings.
+def gradient(whole: bool) -> Job:
+    model, start = _gene()
+
+    def mean(noise: float) -> jax.Array:
+        return av.solve(model.with_params(D=noise), start, [10.0], components=12).mean[0, 0]
+
+    return Job(partial(jax.jit(jax.value_and_grad(mean)), 0.5), lambda pair: _numbers(*pair))
+
+
+def passage(whole: bool) -> Job:
+    call = partial(av.first_passage, walls.collapse(), av.point(0.0), until=1.0)
+    return Job(call, lambda found: _numbers(found.survival(np.array([0.5, 1])), ok=found.ok))
+
+
+def likelihood(whole: bool) -> Job:
+    ts, xs = np.arange(200.0), 2 + np.random.default_rng(0).normal(0, 0.5, 200)
+    return Job(partial(av.loglik, av.models.gene(D=0.5), ts, xs, components=4), _numbers)
+
+
+# Each with the gap that it may leave, in its own units. Rounding moves steps and reseedings.
 PARTS = {
     "a moving solve": (solve, 1e-3),
     "a sweep of 10,000": (sweep, 1e-2),
     "the paper's Monte Carlo": (simulate, 6 / np.sqrt(_PATHS)),
     "a lattice in three variables": (partial(lattice, "dumbbell", 32**3), 1e-3),
     "a lattice in four variables": (partial(lattice, "pair", 20**4), 1e-3),
+    "a gradient": (gradient, 1e-2),
+    "a first passage": (passage, 1e-3),
+    "a likelihood": (likelihood, 1e-4),
 }
 
 
 def _on(platform: str, make: Callable[[bool], Job]) -> Row:
     with jax.default_device(jax.devices(platform)[0]):
-        return measure(make(platform != "cpu"), warm=True)
+        try:
+            return measure(make(platform != "cpu"), warm=True)
+        except (RuntimeError, ValueError) as error:
+            print(f"on the {platform}: {error}", file=sys.stderr)
+            return _numbers(np.nan, ok=False) | {"cold": np.nan, "warm": np.nan}
 
 
-def _gap(ours: Row, theirs: Row) -> float:
-    """The largest difference in a mean or a covariance, relative to the spread."""
-    spread = np.sqrt(np.diagonal(ours["cov"], axis1=-2, axis2=-1))
-    means = (ours["mean"] - theirs["mean"]) / spread
-    covs = (ours["cov"] - theirs["cov"]) / spread[..., None] / spread[..., None, :]
-    return float(np.maximum(np.abs(means).max(), np.abs(covs).max()))
+def compared(cpu: Row, device: Row, allowed: float) -> Row:
+    """Return the largest gap, and whether both sides succeeded and are that close."""
+    gap = float(np.max(abs(cpu["values"] - device["values"]) / cpu["units"]))
+    return {"gap": gap, "agrees": bool(gap <= allowed and cpu["ok"] and device["ok"])}
 
 
 def against_the_cpu(platform: str) -> dict[str, Row]:
     rows = {}
     for name, (make, allowed) in PARTS.items():
         runs = {"cpu": _on("cpu", make), "device": _on(platform, make)}
-        gap = _gap(*runs.values())
-        rows[name] = {
-            "gap": gap,
-            "agrees": gap <= allowed and bool(runs["cpu"]["ok"] == runs["device"]["ok"]),
-            **{f"{where} {k}": run[k] for where, run in runs.items() for k in ("cold", "warm")},
+        rows[name] = compared(*runs.values(), allowed) | {
+            f"{where} {k}": run[k] for where, run in runs.items() for k in ("cold", "warm")
         }
         print(name, rows[name], flush=True)
     return rows
