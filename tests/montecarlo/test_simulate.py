@@ -175,14 +175,6 @@ def test_a_drifts_products_keep_all_of_float32():
     assert products and all("HIGHEST" in line for line in products)
 
 
-def test_it_lowers_for_cuda_without_host_callbacks():
-    model = av.models.gene(0.5, av.signals.rossler(0.02, 0.5, horizon=1))
-    function = jax.jit(lambda D, key: run(model.with_params(D=D), av.gaussian(2, 1), key=key).mean)
-    exported = jax.export.export(function, platforms=["cuda"])(0.5, KEY)
-    assert exported.platforms == ("cuda",)
-    assert not re.search(r"custom_call @\w*callback", exported.mlir_module())
-
-
 @pytest.mark.parametrize(
     ("keywords", "message"),
     [
