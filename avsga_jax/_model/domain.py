@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import lru_cache
+from functools import lru_cache, wraps
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -124,7 +124,7 @@ def _read_range(
 
 def _read_end(end: Any, what: str, known: tuple[str, ...], states: tuple[str, ...]) -> Position:
     if callable(end):
-        return end
+        return _hashable(end)
     if not isinstance(end, str):
         return float(as_floats(end, what))
     expression = Expression.parse(end, (*states, *known, "t"), what)
@@ -137,6 +137,15 @@ def _read_end(end: Any, what: str, known: tuple[str, ...], states: tuple[str, ..
         return expression
     with jax.ensure_compile_time_eval(), jax.enable_x64(True):
         return float(expression({}))
+
+
+def _hashable(end: Callable[..., Any]) -> Callable[..., Any]:
+    """Return the end, or a function of its name that calls it: a domain is a static field."""
+    try:
+        hash(end)
+    except TypeError:
+        return wraps(type(end), updated=())(lambda t, p: end(t, p))
+    return end
 
 
 def read_absorb(absorb: Any) -> tuple[tuple[str, str], ...]:

@@ -1,5 +1,7 @@
 """What a trace leaves known of the ends is what a plain call finds."""
 
+from dataclasses import dataclass
+
 import jax
 import numpy as np
 import pytest
@@ -31,3 +33,15 @@ def test_only_a_regular_end_is_known_under_a_trace(drift, noise, nu, known):
     assert kinds == [True, known]
     np.testing.assert_allclose(traced, plain, atol=1e-6)
     assert plain[1][0, 0] == pytest.approx(nu, abs=1e-6)
+
+
+def test_an_end_may_be_a_callable_with_no_hash():
+    @dataclass
+    class Wall:
+        speed: float
+
+        def __call__(self, t, p):
+            return 1 + self.speed * t
+
+    model = av.SDE({"x": "-x"}, 1, domain={"x": (None, Wall(0.5))})
+    assert av.solve(model, av.gaussian(0, 0.01), [1]).quantile(1.0) == pytest.approx(1.5)
