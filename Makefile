@@ -35,6 +35,7 @@ lint: $(VENV)/.with-dev
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.paths
 	$(BIN)/python -m benchmarks.compare d39b4c2
 	$(BIN)/python -m benchmarks.report
 

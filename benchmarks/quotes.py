@@ -219,9 +219,21 @@ def fitting() -> Iterator[str]:
     yield "Kessler | " + ", ".join(number(found["cir"][f"pymle, {peer}"]) for peer in peers)
 
 
+def monte_carlo() -> Iterator[str]:
+    found = read("paths")
+    one, twelve = (seconds(found["first call"][key]) for key in ("one", "twelve"))
+    yield f"takes {one} with one positive variable, and {twelve} with twelve"
+    short, long = found["gradient"]
+    yield f"that of {count(round(short['states']))} states for {count(short['steps'])} steps"
+    yield f"and of {count(round(long['states']))} for {count(long['steps'])}"
+    for kind, errors in found["marginals"].items():
+        yield cells(kind, number(errors["true"]), number(errors["estimated"]))
+
+
 PAGES = {
     "README.md": readme,
     "docs/performance.md": performance,
     "docs/accuracy.md": accuracy,
     "docs/fitting.md": fitting,
+    "docs/monte-carlo.md": monte_carlo,
 }
