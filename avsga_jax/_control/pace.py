@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from .._ground.backend import AnyArray, Namespace, choose, constant, namespace
+from .._ground.backend import AnyArray, Namespace, choose, constant, namespace, when
 from .._ground.progress import Progress
 from .results import Code, Result, first_of
 from .stops import Stops, Time
@@ -97,7 +97,8 @@ class Controller(NamedTuple):
         y, error, diagnostics, own = step(state.t, t1, state.y, state.diagnostics)
         error = constant(xp, choose(xp, xp.isnan(error), np.float64(np.inf), error))
         keep, t, pace = self.judged(xp, state.t, t1, error, order, state.pace)
-        kept = choose(xp, keep, (y, constant(xp, diagnostics)), (state.y, state.diagnostics))
+        after = y, constant(xp, diagnostics)
+        kept = when(xp, keep, lambda _: after, (state.y, state.diagnostics))
         result = first_of((keep & (own != Result.OK), own), otherwise=pace.result)
         return State(t, *kept, pace, result)
 

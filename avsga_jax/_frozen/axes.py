@@ -82,20 +82,6 @@ class Axis(NamedTuple):
         )
 
 
-def basis_values(
-    knots: Float[AnyArray, " _"], tables: Sequence[Table], z: Float[AnyArray, " P"]
-) -> Float[AnyArray, "P n"]:
-    """Return the matrix that gives the density at the places z from the weights."""
-    xp, parts = namespace(knots, z), []
-    for p, each in enumerate(tables):
-        length = knots[p + 1] - knots[p]
-        parts.append(each.values((z - knots[p]) / length, (knots[p + 1] - z) / length) / length)
-    if len(parts) == 1:
-        return parts[0]
-    piece = xp.sum(z[:, None] >= knots[1:-1], axis=1, keepdims=True)
-    return xp.concatenate([xp.where(piece == p, part, 0) for p, part in enumerate(parts)], axis=1)
-
-
 def _spread(xp: Namespace, own: AnyArray, p: int, pieces: int) -> AnyArray:
     """Return the columns of piece p among those of all the pieces."""
     if pieces == 1:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from .._density.gaussians import Gaussians
 from .._density.lattice import along, along_each, outer
-from .._ground.backend import AnyArray, constant, namespace, run_sized
+from .._ground.backend import AnyArray, constant, namespace, run_sized, totals
 from .axes import Axis
 from .variables import OUTWARDS, Variable, extremes
 
@@ -51,7 +51,8 @@ class Grid(NamedTuple):
         return (self.masses * c).sum()
 
     def l1_norm(self, c: Weights) -> Float[AnyArray, ""]:
-        return self.mass(abs(c))
+        """Return it as a constant for differentiation."""
+        return totals(namespace(c, self.masses), self.masses * abs(c))[0]
 
     def marginal(self, c: Weights, i: int) -> Float[AnyArray, " _"]:
         """Return the weights of the marginal along axis i."""
@@ -66,8 +67,9 @@ class Grid(NamedTuple):
 
     def roughness(self, c: Weights) -> Float[AnyArray, " N"]:
         """Return how much of the density, in L1, varies as fast along each axis as the axis can."""
-        parts = [self.l1_norm(along(i, axis.rough, c)) for i, axis in enumerate(self.axes)]
-        return namespace(self.box, c).array(parts)
+        xp = namespace(self.box, c)
+        parts = (self.masses * abs(along(i, axis.rough, c)) for i, axis in enumerate(self.axes))
+        return xp.array(totals(xp, *parts))
 
 
 class Outline(NamedTuple):
@@ -139,7 +141,7 @@ def carried(
     variables: Sequence[Variable], box: Box, c: Weights, new: Grid
 ) -> Float[AnyArray, "..."]:
     """Return the weights on a new grid, of the density that these variables have in their box."""
-    values = (v.values(box[i], new.axes[i].nodes) * new.lengths[i] for i, v in enumerate(variables))
+    values = (v.values(box[i], new.axes[i].nodes, new.lengths[i]) for i, v in enumerate(variables))
     return along_each(
         [axis.from_values @ each for axis, each in zip(new.axes, values, strict=True)], c
     )

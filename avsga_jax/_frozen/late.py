@@ -87,12 +87,12 @@ def _by_modes(
     """Return the densities after these spans, unless fewer modes would give others."""
     y, variables = state.y, search.variables
     settled = search.settle(
-        allowed(variables, union(y.grid.box, around(variables, search.wells, FIRST_REACH)))
+        allowed(variables, union(y.box, around(variables, search.wells, FIRST_REACH)))
     )
     if (result := search.verdict(settled)) not in (Result.OK, Result.TOO_COARSE):
         return None
-    settled = search.solved_in(allowed(variables, union(y.grid.box, settled.grid.box)), often=True)
-    grid, c = settled.grid, carried(stepper.variables, y.grid.box, y.c, settled.grid)
+    settled = search.solved_in(allowed(variables, union(y.box, settled.grid.box)), often=True)
+    grid, c = settled.grid, carried(stepper.variables, y.box, y.c, settled.grid)
     excess = c / grid.mass(c) - settled.c
     basis, images, failed = slow_modes(*settled.solver, excess, _MODES)
 

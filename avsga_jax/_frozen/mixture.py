@@ -175,7 +175,7 @@ def _graded_fit(variable: Walled, ends: Pair, count: int, tau: float) -> Fit:
     y, volumes, centres = marks[1::2], xp.diff(marks[::2]), marks[_SAMPLES :: 2 * _SAMPLES]
     widths, z = _width(tau) * xp.diff(marks[:: 2 * _SAMPLES]), variable.from_working(y)
     stretch = xp.exp(variable.coordinate.log_slope(y[:, None])[:, 0]) / variable.chart(z)[1]
-    values = stretch[:, None] * variable.values(ends, z)
+    values = variable.values(ends, z, stretch)
     level = touches & (abs(powers) < 1e-3) & ~variable.vanishes
     limits = xp.where(level, centres[np.array([2, -3])], FAR * OUTWARDS)
     maps = _least_squares(y[:, None] - centres, widths, volumes, values)

@@ -83,15 +83,15 @@ class Follower:
     def _outcome(
         self, before: Boxed, y: Boxed, elapsed: Time, may_settle: bool, fewest: Any
     ) -> Int[AnyArray, ""]:
-        xp, stepper, grid = self.xp, self.stepper, y.grid
+        xp, stepper = self.xp, self.stepper
         assert y.outflow is not None
         survival, cases = xp.exp(y.outflow.log_survival), []
         # A well may hold a few survivors for so long that they decide the mean.
         drained = self._unless_trapped(survival < fewest) | (survival < 1e-100)
         if may_settle:
             # Over as long again they would hardly change, and the noise has had time to mix them.
-            still = grid.l1_norm(y.c - before.c) * elapsed < 0.02 * y.h
-            still &= (grid.box == before.grid.box).all()
+            still = stepper.grid(y.box).l1_norm(y.c - before.c) * elapsed < 0.02 * y.h
+            still &= (y.box == before.box).all()
             mixed = xp.all((50 * y.outflow.diffusions * elapsed > 1) | (y.outflow.diffusions == 0))
             quiet = (
                 abs(y.outflow.hazards[-1]).sum() * elapsed <= stepper.tau * abs(1 - survival) / 10
@@ -119,7 +119,7 @@ class Follower:
     def _distances(self, y: Boxed) -> Float[AnyArray, " E"]:
         """Return that of each absorbing end from the middle of the box."""
         walls, exits = {i: v.walls for i, v in self.stepper.walled}, self.stepper.assemble.exits
-        return self.xp.array([abs(y.grid.box[i].mean() - walls[i][side]) for i, side in exits])
+        return self.xp.array([abs(y.box[i].mean() - walls[i][side]) for i, side in exits])
 
 
 def fixed(
@@ -217,7 +217,7 @@ def _passage(
         hazards = hazards._replace(rates=nan_unless(hazards.rates, state.result == Result.OK))
     elif RESULTS[result].error:
         result, details = stepper.failure(state)
-    box = constant(xp, union(follower.first.y.grid.box, state.y.grid.box))
+    box = constant(xp, union(follower.first.y.box, state.y.box))
     places = [v.chart(xp.linspace(*box[i], v.count))[0] for i, v in enumerate(stepper.variables)]
     answer = Answer(
         hazards, tail.shape * endless, places, np.full(len(operator.exit_names) + 1, np.nan)

@@ -59,10 +59,10 @@ def slow_tail(
 ) -> Tail:
     xp, operator = stepper.xp, stepper.problem.operator
     closed = variables_of(operator, stepper.behaviour, y.c.shape, closed=True)
-    grid = Grid.of(closed, _closed_box(closed, landscape, y.grid.box, stepper.tau))
+    grid = Grid.of(closed, _closed_box(closed, landscape, y.box, stepper.tau))
     form = Assembler(operator, closed, stepper.tau)(grid, np.zeros(1)).at(0)
     solve, rate = solver(form, grid, xp.zeros(y.c.shape), stepper.bar, often=True)
-    first = carried(stepper.variables, y.grid.box, y.c, grid)
+    first = carried(stepper.variables, y.box, y.c, grid)
     basis, spent, failed = slow_modes(solve, rate, first, _MODES)
     small, masses = basis @ spent.T, basis @ grid.masses.ravel()
     # Of each vector, the mass that each end will get. Their sum is known better than they are.

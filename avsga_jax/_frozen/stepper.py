@@ -1,6 +1,7 @@
 """Time stepping in a box that follows the density."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,18 @@ from .._control.results import Code, Result, first_of
 from .._control.runge_kutta import stage_times
 from .._control.stops import Time, stops_of
 from .._density.hazards import NODES, WEIGHTS
-from .._ground.backend import AnyArray, Loop, constant, namespace, repeat, run_sized, scan, when
+from .._ground.backend import (
+    AnyArray,
+    Loop,
+    constant,
+    namespace,
+    remembered,
+    repeat,
+    run_sized,
+    scan,
+    totals,
+    when,
+)
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless
 from . import steps
@@ -41,8 +53,7 @@ class Outflow(NamedTuple):
 class Boxed(NamedTuple):
     """A density in its box, with the step that led to it."""
 
-    grid: Grid
-    form: WeakForm | None  # if every step in this box has the same
+    box: Box
     outline: Outline
     path: Float[AnyArray, "..."]  # as a method gave it; its last row is the present weights
     h: Time
@@ -81,17 +92,10 @@ class Stepper:
     def __init__(
         self, problem: Problem, sites: tuple[int, ...], tau: Any, loop: Loop, bar: Progress | None
     ) -> None:
-        operator = problem.operator
-        self.xp, self.problem, self.tau, self.loop, self.bar = (
-            namespace(problem),
-            problem,
-            tau,
-            loop,
-            bar,
-        )
-        self.driven, self.behaviour = operator.driven, problem.behaviour()
-        self.variables = variables_of(operator, self.behaviour, sites, closed=False)
-        self.assemble = Assembler(operator, self.variables, tau)
+        operator, self.xp = problem.operator, namespace(problem)
+        self.problem, self.tau, self.loop, self.bar = problem, tau, loop, bar
+        self.behaviour = problem.behaviour()
+        self._use(variables_of(operator, self.behaviour, sites, closed=False))
         explicit = steps.EXPLICIT if operator.driven else steps.EXPONENTIAL
         self.method = steps.IMPLICIT if operator.size == 1 else explicit
         self.walled = [(i, v) for i, v in enumerate(self.variables) if isinstance(v, Walled)]
@@ -99,28 +103,32 @@ class Stepper:
         self._start = _, mixture, _ = problem.first_mixture(tau)
         self.stops = stops_of(operator, rough_start(problem, mixture), problem.t0, problem.ts[-1])
 
+    def _use(self, variables: tuple[Variable, ...]) -> None:
+        self.variables = variables
+        self.assemble = Assembler(self.problem.operator, variables, self.tau)
+        self.grid = remembered(self.xp, partial(Grid.of, variables))
+        self._steady = remembered(self.xp, lambda box: self.assemble(self.grid(box), np.zeros(1)))
+
     def first_state(self, known: Opening | None = None) -> State:
         xp, (t, mixture, step), size = self.xp, self._start, len(self.variables)
         grid, c, outline = known or opening(xp, self.problem, mixture, self.variables, self.tau)
         zero, zeros, exits = xp.zeros(()), xp.zeros(size), len(self.assemble.exits)
         path = xp.repeat(c[None], len(steps.PATH) if self.method is steps.IMPLICIT else 1, axis=0)
         outflow = Outflow(zero, xp.zeros((len(NODES), exits)), zero, zeros) if exits else None
-        y = Boxed(grid, self._form(grid), outline, path, step, zero, outflow, zero, zero)
+        y = Boxed(grid.box, outline, path, step, zero, outflow, zero, zero)
         state = State.at(t, grid.mass(c), Diagnostics(zeros, zeros, zeros), step)
         return state._replace(y=y, pace=state.pace._replace(feature=self.stops.watched(xp, t)))
 
     def enclose(self, state: State, core: Box) -> State:
         """Go on in a box that lets nothing out, and that always holds a `core`."""
-        y, before, operator = state.y, self.variables, self.problem.operator
-        self.variables = variables_of(operator, self.behaviour, y.c.shape, closed=True)
-        self.assemble, self._core = Assembler(operator, self.variables, self.tau), core
-        grid = Grid.of(self.variables, allowed(self.variables, union(y.grid.box, core)))
-        return state._replace(y=self._onto(y, before, grid))
+        y, before, self._core = state.y, self.variables, core
+        self._use(variables_of(self.problem.operator, self.behaviour, y.c.shape, closed=True))
+        return state._replace(y=self._onto(y, before, allowed(self.variables, union(y.box, core))))
 
     def attempted(self, state: State, end: Time, budget: int = UNLIMITED) -> State:
         """Return the state after one more attempt at a step, in a box that suits the density."""
         xp, y = self.xp, state.y
-        state = state._replace(y=when(xp, ~y.outline.suits(y.grid).all(), self._moved, y))
+        state = state._replace(y=when(xp, ~y.outline.suits(self.grid(y.box)).all(), self._moved, y))
         controller = Controller(self.problem.t0, end, self.stops, budget)
         return timed(controller.attempted(xp, state, self.step, self.method.order), self.bar)
 
@@ -147,8 +155,8 @@ class Stepper:
     def step(
         self, t0: Time, t1: Time, y: Boxed, seen: Diagnostics
     ) -> tuple[Boxed, Float[AnyArray, ""], Diagnostics, Code]:
-        xp, grid, h, method = self.xp, y.grid, t1 - t0, self.method
-        form, shift = (y.form, y.shift) if y.form else self._form_along(y, t0, t1)
+        xp, grid, h, method = self.xp, self.grid(y.box), t1 - t0, self.method
+        form, shift = self._form_along(y, t0, t1)
         growth = y.growth
         if y.outflow is not None and method is steps.IMPLICIT:
             growth = constant(xp, xp.maximum(y.outflow.hazards[-1].sum(), 0))
@@ -158,13 +166,14 @@ class Stepper:
             after, error = self._drained(after, last, probed, error)
         if method is steps.IMPLICIT:
             after = self._travelled(after, last)
-        outline = Outline.of(after.grid, after.c, self.tau)
+            grid = self.grid(after.box)
+        outline = Outline.of(grid, after.c, self.tau)
         # A step is too long if it carries much of the density into the outermost spacing.
         bearable = y.outline.level + abs(y.outline.at_faces) + method.spill * self.tau
         overflow = grid.free * abs(outline.at_faces) / bearable
         error = xp.maximum(error, (overflow.max() / 3) ** (method.order / 4))
         if y.outflow is not None:
-            outline = self._with_streams(outline, *constant(xp, (after.grid, last, after.c)))
+            outline = self._with_streams(outline, *constant(xp, (grid, last, after.c)))
         if self._core is not None:
             outline = outline._replace(wide=union(outline.wide, self._core))
         after = after._replace(outline=outline)
@@ -172,32 +181,33 @@ class Stepper:
 
     def _form_along(self, y: Boxed, t0: Time, t1: Time) -> tuple[WeakForm, AnyArray]:
         """Return the form at each stage of a step, and how far the box travels in it."""
-        xp, box, shares = self.xp, y.grid.box[0], self.method.stages
+        xp, box, shares = self.xp, y.box[0], self.method.stages
         if self.method is not steps.IMPLICIT or (xp is np and not y.speed):
-            return self.assemble(
-                y.grid, stage_times(shares if self.driven else shares[:1], t0, t1)
-            ), y.speed
+            if not self.problem.operator.driven:
+                return self._steady(y.box), y.speed
+            return self.assemble(self.grid(y.box), stage_times(shares, t0, t1)), y.speed
         shift = constant(xp, y.speed * (t1 - t0))
         shift *= self.variables[0].is_clear(union(box, box + shift))
         ts = stage_times(shares, t0, t1)
-        return self.assemble(y.grid, ts, shift * shares[:, None], shift / (t1 - t0)), shift
+        return self.assemble(
+            self.grid(y.box), ts, shift * shares[:, None], shift / (t1 - t0)
+        ), shift
 
     def _travelled(self, y: Boxed, form: WeakForm) -> Boxed:
         """Move the box by its shift. It travels with a density that moves more than it spreads."""
-        xp, (box, (axis,), masses) = self.xp, y.grid
-        grid = Grid(box + y.shift, (axis._replace(nodes=axis.nodes + y.shift),), masses)
-        weights, drift = masses * y.c, form.terms[0].values
+        xp, grid = self.xp, self.grid(y.box)
+        weights, drift = grid.masses * y.c, form.terms[0].values
         mean = weights @ drift
         spread = abs(weights) @ (abs(drift - mean) + 2 * FIRST_REACH * form.diffusion(0))
         speed = mean + y.shift / (y.h * grid.lengths[0])
         speed *= grid.lengths[0] * (abs(speed) > 10 * spread)
-        return y._replace(grid=grid, speed=constant(xp, speed))
+        return y._replace(box=y.box + y.shift, speed=constant(xp, speed))
 
     def _drained(
         self, y: Boxed, form: WeakForm, probed: AnyArray, error: AnyArray
     ) -> tuple[Boxed, Float[AnyArray, ""]]:
         """Return the survivors of a step with what has flowed out, and the step's whole error."""
-        xp, grid, before = self.xp, y.grid, y.outflow
+        xp, grid, before = self.xp, self.grid(y.box), y.outflow
         assert before is not None
         mass, hazards, weight = grid.mass(y.c), probed[:, :-1] / probed[:, -1:], importance(before)
         fall = y.growth * y.h - xp.log(abs(mass))
@@ -211,20 +221,17 @@ class Stepper:
         error = xp.where(mass > 0, xp.maximum(error * xp.maximum(weight, 0.03), own), np.inf)
         return y._replace(path=y.path / mass, outflow=outflow), error
 
-    def _form(self, grid: Grid) -> WeakForm | None:
-        return self.assemble(grid, np.zeros(1)) if self.method is steps.EXPONENTIAL else None
-
     def _moved(self, y: Boxed) -> Boxed:
-        box = y.outline.refitted(self.variables, y.grid)
-        return self._onto(y, self.variables, Grid.of(self.variables, box))
+        return self._onto(y, self.variables, y.outline.refitted(self.variables, self.grid(y.box)))
 
-    def _onto(self, y: Boxed, variables: Sequence[Variable], grid: Grid) -> Boxed:
-        xp, c = self.xp, carried(variables, y.grid.box, y.c, grid)
+    def _onto(self, y: Boxed, variables: Sequence[Variable], box: Box) -> Boxed:
+        xp, grid = self.xp, self.grid(box)
+        c = carried(variables, y.box, y.c, grid)
         # An empty support and a full width suit the new box, until a step is kept.
         faces = constant(xp, grid.at_faces(c))
         outline = y.outline._replace(support=grid.box[:, ::-1], wide=grid.box, at_faces=faces)
         path = xp.broadcast_to(c, y.path.shape)
-        return y._replace(grid=grid, form=self._form(grid), outline=outline, path=path)
+        return y._replace(box=box, outline=outline, path=path)
 
     def _with_streams(self, outline: Outline, grid: Grid, form: WeakForm, c: Weights) -> Outline:
         """Extend the outline along mass that runs to an absorbing wall too fast to be seen.
@@ -246,16 +253,17 @@ class Stepper:
         return outline._replace(support=support, wide=wide)
 
     def _diagnosed(self, y: Boxed, form: WeakForm, seen: Diagnostics) -> tuple[Diagnostics, Code]:
-        xp, grid = self.xp, y.grid
+        xp, grid = self.xp, self.grid(y.box)
         roughness = importance(y.outflow) * y.outline.roughness
         held = sum(
             (v.holds & ~grid.axes[i].free) @ abs(y.outline.at_faces[i]) for i, v in self.walled
         )
+        mass, undefined = totals(xp, grid.masses * y.c, form.undefined * grid.masses * y.c)
         result = first_of(
-            (abs(grid.mass(form.undefined * y.c)) > self.tau, Result.NOT_FINITE),
+            (abs(undefined) > self.tau, Result.NOT_FINITE),
             (held > 0.01, Result.HELD),  # less than this shows as roughness
             (roughness.max() > MOST_ROUGHNESS, Result.TOO_COARSE),
-            (grid.mass(y.c) < 1 - MOST_ROUGHNESS, Result.BLOWN_UP),
+            (mass < 1 - MOST_ROUGHNESS, Result.BLOWN_UP),
         )
         place = seen.undefined
         if xp is np and result is Result.NOT_FINITE:
@@ -267,7 +275,8 @@ class Stepper:
         return Diagnostics(xp.maximum(seen.roughest, roughness), longest, place), result
 
     def _record(self, state: State, t: Time) -> Record:
-        xp, (grid, _, outline, path, h, growth, outflow, shift, _) = self.xp, state.y
+        xp, (box, outline, path, h, growth, outflow, shift, _) = self.xp, state.y
+        grid = self.grid(box)
         c, roughness, before = path[-1], outline.roughness, xp.minimum(state.t - t, h)
         if self.method is steps.IMPLICIT:
             c = steps.interpolation(steps.PATH, 1 - before / h) @ path
@@ -299,7 +308,7 @@ class Stepper:
 
     def _explodes(self, state: State) -> bool:
         """Return whether, far out along some line, the drift reaches infinity in a finite time."""
-        xs = [v.chart(ends)[0] for v, ends in zip(self.variables, state.y.grid.box, strict=True)]
+        xs = [v.chart(ends)[0] for v, ends in zip(self.variables, state.y.box, strict=True)]
         middle, widths, size = np.mean(xs, axis=1), np.ptp(xs, axis=1), len(xs)
         lines = np.vstack([np.eye(size), np.ones(size)])
         lines, operator = np.vstack([lines, -lines]), self.problem.operator

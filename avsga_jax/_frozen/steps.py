@@ -16,7 +16,7 @@ from numpy.polynomial import Legendre
 from .._control import runge_kutta
 from .._control.stops import Time
 from .._density.hazards import NODES
-from .._ground.backend import AnyArray, constant, namespace, preconditioner, scan, when
+from .._ground.backend import AnyArray, constant, maxima, namespace, preconditioner, scan, when
 from .box import Grid, Weights
 from .weak_form import WeakForm
 
@@ -87,6 +87,8 @@ def _implicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, growth:
 
 # The exponential ----------------------------------------------------------------------------------
 
+Ellipse = tuple[Float[AnyArray, ""], Float[AnyArray, ""]]  # its real and its imaginary half-axis
+
 _BLOCK, _TERMS = 8, 96  # of the Faber series: those between two looks at its error, and the most
 _SAFE_TERMS = 32  # in a step that has no control
 _ORDER = 16  # about the power of h with which the rest of the series grows
@@ -97,7 +99,12 @@ _EXPLICIT_SHARE = 0.01  # of τ, for an explicit step, whose error is ripple tha
 
 
 def _faber(
-    form: WeakForm, h: Time, c: Weights, terms: int, weigh: Callable[[Weights], Any] | None
+    form: WeakForm,
+    axes: Ellipse,
+    h: Time,
+    c: Weights,
+    terms: int,
+    weigh: Callable[[Weights], Any] | None,
 ) -> tuple[Weights, Float[AnyArray, ""], AnyArray | None]:
     """Return `exp(hA) c`, its error and the probes, by the series on an ellipse about A's spectrum.
 
@@ -108,13 +115,13 @@ def _faber(
     The series stops when its rest is under 1 by the norm `weigh`. The error is then given by the
     share of the terms that were needed, so that the next step uses most of them.
     """
-    xp, (alpha, beta) = namespace(c), spectrum(form)
+    xp, (alpha, beta) = namespace(c), axes
     gamma, delta = (alpha + beta) / 2, (alpha - beta) / (alpha + beta)
     spans = h * (np.ones(1) if form.probes is None else np.append(NODES, 1))[:, None]
     series = (xp.exp(spans * (gamma * (_CIRCLE + delta / _CIRCLE) - alpha)) @ _FOURIER).real
     rests = abs(series[-1]) @ (_DEGREES[:, None] >= _DEGREES[_BLOCK - 1 : terms : _BLOCK])
 
-    factors = delta * np.append([0, 2], np.ones(terms - 2))
+    factors = np.append([0, 2], np.ones(terms - 2))
     rows = series[-1, 1 : terms + 1].reshape(-1, _BLOCK), factors.reshape(-1, _BLOCK), rests
 
     def probe(term: Weights) -> AnyArray:
@@ -122,13 +129,13 @@ def _faber(
 
     def add(state: Any, row: Any) -> tuple[Any, AnyArray]:
         before, term, total = state
-        after = (form(term) + alpha * term) * (1 / gamma) - row[1] * before
+        after = (form(term) + alpha * term) * (1 / gamma) - row[1] * delta * before
         return (term, after, total + row[0] * after), probe(after)
 
     def extend(state: Any, row: Any) -> tuple[Any, AnyArray]:
         def extended(state: Any) -> Any:
             sums, probed = scan(xp, add, state[0], row[:2])
-            rest = state[1] if weigh is None else constant(xp, row[2] * weigh(sums[1]))
+            rest = state[1] if weigh is None else constant(xp, row[2]) * weigh(sums[1])
             return sums, rest, state[2] + _BLOCK, probed
 
         state = when(xp, state[1] > 1, extended, state)
@@ -148,13 +155,14 @@ def _faber(
     )
 
 
-def spectrum(form: WeakForm) -> tuple[Float[AnyArray, ""], Float[AnyArray, ""]]:
-    """Return the real and the imaginary half-axis of an ellipse that holds nearly all of A's.
+def spectrum(form: WeakForm) -> Ellipse:
+    """Return an ellipse that holds nearly all of A's."""
+    return _ellipse(*maxima(namespace(form.undefined), *form.rates()))
 
-    The bounds are reached only in the box's corners. What lies outside shows in the last term.
-    """
-    turning, damping = (namespace(rates).max(rates) + 1e-300 for rates in form.rates())
-    return damping / 2 + turning / 4, 0.75 * turning
+
+def _ellipse(turning: Float[AnyArray, ""], damping: Float[AnyArray, ""]) -> Ellipse:
+    """Fall short of rates that only the box's corners reach. What lies outside shows as error."""
+    return damping / 2 + turning / 4 + 1e-300, 0.75 * turning
 
 
 def safe_span(form: WeakForm) -> Time:
@@ -165,20 +173,15 @@ def safe_span(form: WeakForm) -> Time:
 
 def relaxed(form: WeakForm, h: Time, c: Weights) -> Weights:
     """Return `exp(hA) c`, which leaves only the slow modes."""
-    return _faber(form._replace(probes=None), h, c, _SAFE_TERMS, None)[0]
-
-
-def _slowed(form: WeakForm, grid: Grid, c: Weights, tau: AnyArray) -> WeakForm:
-    xp = namespace(c)
-    masses = constant(xp, grid.masses * c)
-    return form.slowed(masses > xp.maximum(0.01 * tau * masses.max(), -2 * masses.min()))
+    return _faber(form._replace(probes=None), spectrum(form), h, c, _SAFE_TERMS, None)[0]
 
 
 def _exponential(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
     def weigh(term: Weights) -> AnyArray:
         return (grid.l1_norm(term) + 1) / (_EXPLICIT_SHARE * tau)
 
-    c, error, probed = _faber(_slowed(form.at(0), grid, c, tau), h, c, _TERMS, weigh)
+    form, rates = form.at(0).slowed(grid.masses * c, tau)
+    c, error, probed = _faber(form, _ellipse(*rates), h, c, _TERMS, weigh)
     return Stepped(c[None], error, probed)
 
 
@@ -188,7 +191,7 @@ _BETWEEN_STAGES = runge_kutta.between_stages(NODES)
 
 
 def _explicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
-    form = _slowed(form, grid, c, tau)
+    form = form.slowed(grid.masses * c, tau)[0]
 
     def rate(stage: Any, c: Weights) -> tuple[Weights, AnyArray | None]:
         now = form.at(stage)

@@ -52,13 +52,14 @@ class Table(NamedTuple):
     period: Float[AnyArray, ""]  # 1 on a circle, and else 0
 
     def values(
-        self, xi: Float[AnyArray, " P"], rest: Float[AnyArray, " P"]
+        self, xi: Float[AnyArray, " P"], rest: Float[AnyArray, " P"], scale: Any = 1.0
     ) -> Float[AnyArray, "P n"]:
-        """`wφ`. `rest` is 1 − ξ, which near that end has digits that ξ has lost."""
-        xp = namespace(self.mix, xi)
-        offsets = xi[:, None] - self.centres
+        """Return `scale · wφ`. `rest` is 1 − ξ, which near that end has digits that ξ has lost."""
+        xp, offsets = namespace(self.mix, xi), xi[:, None] - self.centres
         gaussians = xp.exp(-(((offsets - self.period * xp.round(offsets)) / self.width) ** 2) / 2)
-        return _weight(xp, self.powers, xi, rest)[:, None] * (gaussians @ self.mix)
+        if namespace(self.powers) is not np or self.powers.any():
+            scale = scale * _weight(xp, self.powers, xi, rest)
+        return xp.reshape(scale, (-1, 1)) * gaussians @ self.mix
 
 
 class Ends(NamedTuple):

@@ -13,7 +13,7 @@ from .._ground.backend import AnyArray, choose, constant, namespace
 from .._model import ends as model_ends
 from .._model.coordinates import Coordinates, nearest_image
 from .._model.operator import Operator
-from .axes import Axis, basis_values
+from .axes import Axis
 from .tables import Ends, Table, circle, table
 
 Pair = Float[AnyArray, " 2"]  # the low and the high end
@@ -59,9 +59,16 @@ class Open:
     def axis(self, ends: Pair) -> Axis:
         return Axis.of(*self.pieces(ends), ~self.touches(ends), self.softened)
 
-    def values(self, ends: Pair, z: Float[AnyArray, " P"]) -> Float[AnyArray, "P n"]:
-        """Return the matrix that gives the density at the places z, from the weights in a box."""
-        return basis_values(*self.pieces(ends), z)
+    def values(self, ends: Pair, z: Float[AnyArray, " P"], scale: Any) -> Float[AnyArray, "P n"]:
+        """Return the matrix that gives `scale` times the density at z, from a box's weights."""
+        xp, (knots, tables), parts = namespace(ends, z), self.pieces(ends), []
+        for p, each in enumerate(tables):
+            low, high, length = knots[p], knots[p + 1], knots[p + 1] - knots[p]
+            part = each.values((z - low) / length, (high - z) / length, scale / length)
+            if len(tables) == 1:
+                return part
+            parts.append(xp.where((z[:, None] >= knots[1:-1]).sum(1)[:, None] == p, part, 0))
+        return xp.concatenate(parts, axis=1)
 
 
 Variable = Open
@@ -92,9 +99,9 @@ class Periodic(Open):
         options = circle(self.count), table(self.count, (False, False))
         return ends, [choose(namespace(ends), self.touches(ends)[0], *options)]
 
-    def values(self, ends: Pair, z: Float[AnyArray, " P"]) -> Float[AnyArray, "P n"]:
+    def values(self, ends: Pair, z: Float[AnyArray, " P"], scale: Any) -> Float[AnyArray, "P n"]:
         middle = constant(namespace(ends), ends.mean())
-        return super().values(ends, nearest_image(z, middle, self.period))
+        return super().values(ends, nearest_image(z, middle, self.period), scale)
 
 
 @dataclass(frozen=True)

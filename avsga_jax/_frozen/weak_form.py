@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._density.lattice import along, outer
-from .._ground.backend import AnyArray, add_diagonal, constant, namespace
+from .._ground.backend import AnyArray, add_diagonal, constant, maxima, namespace
 from .._model.operator import Operator
 from .axes import Axis
 from .box import Grid, Weights
@@ -69,19 +69,21 @@ class WeakForm(NamedTuple):
 
     def rates(self) -> tuple[AnyArray, AnyArray]:
         """Return Gershgorin's bounds at each site on how fast A turns c, and damps it."""
-        xp = namespace(self.undefined)
-        form, last = constant(xp, self), len(self.axes) - 1
-        ks = [abs(axis.laplacian).sum(axis=0) ** 0.5 for axis in form.axes]
+        last = len(self.axes) - 1
+        ks = [abs(axis.laplacian).sum(axis=0) ** 0.5 for axis in self.axes]
         ks = [k.reshape(-1, *[1] * (last - i)) for i, k in enumerate(ks)]
-        turning, damping = map(sum, zip(*(term.rates(ks) for term in form.terms), strict=True))
-        return turning, damping
+        turning, damping = map(sum, zip(*(term.rates(ks) for term in self.terms), strict=True))
+        return constant(namespace(self.undefined), (turning, damping))
 
-    def slowed(self, occupied: Bool[AnyArray, "..."]) -> Self:
-        """Return the form with the drift cut off, as that in empty corners would set the step."""
-        xp, turning, size = namespace(self.undefined), self.rates()[0] + 1e-300, len(self.axes)
-        factor = xp.minimum(1, 1.5 * (occupied * turning).max() / turning)
+    def slowed(self, masses: Weights, tau: AnyArray) -> tuple[Self, tuple[AnyArray, AnyArray]]:
+        """Return the form with the drift cut off in empty corners, and its fastest `rates` then."""
+        xp, (turning, damping), size = namespace(self.undefined), self.rates(), len(self.axes)
+        peak, ripple, fastest, damping = maxima(xp, masses, -masses, turning, damping)
+        occupied = masses > xp.maximum(0.01 * tau * peak, 2 * ripple)
+        limit = xp.minimum(1.5 * maxima(xp, occupied * turning)[0], fastest) + 1e-300
+        factor = limit / xp.maximum(turning, limit)
         drifts = (replace(term, values=factor * term.values) for term in self.terms[:size])
-        return self._replace(terms=(*drifts, *self.terms[size:]))
+        return self._replace(terms=(*drifts, *self.terms[size:])), (limit, damping)
 
 
 def _applied(matrices: Matrices, values: AnyArray, c: Weights) -> Weights:

@@ -4,8 +4,8 @@ A function that serves both begins with `xp = namespace(...)`, and takes its loo
 here. Known values then run on NumPy, which compiles nothing, and traced values run on JAX.
 """
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any, TypeAlias, TypeVar
 
@@ -77,6 +77,17 @@ def run_sized(size: int, function: Callable[..., T], *arguments: Any) -> T:
 _compiled: Any = cache(eqx.filter_jit)
 
 
+def remembered(xp: Namespace, function: Callable[[AnyArray], T]) -> Callable[[AnyArray], T]:
+    """Return a function of one array, which on NumPy keeps its last result.
+
+    A loop then need not carry that result, and so JAX sees which parts of it are constants.
+    """
+    if xp is jnp:
+        return function
+    kept = lru_cache(1)(lambda data, shape: function(np.frombuffer(data).reshape(shape)))
+    return lambda array: kept(array.tobytes(), array.shape)
+
+
 def constant(xp: Namespace, tree: T) -> T:
     """Return the same values, as constants for differentiation."""
     if xp is np:
@@ -107,6 +118,27 @@ def add_diagonal(xp: Namespace, total: AnyArray, block: AnyArray, axes: list[int
     diagonal = np.einsum(total, labels, sorted(set(labels)))
     diagonal += block.squeeze(tuple(axes))
     return total
+
+
+def totals(xp: Namespace, *arrays: AnyArray) -> Sequence[AnyArray]:
+    """Return the sum of each array, as a constant for differentiation."""
+    return [x.sum() for x in arrays] if xp is np else _at_once(jnp.add, 0.0, arrays)
+
+
+def maxima(xp: Namespace, *arrays: AnyArray) -> Sequence[AnyArray]:
+    """Return the greatest entry of each array, as a constant for differentiation."""
+    return (
+        [np.asarray(x).max() for x in arrays]
+        if xp is np
+        else _at_once(jnp.maximum, -np.inf, arrays)
+    )
+
+
+def _at_once(join: Callable[..., Any], first: float, arrays: Sequence[AnyArray]) -> Any:
+    """Reduce several arrays in one kernel. XLA makes three or four of each lone reduction."""
+    operands = jnp.broadcast_arrays(*jax.lax.stop_gradient(arrays))
+    axes = range(operands[0].ndim)
+    return jax.lax.reduce(operands, [first] * len(arrays), lambda a, b: [*map(join, a, b)], axes)
 
 
 def least_from_here(xp: Namespace, values: AnyArray) -> AnyArray:
