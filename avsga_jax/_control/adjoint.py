@@ -3,6 +3,7 @@
 That compiles in a third of the time, keeps no checkpoints, and for so few also runs faster.
 """
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -18,10 +19,11 @@ from .._ground.checks import is_traced
 from . import tuning
 
 T = TypeVar("T")
-# One of diffrax's adjoints, or None. diffrax is imported only under a trace, as that takes long.
+# One of diffrax's adjoints, or None. A lattice does without diffrax, whose import takes long.
 Adjoint: TypeAlias = Any
 Solver = Callable[[Any, Adjoint], T]
 
+_FORWARD = "forward"
 _FEW_INPUTS = 6  # numbers in a gradient; up to here forward mode runs about as fast as reverse
 
 
@@ -37,7 +39,7 @@ def loop_for(adjoint: Adjoint) -> Loop:
     """Return the loop that has this adjoint's derivatives. No adjoint means reverse mode."""
     if adjoint is None:
         return reversible_loop(tuning.CHECKPOINTS, None)
-    if isinstance(adjoint, type(_forward_mode())):
+    if adjoint is _FORWARD or isinstance(adjoint, type(_forward_mode())):
         return jax.lax.while_loop
     if not hasattr(adjoint, "checkpoints"):
         return reversible_loop(None, tuning.BOUNDED_STEPS)
@@ -45,9 +47,8 @@ def loop_for(adjoint: Adjoint) -> Loop:
 
 
 def _forward_mode() -> Adjoint:
-    import diffrax
-
-    return diffrax.ForwardMode()
+    """Return diffrax's own only if that is loaded, as it is wherever it does the stepping."""
+    return sys.modules["diffrax"].ForwardMode() if "diffrax" in sys.modules else _FORWARD
 
 
 @eqx.filter_custom_vjp
