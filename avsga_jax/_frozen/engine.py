@@ -1,6 +1,7 @@
 """The engine of frozen Gaussians: a solve or a stationary density, on one lattice or to `tol`."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -145,7 +146,7 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     )
     mixtures, result, details = problem.with_point(mixtures), state.result, dict[str, Any]()
     if xp is not np:
-        mixtures = nan_gradients(mixtures, problem)
+        mixtures = replace(mixtures, table=nan_gradients(mixtures.table, problem))
     elif RESULTS[result].error:
         result, details = stepper.failure(state)
     # A roughness that the noise has since smoothed away has mostly left no error.

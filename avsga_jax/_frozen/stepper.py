@@ -13,6 +13,7 @@ from .._control.results import Code, Result, first_of
 from .._control.runge_kutta import stage_times
 from .._control.stops import Time, stops_of
 from .._density.hazards import NODES, WEIGHTS
+from .._density.start import Point
 from .._ground.backend import (
     AnyArray,
     Loop,
@@ -30,6 +31,7 @@ from .._ground.tracing import nan_unless
 from . import steps
 from .box import FIRST_REACH, Box, Grid, Outline, Weights, allowed, carried, union
 from .start import Opening, opening, rough_start
+from .travel import Travel
 from .variables import OUTWARDS, Variable, Walled, variables_of
 from .weak_form import Assembler, WeakForm
 
@@ -59,8 +61,8 @@ class Boxed(NamedTuple):
     h: Time
     growth: Float[AnyArray, ""]  # that the method added to A
     outflow: Outflow | None
-    shift: Float[AnyArray, ""]  # by which the box has travelled in the step
-    speed: Float[AnyArray, ""]  # at which it is to travel next
+    travelled: Travel | None  # in that step, if there is one variable
+    travel: Travel | None  # that suits the density now
 
     @property
     def c(self) -> Weights:
@@ -115,7 +117,13 @@ class Stepper:
         zero, zeros, exits = xp.zeros(()), xp.zeros(size), len(self.assemble.exits)
         path = xp.repeat(c[None], len(steps.PATH) if self.method is steps.IMPLICIT else 1, axis=0)
         outflow = Outflow(zero, xp.zeros((len(NODES), exits)), zero, zeros) if exits else None
-        y = Boxed(grid.box, outline, path, step, zero, outflow, zero, zero)
+        travel = None
+        if (
+            self.method is steps.IMPLICIT
+        ):  # a point has been spreading for as long as the first step
+            spreads = isinstance(self.problem.start, Point)
+            travel = Travel(*constant(xp, (grid.box.mean(), zero, spreads / step)))
+        y = Boxed(grid.box, outline, path, step, zero, outflow, travel and travel.over(0), travel)
         state = State.at(t, grid.mass(c), Diagnostics(zeros, zeros, zeros), step)
         return state._replace(y=y, pace=state.pace._replace(feature=self.stops.watched(xp, t)))
 
@@ -156,22 +164,30 @@ class Stepper:
         self, t0: Time, t1: Time, y: Boxed, seen: Diagnostics
     ) -> tuple[Boxed, Float[AnyArray, ""], Diagnostics, Code]:
         xp, grid, h, method = self.xp, self.grid(y.box), t1 - t0, self.method
-        form, shift = self._form_along(y, t0, t1)
+        travelled = None if y.travel is None else self._unhindered(y.box, y.travel.over(h))
+        form, spans, speeds = self._form_along(y.box, travelled, t0, t1)
         growth = y.growth
         if y.outflow is not None and method is steps.IMPLICIT:
             growth = constant(xp, xp.maximum(y.outflow.hazards[-1].sum(), 0))
-        path, error, probed = run_sized(y.c.size, method.step, form, grid, h, y.c, self.tau, growth)
-        after, last = y._replace(path=path, h=h, growth=growth, shift=shift), form.at(-1)
+        path, error, probed = run_sized(
+            y.c.size, method.step, form, grid, spans, y.c, self.tau, growth
+        )
+        after, last = y._replace(path=path, h=h, growth=growth, travelled=travelled), form.at(-1)
         if y.outflow is not None:
             after, error = self._drained(after, last, probed, error)
-        if method is steps.IMPLICIT:
-            after = self._travelled(after, last)
-            grid = self.grid(after.box)
+        if travelled is not None:
+            grid, ts = self.grid(travelled.moved(y.box, 0, 1)), self.problem.ts
+            seen_now = grid, last, after.c, speeds, (ts[-1] - self.problem.t0) / len(ts)
+            travel = when(
+                xp, grid.free.all(), lambda _: Travel.of(*constant(xp, seen_now)), Travel()
+            )
+            after = after._replace(box=grid.box, travel=travel)
         outline = Outline.of(grid, after.c, self.tau)
         # A step is too long if it carries much of the density into the outermost spacing.
-        bearable = y.outline.level + abs(y.outline.at_faces) + method.spill * self.tau
-        overflow = grid.free * abs(outline.at_faces) / bearable
-        error = xp.maximum(error, (overflow.max() / 3) ** (method.order / 4))
+        before = abs(y.outline.at_faces)
+        bearable = 3 * (y.outline.level + method.spill * self.tau) + 2 * before
+        overflow = grid.free * xp.maximum(abs(outline.at_faces) - before, 0) / bearable
+        error = xp.maximum(error, overflow.max() ** (method.order / 4))
         if y.outflow is not None:
             outline = self._with_streams(outline, *constant(xp, (grid, last, after.c)))
         if self._core is not None:
@@ -179,29 +195,25 @@ class Stepper:
         after = after._replace(outline=outline)
         return after, error, *self._diagnosed(*constant(xp, (after, last)), seen)
 
-    def _form_along(self, y: Boxed, t0: Time, t1: Time) -> tuple[WeakForm, AnyArray]:
-        """Return the form at each stage of a step, and how far the box travels in it."""
-        xp, box, shares = self.xp, y.box[0], self.method.stages
-        if self.method is not steps.IMPLICIT or (xp is np and not y.speed):
-            if not self.problem.operator.driven:
-                return self._steady(y.box), y.speed
-            return self.assemble(self.grid(y.box), stage_times(shares, t0, t1)), y.speed
-        shift = constant(xp, y.speed * (t1 - t0))
-        shift *= self.variables[0].is_clear(union(box, box + shift))
-        ts = stage_times(shares, t0, t1)
-        return self.assemble(
-            self.grid(y.box), ts, shift * shares[:, None], shift / (t1 - t0)
-        ), shift
+    def _unhindered(self, box: Box, travel: Travel) -> Travel:
+        """Return the travel of a step, or none if the box would meet a wall or a joint."""
+        if (travel := constant(self.xp, travel)).is_still:
+            return travel
+        return travel.over(self.variables[0].is_clear(union(box, travel.moved(box, 0, 1))[0]))
 
-    def _travelled(self, y: Boxed, form: WeakForm) -> Boxed:
-        """Move the box by its shift. It travels with a density that moves more than it spreads."""
-        xp, grid = self.xp, self.grid(y.box)
-        weights, drift = grid.masses * y.c, form.terms[0].values
-        mean = weights @ drift
-        spread = abs(weights) @ (abs(drift - mean) + 2 * FIRST_REACH * form.diffusion(0))
-        speed = mean + y.shift / (y.h * grid.lengths[0])
-        speed *= grid.lengths[0] * (abs(speed) > 10 * spread)
-        return y._replace(box=y.box + y.shift, speed=constant(xp, speed))
+    def _form_along(
+        self, box: Box, travel: Travel | None, t0: Time, t1: Time
+    ) -> tuple[WeakForm, AnyArray, Any]:
+        """Return the form and the step's length at each stage, and the nodes' last speeds."""
+        h, shares = t1 - t0, self.method.stages
+        if travel is None or travel.is_still:
+            if not self.problem.operator.driven:
+                return self._steady(box), h, 0.0
+            return self.assemble(self.grid(box), stage_times(shares, t0, t1)), h, 0.0
+        times, slopes = travel.clock(shares)
+        grid, speeds = travel.along(self.grid(box), times)
+        form = self.assemble(grid, stage_times(times, t0, t1), speeds / h)
+        return form, h * slopes[:, None], speeds[-1] / h
 
     def _drained(
         self, y: Boxed, form: WeakForm, probed: AnyArray, error: AnyArray
@@ -230,8 +242,9 @@ class Stepper:
         # An empty support and a full width suit the new box, until a step is kept.
         faces = constant(xp, grid.at_faces(c))
         outline = y.outline._replace(support=grid.box[:, ::-1], wide=grid.box, at_faces=faces)
-        path = xp.broadcast_to(c, y.path.shape)
-        return y._replace(box=box, outline=outline, path=path)
+        if not self.method.spill:  # the move's own ripple is then all that a face may hold
+            outline = outline._replace(level=xp.maximum(outline.level, grid.roughness(c)))
+        return y._replace(box=box, outline=outline, path=xp.broadcast_to(c, y.path.shape))
 
     def _with_streams(self, outline: Outline, grid: Grid, form: WeakForm, c: Weights) -> Outline:
         """Extend the outline along mass that runs to an absorbing wall too fast to be seen.
@@ -275,12 +288,12 @@ class Stepper:
         return Diagnostics(xp.maximum(seen.roughest, roughness), longest, place), result
 
     def _record(self, state: State, t: Time) -> Record:
-        xp, (box, outline, path, h, growth, outflow, shift, _) = self.xp, state.y
-        grid = self.grid(box)
-        c, roughness, before = path[-1], outline.roughness, xp.minimum(state.t - t, h)
-        if self.method is steps.IMPLICIT:
-            c = steps.interpolation(steps.PATH, 1 - before / h) @ path
-            roughness = constant(xp, grid.roughness(c))
+        xp, (box, outline, path, h, growth, outflow, travelled, _) = self.xp, state.y
+        grid, before = self.grid(box), xp.minimum(state.t - t, h)
+        c, roughness = path[-1], outline.roughness
+        if travelled is not None:
+            c = steps.on_path(travelled.share(1 - before / h)) @ path
+            box, roughness = travelled.moved(box, 1, 1 - before / h), grid.roughness(c)
         mass = grid.mass(c)
         # What has left is missing from the tails, and as much again is added to the rest.
         lost, survival = 2 * abs(1 - mass), None
@@ -289,8 +302,8 @@ class Stepper:
         reached = nan_unless(1.0, (state.result == Result.OK) & (state.t >= t))
         errors = constant(xp, (reached * importance(outflow) * roughness, reached * lost))
         return Record(
-            grid.box - shift * before / h,
-            c * (reached / mass),
+            box,
+            c * (reached / constant(xp, mass)),  # a mixture is normalised again
             *errors,
             constant(xp, state.diagnostics.longest / grid.lengths),
             None if outflow is None else reached * survival,

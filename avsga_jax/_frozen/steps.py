@@ -35,11 +35,11 @@ class Method(NamedTuple):
     spill: float  # of τ, that a step may carry into the outermost spacing in any case
 
 
-def interpolation(known: Float[np.ndarray, " K"], wanted: AnyArray) -> Float[AnyArray, "... K"]:
-    """Return the weights of Lagrange's polynomial through values at the known places."""
-    same = np.eye(len(known), dtype=bool)
-    factors = (wanted[..., None, None] - known) / (known[:, None] - known + same)
-    return namespace(wanted).where(same, 1, factors).prod(axis=-1)
+def _through(known: Float[np.ndarray, " K"]) -> Callable[[Any], Float[AnyArray, "... K"]]:
+    """Return what gives the weights of the polynomial through values at known shares of a step."""
+    powers = np.arange(len(known))
+    inverse = np.linalg.inv((2 * known[:, None] - 1) ** powers)
+    return lambda wanted: (2 * wanted[..., None] - 1) ** powers @ inverse
 
 
 # Radau's collocation with six stages, which has order 11 at the end of a step ---------------------
@@ -52,23 +52,32 @@ _SLOPES = _POWERS * _RADAU[:, None] ** (_POWERS - 1) @ np.linalg.inv(_RADAU[:, N
 _SHIFTS, _VECTORS = np.linalg.eig(_SLOPES)
 _UPPER = _SHIFTS.imag > 0
 _PARTED, _REJOINED = np.linalg.inv(_VECTORS)[_UPPER], 2 * _VECTORS[:, _UPPER]
-_AT_START, _AT_NODES = interpolation(_RADAU, np.zeros(())), interpolation(_RADAU, NODES)
+_AT_START, _AT_NODES = map(_through(_RADAU), (np.zeros(()), NODES))
+on_path = _through(PATH)
 
 
-def _implicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, growth: Any) -> Stepped:
+def _implicit(
+    form: WeakForm, grid: Grid, h: AnyArray, c: Weights, tau: Any, growth: Any
+) -> Stepped:
     """Solve for the stages with the mean of A, and correct for the drive until that is done.
 
     With `growth` added to A, a density that only decays at that rate stands still, and so takes
     long steps. The error is how far the stages' polynomial misses the start, which bounds that of
-    any time within the step.
+    any time within the step. On an uneven clock, h is given for each stage.
     """
-    xp, unit = namespace(c), np.eye(len(c))
-    matrices = h * (form.matrix() + growth * unit)
-    solve = preconditioner(xp, _SHIFTS[_UPPER, None, None] * unit - matrices.mean(axis=0))
+    xp, unit, spans = namespace(c), np.eye(len(c)), h * np.ones((len(_RADAU), 1))
+    # No stage's matrix is formed: they all are the terms' own, side by side, times their values.
+    blocks = xp.hstack([*(term.matrices(form.axes)[0] for term in form.terms), unit])
+    values = [spans * each for each in (*(term.values for term in form.terms), growth)]
+    values = xp.stack([each + 0 * constant(xp, c) for each in values], axis=1)
+    mean = (blocks * values.sum(axis=0).ravel()).reshape(len(c), -1, len(c)).sum(axis=1)
+    solve = preconditioner(xp, _SHIFTS[_UPPER, None, None] * unit - mean / len(_RADAU))
+    varies = len(form.terms[0].values) > 1
 
     def corrected(state: Any) -> Any:
         changes = state[0]
-        misses = (matrices @ (c + changes)[..., None])[..., 0] - _SLOPES @ changes
+        rates = (values * (c + changes)[:, None]).reshape(len(changes), -1) @ blocks.T
+        misses = rates - _SLOPES @ changes
         correction = (_REJOINED @ solve(_PARTED @ misses)).real
         return changes + correction, (abs(constant(xp, correction)) @ grid.masses).max()
 
@@ -76,10 +85,10 @@ def _implicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, growth:
         return when(xp, (k < 3) | (state[1] > tau / 30), corrected, state), None
 
     # A constant A needs one sweep, and each order of derivative one more.
-    sweeps = np.arange(10 if len(matrices) > 1 else 1 if xp is np else 3)
+    sweeps = np.arange(10 if varies else 1 if xp is np else 3)
     changes, last = scan(xp, sweep, (xp.zeros((len(_RADAU), len(c))), xp.zeros(())), sweeps)[0]
     error = grid.l1_norm(_AT_START @ changes) / (3 * tau + grid.roughness(c)[0])
-    error = xp.maximum(error, 10 * last / tau) if len(matrices) > 1 else error
+    error = xp.maximum(error, 10 * last / tau) if varies else error
     stages = c + changes
     probed = None if form.probes is None else _AT_NODES @ (form.probes @ stages[..., None])[..., 0]
     return Stepped(xp.concatenate([c[None], stages]), error, probed)

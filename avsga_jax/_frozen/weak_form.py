@@ -50,13 +50,9 @@ class WeakForm(NamedTuple):
         parts = [(t.i, _applied(t.current(self.axes), t.values, c)) for t in self.terms]
         return [sum(part for k, part in parts if k == i) for i in range(c.ndim)]
 
-    def matrix(self, base: Any = 0.0) -> Float[AnyArray, "*times n n"]:
+    def matrix(self, base: Any = 0.0) -> Float[AnyArray, "n n"]:
         """Return A itself, for a small lattice, added to a `base`, which may be changed."""
         xp, shape = namespace(self.undefined), self.undefined.shape
-        if len(shape) == 1:
-            return sum(
-                (t.matrices(self.axes)[0] * t.values[..., None, :] for t in self.terms), base
-            )
         total = base.reshape(*shape, *shape) if np.ndim(base) else xp.zeros((*shape, *shape))
         for term in self.terms:
             block, own = term.values, term.matrices(self.axes)
@@ -108,21 +104,44 @@ class Assembler:
         pairs = np.argwhere(np.tril(pattern @ pattern.T)).tolist()
         self._shared = {(i, k): np.flatnonzero(pattern[i] & pattern[k]) for i, k in pairs}
 
-    def charts(self, grid: Grid, shifts: Any = 0.0) -> list[list[Any]]:
-        """Return x, its slope and its bend along each axis of length 1, ready to broadcast."""
-        last = len(grid.axes) - 1
-        nodes = (axis.nodes.reshape(-1, *[1] * (last - i)) for i, axis in enumerate(grid.axes))
-        charts = (v.chart(z + shifts) for v, z in zip(self.variables, nodes, strict=True))
-        pairs = zip(charts, grid.lengths, strict=True)
-        scaled = ((x, slope * length, bend * length) for (x, slope, bend), length in pairs)
-        return list(map(list, zip(*scaled, strict=True)))
+    def charts(self, grid: Grid) -> list[tuple[Any, ...]]:
+        """Return each x, its slope along an axis of length 1, and its bend in z, ready to broadcast."""
+        last, charts = len(grid.axes) - 1, []
+        for i, (variable, axis) in enumerate(zip(self.variables, grid.axes, strict=True)):
+            x, slope, bend = variable.chart(axis.nodes[(..., *[None] * (last - i))])
+            charts.append((x, slope * grid.lengths[i], bend))
+        return list(zip(*charts, strict=True))
 
-    def __call__(
-        self, grid: Grid, ts: Float[AnyArray, " times"], shifts: Any = 0.0, speed: Any = 0.0
-    ) -> WeakForm:
-        """In one variable the grid may travel at a `speed`, and have `shifts` at the times."""
-        xp, shape = namespace(grid.box), grid.masses.shape
-        xs, slopes, bends = self.charts(grid, shifts)
+    def __call__(self, grid: Grid, ts: Float[AnyArray, " times"], speeds: Any = 0.0) -> WeakForm:
+        """In one variable the grid may differ between the times, and its nodes have `speeds`."""
+        xp, (drifts, diffusion) = namespace(grid.box), self._coefficients(grid, ts)
+        if len(drifts) == 1:
+            drift = self._capped(grid, drifts[0], diffusion[0, 0]) if self.exits else drifts[0]
+            drifts = [drift - speeds]
+        undefined = ~xp.isfinite(sum(diffusion.values(), sum(drifts, 0 * grid.masses)))
+
+        def defined(values: AnyArray) -> AnyArray:
+            if values[0].size == 1:
+                return xp.where(xp.isfinite(values), values, 0)
+            return xp.where(undefined, 0, values)
+
+        terms: list[Term] = [Drift(xp.where(undefined, 0, f), i) for i, f in enumerate(drifts)]
+        for (i, k), d in zip(diffusion, map(defined, diffusion.values()), strict=True):
+            terms += (
+                [Diffusion(d, i)] if i == k else [CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)]
+            )
+        if len(drifts) == 1 and isinstance(variable := self.variables[0], Walled):
+            for _, side in self.exits:
+                leaving = variable.vanishes[side] & (OUTWARDS[side] * terms[0].values[:, -side] > 0)
+                if xp is not np or (leaving.any() and not grid.axes[0].free[side]):
+                    terms.append(Upwind(leaving[:, None] * terms[0].values, 0, side))
+        return WeakForm(grid.axes, tuple(terms), undefined.any(axis=0), self._probes(grid, terms))
+
+    def _coefficients(
+        self, grid: Grid, ts: Float[AnyArray, " times"]
+    ) -> tuple[list[AnyArray], dict[tuple[int, int], AnyArray]]:
+        """Return each fᵢ and Dᵢₖ at the times and the sites, in a box of length 1."""
+        xp, shape, (xs, slopes, bends) = namespace(grid.box), grid.masses.shape, self.charts(grid)
         if len(xs) == 1:
             drift, noise = self._fields(ts, xs[0][None])
         else:
@@ -136,31 +155,11 @@ class Assembler:
             (i, k): sum(noise[i, j] * noise[k, j] for j in js) / (2 * slopes[i] * slopes[k])
             for (i, k), js in self._shared.items()
         }
-        drifts = [
-            drift[i] / slopes[i] - bends[i] * diffusion.get((i, i), 0) for i in range(len(xs))
-        ]
-        if len(xs) == 1:
-            drifts = [
-                (self._capped(grid, drifts[0], diffusion[0, 0]) if self.exits else drifts[0])
-                - speed / grid.lengths[0]
-            ]
-        undefined = ~xp.isfinite(sum(diffusion.values(), sum(drifts, 0 * grid.masses)))
-
-        def defined(values: AnyArray) -> AnyArray:
-            if values[0].size == 1:
-                return xp.where(xp.isfinite(values), values, 0)
-            return xp.where(undefined, 0, values)
-
-        terms: list[Term] = [Drift(xp.where(undefined, 0, f), i) for i, f in enumerate(drifts)]
-        for (i, k), d in zip(diffusion, map(defined, diffusion.values()), strict=True):
-            terms += (
-                [Diffusion(d, i)] if i == k else [CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)]
-            )
-        if len(xs) == 1 and isinstance(variable := self.variables[0], Walled):
-            for _, side in self.exits:
-                leaving = variable.vanishes[side] & (OUTWARDS[side] * terms[0].values[:, -side] > 0)
-                terms.append(Upwind(leaving[:, None] * terms[0].values, 0, side))
-        return WeakForm(grid.axes, tuple(terms), undefined.any(axis=0), self._probes(grid, terms))
+        drifts = [drift[i] / slope for i, slope in enumerate(slopes)]
+        for i, bend in enumerate(bends):
+            if (i, i) in diffusion and (namespace(bend) is not np or np.any(bend)):
+                drifts[i] = drifts[i] - bend * grid.lengths[i] * diffusion[i, i]
+        return drifts, diffusion
 
     def _capped(self, grid: Grid, drift: AnyArray, diffusion: AnyArray) -> AnyArray:
         """Cap a drift that runs away to a wall, at a speed that crosses the box in next to no time.

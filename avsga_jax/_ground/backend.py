@@ -29,13 +29,14 @@ Loop: TypeAlias = Callable[..., Any]  # with the signature of `jax.lax.while_loo
 T = TypeVar("T")
 
 LARGE = 40_000  # numbers in an array, from which compiled code soon repays its compiling
+_PLAIN = {np.ndarray, np.float64, np.bool_, float}  # asked about so often that they skip flattening
 
 quietly = np.errstate(all="ignore")  # a decorator: like JAX, NumPy then gives NaN without a warning
 
 
 def namespace(*pytrees: Any) -> Namespace:
     """Return `jax.numpy` if any leaf is traced, and otherwise NumPy."""
-    return jnp if is_traced(pytrees) else np
+    return np if _PLAIN.issuperset(map(type, pytrees)) or not is_traced(pytrees) else jnp
 
 
 def special(xp: Namespace) -> Any:

@@ -1,0 +1,75 @@
+"""A box in one variable that travels and widens within a step.
+
+A density that is carried along, or that spreads from a point, then hardly changes in its box, and
+so takes long steps. Noise adds to a variance at a steady rate, and so the box's squared length grows.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float
+
+from .._control.stops import Time
+from .._ground.backend import AnyArray, namespace
+from .box import FIRST_REACH, Grid, Weights
+from .weak_form import WeakForm
+
+
+class Travel(NamedTuple):
+    """How the box moves in unit time, which `over` makes the time of one step."""
+
+    centre: Float[AnyArray, ""] = np.float64(0)  # in z, at the start
+    shift: Float[AnyArray, ""] = np.float64(0)
+    gain: Float[AnyArray, ""] = np.float64(0)  # the share that is added to the squared length
+
+    @classmethod
+    def of(cls, grid: Grid, form: WeakForm, c: Weights, speeds: Any, gap: Time) -> Self:
+        """Return what suits a density, whose form is that of a box with these `speeds`.
+
+        The box widens if the drift hardly holds the noise back, and the variance doubles within the
+        `gap` between saved times. It also follows a density that moves far more than it spreads.
+        """
+        weights, drift, noise = grid.masses * c, form.terms[0].values + speeds, form.diffusion(0)
+        length, centre, mean = grid.lengths[0], weights @ grid.axes[0].nodes, weights @ drift
+        offsets = (grid.axes[0].nodes - centre) / length
+        pull, diffusion = weights @ (drift * offsets), (weights * noise).sum()
+        gain = 2 * (diffusion + pull) / (weights @ offsets**2)
+        widens = (abs(pull) < diffusion / 2) & (gain * gap > 1)
+        runs = abs(mean) > 10 * abs(weights) @ (abs(drift - mean) + 2 * FIRST_REACH * noise)
+        return cls(centre, mean * length * (widens | runs), namespace(c).where(widens, gain, 0))
+
+    @property
+    def is_still(self) -> bool:
+        """Whether it is known not to move, which spares NumPy some work."""
+        return namespace(self.shift, self.gain) is np and not (self.shift or self.gain)
+
+    def over(self, h: Time) -> Self:
+        return self._replace(shift=self.shift * h, gain=self.gain * h)
+
+    def moved(self, z: AnyArray, start: Any, end: Any) -> AnyArray:
+        """Return where the places that are at z at one time are at another."""
+        if self.is_still:
+            return z
+        widened = ((1 + self.gain * end) / (1 + self.gain * start)) ** 0.5 - 1
+        return z + self.shift * (end - start) + (z - self.centre - self.shift * start) * widened
+
+    def along(
+        self, grid: Grid, times: Float[AnyArray, " S"]
+    ) -> tuple[Grid, Float[AnyArray, "S n"]]:
+        """Return the grid with an axis for the times, and the speeds of its nodes in its lengths."""
+        (axis,), times = grid.axes, times[:, None]
+        nodes, box = (self.moved(z, 0, times) for z in (axis.nodes, grid.box[..., None, None]))
+        widening = (axis.nodes - self.centre) * self.gain / (2 * (1 + self.gain * times) ** 0.5)
+        moving = Grid(box, (axis._replace(nodes=nodes),), grid.masses)
+        return moving, (self.shift + widening) / moving.lengths[0]
+
+    def clock(self, shares: Float[np.ndarray, " S"]) -> tuple[AnyArray, AnyArray]:
+        """Return the times of a step's stages, and their slopes, by which noise acts steadily."""
+        xp, gain = namespace(self.gain), self.gain + 1e-30
+        times = xp.expm1(xp.log1p(gain) * shares) / gain
+        return times, (1 + gain * times) * xp.log1p(gain) / gain
+
+    def share(self, time: Time) -> Float[AnyArray, ""]:
+        """Return the share of a step at which its `clock` shows this time."""
+        xp, gain = namespace(self.gain, time), self.gain + 1e-30
+        return xp.log1p(gain * time) / xp.log1p(gain)
