@@ -73,8 +73,10 @@ def modes_of(state: Sampled, starts: Vectors) -> Iterator[Modes]:
         yield _diagonalised(basis, basis @ form.matrix().T)
         return
 
+    product = form.product()
+
     def apply(c: np.ndarray) -> np.ndarray:
-        return form(c.reshape(shape)).ravel()
+        return product(c.reshape(shape)).ravel()
 
     def advance(c: np.ndarray) -> np.ndarray:
         if state.bar is not None and state.bar.expired:

@@ -130,7 +130,7 @@ def _faber(
     series = (xp.exp(spans * (gamma * (_CIRCLE + delta / _CIRCLE) - alpha)) @ _FOURIER).real
     rests = abs(series[-1]) @ (_DEGREES[:, None] >= _DEGREES[_BLOCK - 1 : terms : _BLOCK])
 
-    factors = np.append([0, 2], np.ones(terms - 2))
+    advance, factors = form.product(1 / gamma, alpha), np.append([0, 2], np.ones(terms - 2))
     rows = series[-1, 1 : terms + 1].reshape(-1, _BLOCK), factors.reshape(-1, _BLOCK), rests
 
     def probe(term: Weights) -> AnyArray:
@@ -138,7 +138,8 @@ def _faber(
 
     def add(state: Any, row: Any) -> tuple[Any, AnyArray]:
         before, term, total = state
-        after = (form(term) + alpha * term) * (1 / gamma) - row[1] * delta * before
+        after = advance(term)
+        after -= row[1] * delta * before
         return (term, after, total + row[0] * after), probe(after)
 
     def extend(state: Any, row: Any) -> tuple[Any, AnyArray]:
@@ -204,7 +205,7 @@ def _explicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any)
 
     def rate(stage: Any, c: Weights) -> tuple[Weights, AnyArray | None]:
         now = form.at(stage)
-        return now(c), None if now.probes is None else now.probes @ c.ravel()
+        return now.product()(c), None if now.probes is None else now.probes @ c.ravel()
 
     c, error, probed = runge_kutta.explicit_step(namespace(c), rate, h, c)
     probed = None if probed is None else _BETWEEN_STAGES @ probed

@@ -1,9 +1,7 @@
 """The operator A on a lattice, as a sum of terms. This is the only place that sees the model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -27,9 +25,17 @@ class WeakForm(NamedTuple):
     # Their sums with c are what leaves by each absorbing end in unit time, and then the mass.
     probes: Float[AnyArray, "..."] | None
 
-    def __call__(self, c: Weights) -> Weights:
-        """Return `A c`."""
-        return reduce(add, (_applied(t.matrices(self.axes), t.values, c) for t in self.terms))
+    def product(self, scale: Any = 1.0, shift: Any = 0.0) -> Callable[[Weights], Weights]:
+        """Return the function `c ↦ scale · (A + shift) c`."""
+        parts = [_product(term.matrices(self.axes), scale * term.values) for term in self.terms]
+
+        def apply(c: Weights) -> Weights:
+            total = scale * shift * c
+            for part in parts:
+                total += part(c)
+            return total
+
+        return apply
 
     def at(self, stage: Any) -> Self:
         """Return the form at one of its times."""
@@ -47,7 +53,7 @@ class WeakForm(NamedTuple):
 
     def currents(self, c: Weights) -> list[Weights]:
         """Return `fP − ∇·(DP)` along each axis."""
-        parts = [(t.i, _applied(t.current(self.axes), t.values, c)) for t in self.terms]
+        parts = [(t.i, _product(t.current(self.axes), t.values)(c)) for t in self.terms]
         return [sum(part for k, part in parts if k == i) for i in range(c.ndim)]
 
     def matrix(self, base: Any = 0.0) -> Float[AnyArray, "n n"]:
@@ -82,15 +88,20 @@ class WeakForm(NamedTuple):
         return self._replace(terms=(*drifts, *self.terms[size:])), (limit, damping)
 
 
-def _applied(matrices: Matrices, values: AnyArray, c: Weights) -> Weights:
-    if values.size == 1 and matrices:  # a pass over a matrix is cheaper than one over the sites
-        i = min(matrices)
-        matrices = matrices | {i: values.reshape(()) * matrices[i]}
-    else:
-        c = values * c
-    for i, matrix in matrices.items():
-        c = along(i, matrix, c)
-    return c
+def _product(matrices: Matrices, values: AnyArray) -> Callable[[Weights], Weights]:
+    """Return the function that multiplies by the values, and then by the matrices."""
+    steady = values.size == 1 and bool(matrices)
+    if steady:  # a pass over a matrix is cheaper than one over the sites
+        matrices = matrices | {(i := min(matrices)): values.reshape(()) * matrices[i]}
+    by_columns = {i: m.T.copy().T for i, m in matrices.items()}  # as BLAS is quickest
+
+    def apply(c: Weights) -> Weights:
+        c = c if steady else values * c
+        for i, matrix in by_columns.items():
+            c = along(i, matrix, c)
+        return c
+
+    return apply
 
 
 class Assembler:
