@@ -119,8 +119,13 @@ def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
     ripple = xp.maximum(abs(rough), -masses).max(axis=2)
     # Ten times the ripple counts, but no less than rounding nor more than a share of the mean.
     level = xp.minimum(xp.maximum(10 * ripple, 1e-6 * tau), 0.03 / counts)
-    ends = extremes(nodes, masses > (level * np.array([1, 0.5]))[..., None])
-    return ends[:, 0], ends[:, 1], level, (table[:, 3:] @ masses.mT)[..., 0], grid.roughness(c)
+    counted = masses > (level * np.array([1, 0.5]))[..., None]
+    # A third of a tail that is swept out of the box comes back at the far face, with the other
+    # sign. The tail would hide under that, as if it were ripple.
+    at_faces = table[:, 3:] @ masses.mT
+    swept = (at_faces > level[..., None] / 5) & (at_faces < -5 * at_faces[:, ::-1])
+    ends = extremes(nodes, counted | (swept * table[:, 3:] > 0).any(axis=1, keepdims=True))
+    return ends[:, 0], ends[:, 1], level, at_faces[..., 0], grid.roughness(c)
 
 
 def allowed(variables: Sequence[Variable], box: Box) -> Box:

@@ -187,9 +187,7 @@ class Stepper:
         before = abs(y.outline.at_faces)
         bearable = 3 * (y.outline.level + method.spill * self.tau) + 2 * before
         overflow = grid.free * xp.maximum(abs(outline.at_faces) - before, 0) / bearable
-        # It grows as h⁴ while it is a tail's. Past the limit it may be ripple, which grows slower.
-        worst = overflow.max()
-        error = xp.maximum(error, (worst * xp.maximum(worst, 1)) ** (method.order / 4))
+        error = xp.maximum(error, overflow.max() ** (method.order / 4))
         if y.outflow is not None:
             outline = self._with_streams(outline, *constant(xp, (grid, last, after.c)))
         if self._core is not None:
