@@ -13,6 +13,7 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `box.py`        | finding the box, and following the density with it        |
 | `start.py`      | any start, as weights                                     |
 | `steps.py`      | one step of `ċ = A c`                                     |
+| `travel.py`     | a box that moves and widens within a step                 |
 | `stepper.py`    | time stepping, in a box that follows                      |
 | `late.py`       | late times, from the slowest modes                        |
 | `linear.py`     | solving with A                                            |

@@ -3,7 +3,6 @@
 Where the model is discontinuous, two cut lattices are joined by the interior penalty method.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,53 +29,45 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        knots: Float[AnyArray, " _"],
-        tables: Sequence[Table],
-        free: Bool[AnyArray, " 2"],
-        softened: bool,
+        cls, knots: Float[AnyArray, " _"], tables: list[Table], free: AnyArray, soft: bool
     ) -> Self:
-        """Return the axis with one table between each two knots."""
-        length = knots[-1] - knots[0]
-        edges = np.arange(2.0) if len(tables) == 1 else (knots - knots[0]) / length
+        """Return the axis with one table between each two knots. `soft` slows stiff modes."""
+        length, count = knots[-1] - knots[0], len(tables)
+        edges = np.arange(2.0) if count == 1 else (knots - knots[0]) / length
         xp, lengths = namespace(edges, tables), edges[1:] - edges[:-1]
 
         def blocks(name: str, power: int) -> Float[AnyArray, "n n"]:
-            parts = [getattr(t, name) for t in tables]
-            parts = (
-                [m * lengths[p] ** power for p, m in enumerate(parts)] if len(parts) > 1 else parts
-            )
-            return _joined(xp, [_spread(xp, m, p, len(parts)) for p, m in enumerate(parts)])
+            if count == 1:
+                return getattr(tables[0], name)
+            parts = (getattr(t, name) * lengths[p] ** power for p, t in enumerate(tables))
+            return xp.concatenate([_spread(xp, m, p, count) for p, m in enumerate(parts)])
 
         def pair(rows: Float[AnyArray, "2 m"], p: int, power: int) -> Float[AnyArray, "2 n"]:
             """Scale two rows of piece p. The second holds one more derivative than the first."""
-            return _spread(
-                xp, rows * lengths[p] ** np.array([[power], [power - 1.0]]), p, len(tables)
-            )
+            return _spread(xp, rows * lengths[p] ** np.array([[power], [power - 1.0]]), p, count)
 
         divergence, gradient = blocks("divergence", -1), blocks("gradient", -1)
         laplacian = blocks("laplacian", -2)
-        for p in range(1, len(tables)):
+        for p in range(1, count):
             # Test functions and their slopes, on the left and on the right of the joint.
-            (a, da), (b, db) = (
-                pair(tables[q].edges[:, side], q, 0) for q, side in ((p - 1, 1), (p, 0))
-            )
+            a, da = pair(tables[p - 1].edges[:, 1], p - 1, 0)
+            b, db = pair(tables[p].edges[:, 0], p, 0)
             left, right = lengths[p - 1], lengths[p]
             leap, penalty = a / left - b / right, a @ a / left + b @ b / right
             divergence += xp.outer(b - a, (a / left + b / right) / 2)
             gradient -= xp.outer((a + b) / 2, leap)
             laplacian += xp.outer(b - a, penalty * leap - (da / left + db / right) / 2)
             laplacian += xp.outer((da + db) / 2, leap)
-        if softened:
+        if soft:
             divergence, laplacian = (blocks("softening", 0) @ m for m in (divergence, laplacian))
-        nodes = _joined(xp, [edges[p] + lengths[p] * t.nodes for p, t in enumerate(tables)])
-        outer = list(enumerate([0, len(tables) - 1]))
+        nodes = xp.concatenate([edges[p] + lengths[p] * t.nodes for p, t in enumerate(tables)])
+        outer = list(enumerate([0, count - 1]))
         return cls(
             knots[0] + length * nodes,
-            *(_joined(xp, [t.masses for t in tables]), blocks("from_values", 1)),
+            *(xp.concatenate([t.masses for t in tables]), blocks("from_values", 1)),
             *(divergence, gradient, laplacian, blocks("rough", 0)),
             xp.array([pair(tables[p].outflow[side], p, -1) for side, p in outer]),
-            xp.array([_spread(xp, tables[p].edges[0, side], p, len(tables)) for side, p in outer]),
+            xp.array([_spread(xp, tables[p].edges[0, side], p, count) for side, p in outer]),
             free,
             1.0 * (abs(nodes - np.arange(2)[:, None]) < 1 / len(nodes)),
         )
@@ -87,7 +78,3 @@ def _spread(xp: Namespace, own: AnyArray, p: int, pieces: int) -> AnyArray:
     if pieces == 1:
         return own
     return xp.concatenate([own if q == p else np.zeros(own.shape) for q in range(pieces)], axis=-1)
-
-
-def _joined(xp: Namespace, parts: Sequence[AnyArray]) -> AnyArray:
-    return parts[0] if len(parts) == 1 else xp.concatenate(parts)

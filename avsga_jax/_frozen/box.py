@@ -85,6 +85,10 @@ class Outline(NamedTuple):
     def of(cls, grid: Grid, c: Weights, tau: Float[AnyArray, ""]) -> Self:
         return cls(*run_sized(c.size, _outline, *constant(namespace(c, grid.box), (grid, c, tau))))
 
+    def exposed(self, grid: Grid) -> Float[AnyArray, ""]:
+        """Return the mass at the faces that are no walls."""
+        return (grid.free * abs(self.at_faces)).sum()
+
     def suits(self, grid: Grid) -> Bool[AnyArray, " N"]:
         """Return whether each side of the box is neither crowded nor largely empty."""
         lengths, guards, crowded = self._measured(grid)
@@ -108,10 +112,8 @@ class Outline(NamedTuple):
 def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
     xp, rows, counts = namespace(c, grid.box), [], np.array(c.shape)[:, None]
     for i, axis in enumerate(grid.axes):
-        own = grid.marginal(c, i)
-        row = xp.array(
-            [axis.nodes, axis.masses * own, axis.masses * (axis.rough @ own), *axis.faces]
-        )
+        own, weights = grid.marginal(c, i), axis.masses
+        row = xp.array([axis.nodes, weights * own, weights * (axis.rough @ own), *axis.faces])
         extra = max(c.shape) - len(own)  # the axes are taken together, which compiles sooner
         rows.append(xp.concatenate([row, np.zeros((len(row), extra))], axis=1) if extra else row)
     table = xp.array(rows)
@@ -142,14 +144,10 @@ def around(variables: Sequence[Variable], mixture: Gaussians, reach: float) -> B
     return allowed(variables, xp.array([v.from_working(ends[i]) for i, v in enumerate(variables)]))
 
 
-def carried(
-    variables: Sequence[Variable], box: Box, c: Weights, new: Grid
-) -> Float[AnyArray, "..."]:
+def carried(variables: Sequence[Variable], box: Box, c: Weights, new: Grid) -> AnyArray:
     """Return the weights on a new grid, of the density that these variables have in their box."""
-    values = (v.values(box[i], new.axes[i].nodes, new.lengths[i]) for i, v in enumerate(variables))
-    return along_each(
-        [axis.from_values @ each for axis, each in zip(new.axes, values, strict=True)], c
-    )
+    rows = zip(variables, box, new.axes, new.lengths, strict=True)
+    return along_each([to.from_values @ v.values(ends, to.nodes, x) for v, ends, to, x in rows], c)
 
 
 def union(a: Float[AnyArray, "*N 2"], b: Float[AnyArray, "*N 2"]) -> Float[AnyArray, "*N 2"]:

@@ -13,7 +13,8 @@ from .._control.adjoint import Adjoint, loop_for
 from .._control.engine import Components, Densities, Engine, Problem, Solved, moment_gaps
 from .._control.refine import Attempt, refine
 from .._control.results import RESULTS, Result, first_of
-from .._control.wells import MOST_WELLS, Landscape, survey
+from .._control.tuning import FIXED_SHARE
+from .._control.wells import MOST_WELLS, survey
 from .._density.lattice import distances
 from .._density.start import Start
 from .._ground.checks import under_trace
@@ -21,7 +22,7 @@ from .._ground.progress import Progress
 from .._ground.tracing import nan_gradients
 from .._model.operator import Operator
 from . import sizes
-from .late import Part, enclosed, in_parts
+from .late import Part, in_parts, in_steps, leakless
 from .mixture import to_mixtures
 from .sizes import Sites, finer_lattices, sites_for
 from .start import Opening, known_opening
@@ -30,8 +31,6 @@ from .stepper import PASSING_ROUGHNESS, Stepper
 
 T = TypeVar("T")
 
-_FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the size's own error
-
 
 class Frozen(Engine):
     """Gaussians that stand still on a lattice, in a box that follows the density."""
@@ -39,38 +38,38 @@ class Frozen(Engine):
     def run(
         self, components: Any, tol: float, bar: Progress | None, problem: Problem, adjoint: Adjoint
     ) -> Solved:
-        sites, tau = sites_for(problem.operator, components), tol / _FIXED_SHARE
+        sites, tau = sites_for(problem.operator, components), tol / FIXED_SHARE
         given = problem, known_opening(problem, sites, tau)
-        return _judged(as_one_program(_fixed, given, sites, tau, adjoint, bar=bar), tol)
+        return _judged(as_one_program(_fixed, bar, given, sites, tau, adjoint), tol)
 
     def refined_solve(self, problem: Problem, tol: float, bar: Progress) -> Solved:
         def compared(fine: Solved, coarse: Solved, kept: float) -> Solved:
             found = _compared(problem, tol, fine, coarse, kept)
             return found._replace(error=np.where(problem.is_point, 0, found.error))
 
-        operator, is_long = problem.operator, False
+        operator, leaks = problem.operator, False
 
         def attempt(sites: Sites, tau: float) -> Solved:
-            nonlocal is_long
+            nonlocal leaks
             stepper = Stepper(problem, sites, tau, loop_for(None), bar)
             if operator.geometry.exits or (operator.driven and operator.size > 1):
-                return _stepped(stepper)
+                return _solved(stepper, in_steps(stepper))
             if operator.size > 1:  # explicit steps take as long as the time is
                 return _solved(stepper, list(in_parts(stepper, 100)))
-            if not is_long:  # implicit steps do not, but their open box leaks all the while
-                found = _stepped(stepper)
-                if found.worst < 3 * tau + 100 * found.details["roughness"].sum():
-                    return found
-            parts = enclosed(stepper) if operator.driven else list(in_parts(stepper, 16))
-            is_long = parts is not None
-            return found if parts is None else _solved(stepper, parts)
+            if leaks:  # implicit steps do not, but their open box leaks all the while
+                return _solved(stepper, leakless(stepper) or in_steps(stepper))
+            found = _solved(stepper, in_steps(stepper))
+            if found.worst < 3 * tau + 100 * found.details["roughness"].sum():
+                return found
+            leaks = bool(parts := leakless(stepper))
+            return _solved(stepper, parts) if leaks else found
 
         attempts = finer_lattices(problem.operator, tol, len(problem.ts), attempt, compared, bar)
         return refine(attempts, tol, bar, may_stall=True)
 
     def stationary(self, operator: Operator, guess: Start, components: Any, tol: float) -> Solved:
         sites = sites_for(operator, components)
-        return _judged(as_one_program(_fixed_stationary, (operator, guess), sites, tol), tol)
+        return _judged(as_one_program(_fixed_stationary, None, (operator, guess), sites, tol), tol)
 
     def refined_stationary(
         self, operator: Operator, guess: Start, tol: float, bar: Progress
@@ -83,11 +82,13 @@ class Frozen(Engine):
         return sizes.memory(components if isinstance(components, tuple) else even)
 
 
-def as_one_program(function: Callable[..., T], arrays: Any, *static: Any, **plain: Any) -> T:
-    """Call the function. Under a trace all its arrays are traced, and `plain` is left out."""
+def as_one_program(
+    function: Callable[..., T], bar: Progress | None, arrays: Any, *static: Any
+) -> T:
+    """Call the function with the bar last. Under a trace all its arrays are traced, and no bar."""
     if under_trace(arrays):
-        return eqx.filter_jit(function)(arrays, *static)
-    return function(arrays, *static, **plain)
+        return eqx.filter_jit(function)(arrays, *static, None)
+    return function(arrays, *static, bar)
 
 
 def refined_at_rest(
@@ -112,38 +113,26 @@ def refined_at_rest(
             box, found = settled.box if settled.fits else None, answer(search, settled)
         except TimeoutError:
             return Attempt(None, Result.TIME_UP, np.inf, details, False)
-        slow = found.finished and landscape.wells > 1
-        return found._replace(
-            result=Result.SLOW_HOPPING if slow else found.result, details=details | found.details
-        )
+        result = Result.SLOW_HOPPING if found.finished and landscape.wells > 1 else found.result
+        return found._replace(result=result, details=details | found.details)
 
-    return refine(
-        finer_lattices(operator, tol, 1, attempt, compared, bar), tol, bar, may_stall=True
-    )
+    attempts = finer_lattices(operator, tol, 1, attempt, compared, bar)
+    return refine(attempts, tol, bar, may_stall=True)
 
 
 def _fixed(
-    given: tuple[Problem, Opening | None],
-    sites: Sites,
-    tau: float,
-    adjoint: Adjoint,
-    bar: Progress | None = None,
+    given: tuple[Problem, Opening | None], sites: Sites, tau: float, adjoint: Adjoint, bar: Any
 ) -> Solved:
-    return _stepped(Stepper(given[0], sites, tau, loop_for(adjoint), bar), given[1])
-
-
-def _stepped(stepper: Stepper, known: Opening | None = None) -> Solved:
-    state, record = stepper.evolve(stepper.first_state(known), stepper.problem.ts)
-    return _solved(stepper, [Part(state, stepper.variables, record)])
+    stepper = Stepper(given[0], sites, tau, loop_for(adjoint), bar)
+    return _solved(stepper, in_steps(stepper, given[1]))
 
 
 def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     """Return the answer that these records make up."""
     xp, problem, tau, state = stepper.xp, stepper.problem, stepper.tau, parts[-1].state
     found = [(r, *to_mixtures(problem.operator, own, r.box, r.c, tau)) for _, own, r, _ in parts]
-    record, mixtures, misfit = jax.tree.map(
-        lambda *x: x[0] if len(x) == 1 else xp.concatenate(x), *found
-    )
+    joined = jax.tree.map(lambda *x: xp.concatenate(x), *found) if len(found) > 1 else found[0]
+    record, mixtures, misfit = joined
     mixtures, result, details = problem.with_point(mixtures), state.result, dict[str, Any]()
     if xp is not np:
         mixtures = replace(mixtures, table=nan_gradients(mixtures.table, problem))
@@ -154,11 +143,8 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     roughness = xp.maximum(xp.nan_to_num(record.roughness).max(axis=0), passed)
     misfit *= 1 if record.survival is None else record.survival**0.5
     densities = Densities(mixtures, "frozen", record.roughness.sum(axis=-1), record.survival)
-    details |= {
-        "components": record.c.shape[1:],
-        "roughness": roughness,
-        "hopping": parts[-1].slowest,
-    }
+    details |= {"components": record.c.shape[1:], "roughness": roughness}
+    details["hopping"] = parts[-1].slowest
     # What a shrinking box leaves behind lies many standard deviations out, for both lattices alike.
     leverage = xp.minimum((4 * record.shrinkage) ** 2, 1e3)
     dropped = leverage * record.lost[:, None] / 2
@@ -172,20 +158,18 @@ def _stationary(search: Search, settled: Settled) -> Solved:
     details = {"components": settled.c.shape, "roughness": settled.roughness, "wells": MOST_WELLS}
     result, error = search.verdict(settled), search.tau + settled.lost + misfit
     densities = Densities(mixture, "frozen", settled.roughness.sum())
-    return Attempt(
-        densities, result, error, details | {"hopping": settled.hopping}, result == Result.OK
-    )
+    details["hopping"] = settled.hopping
+    return Attempt(densities, result, error, details, result == Result.OK)
 
 
-def _fixed_stationary(given: tuple[Operator, Start], sites: Sites, tol: float) -> Solved:
-    landscape: Landscape = survey(*given)
-    search = Search(given[0], landscape, sites, tol / _FIXED_SHARE, None)
+def _fixed_stationary(given: tuple[Operator, Start], sites: Sites, tol: float, bar: Any) -> Solved:
+    landscape = survey(*given)
+    search = Search(given[0], landscape, sites, tol / FIXED_SHARE, bar)
     found = _stationary(search, search.settle())
     # One lattice cannot confirm how fast the wells exchange, so ask for a wide margin.
     slow = found.value.defect * found.details["hopping"] > 10 * landscape.slowest
-    return found._replace(
-        result=first_of((found.result != Result.OK, found.result), (slow, Result.SLOW_HOPPING))
-    )
+    result = first_of((found.result != Result.OK, found.result), (slow, Result.SLOW_HOPPING))
+    return found._replace(result=result)
 
 
 def _judged(solved: Solved, tol: float) -> Solved:

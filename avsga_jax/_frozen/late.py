@@ -19,6 +19,7 @@ from .._control.results import Result
 from .._control.wells import survey
 from .box import FIRST_REACH, Outline, allowed, around, carried, union
 from .linear import slow_modes
+from .start import Opening
 from .stationary import Search
 from .stepper import Record, Stepper
 from .variables import Variable
@@ -36,14 +37,25 @@ class Part(NamedTuple):
 _MODES = 24
 
 
-def enclosed(stepper: Stepper) -> list[Part] | None:
+def in_steps(stepper: Stepper, known: Opening | None = None) -> list[Part]:
+    """Return all the times by steps in an open box."""
+    state, record = stepper.evolve(stepper.first_state(known), stepper.problem.ts)
+    return [Part(state, stepper.variables, record)]
+
+
+def leakless(stepper: Stepper) -> list[Part]:
+    """Return all the times of one variable, the late ones in a closed box, or else nothing."""
+    return _enclosed(stepper) if stepper.problem.operator.driven else list(in_parts(stepper, 16))
+
+
+def _enclosed(stepper: Stepper) -> list[Part]:
     """Return all the times of a driven variable, if they last for thousands of its relaxations."""
     problem, (t0, ts) = stepper.problem, (stepper.problem.t0, stepper.problem.ts)
     moments = t0 + (ts[-1] - t0) * (np.arange(6) * (5**0.5 - 1) / 2 % 1)  # in step with no period
     landscapes = [survey(problem.operator.at_time(t), problem.start) for t in moments]
     slowest = max(each.slowest for each in landscapes)
     if any(each.result for each in landscapes) or not ts[-1] - t0 > 1e3 * slowest:
-        return None
+        return []
     early, variables = ts[ts < t0 + 20 * slowest], stepper.variables
     state, record = stepper.evolve(stepper.first_state(), np.append(early, t0 + 20 * slowest))
     first = Part(state, variables, jax.tree.map(itemgetter(slice(-1)), record))
@@ -86,9 +98,8 @@ def _by_modes(
 ) -> Part | None:
     """Return the densities after these spans, unless fewer modes would give others."""
     y, variables = state.y, search.variables
-    settled = search.settle(
-        allowed(variables, union(y.box, around(variables, search.wells, FIRST_REACH)))
-    )
+    wells = around(variables, search.wells, FIRST_REACH)
+    settled = search.settle(allowed(variables, union(y.box, wells)))
     if (result := search.verdict(settled)) not in (Result.OK, Result.TOO_COARSE):
         return None
     settled = search.solved_in(allowed(variables, union(y.box, settled.grid.box)), often=True)
@@ -111,7 +122,7 @@ def _by_modes(
     roughness = np.array([each.roughness for each in outlines])
     if not result and not errors.max() < stepper.tau + roughness.sum(axis=1).max():
         return None
-    errors += [(grid.free * abs(each.at_faces)).sum() for each in outlines]
+    errors += [each.exposed(grid) for each in outlines]
     boxes, longest = np.broadcast_to(grid.box, (len(cs), *grid.box.shape)), spans[-1] / stepper.tau
     record = Record(boxes, cs, roughness, errors + 2 * abs(1 - grid.mass(c)), 0 * roughness, None)
     passed = None if abs(slowest) > longest else np.copysign(abs(slowest), slowest.real)

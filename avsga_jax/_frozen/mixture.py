@@ -10,20 +10,13 @@ from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._density.lattice import Lattice, along
-from .._ground.backend import (
-    AnyArray,
-    choose,
-    constant,
-    inverse,
-    map_by_key,
-    namespace,
-    run_sized,
-    scan,
-)
+from .._ground import backend
+from .._ground.backend import AnyArray, choose, constant, inverse, namespace, run_sized, scan
 from .._model.coordinates import Circles, nearest_image
 from .._model.operator import Operator
 from .box import Box
@@ -58,13 +51,11 @@ def to_mixtures(
         fits = [_fit_of(v, box[i], counts[i], tau) for i, v in enumerate(variables)]
         weights, error = run_sized(cs[0].size, _weighted, fits, cs)
         centres, widths, limits = zip(*(fit[3:] for fit in fits), strict=True)
-        centres, widths, (limits,) = (
-            tuple(xp.broadcast_to(x, (len(cs), *x.shape)) for x in each)
-            for each in (centres, widths, [xp.array(limits)])
-        )
-        return weights, centres, widths, limits, error
+        shared = centres, widths, xp.array(limits)
+        shared = jax.tree.map(lambda x: xp.broadcast_to(x, (len(cs), *x.shape)), shared)
+        return weights, *shared, error
 
-    weights, centres, widths, limits, error = map_by_key(xp, in_box, boxes, cs)
+    weights, centres, widths, limits, error = backend.map_by_key(xp, in_box, boxes, cs)
     circles = Circles(tuple(v.circle if isinstance(v, Periodic) else None for v in variables))
     return Lattice(weights, centres, widths, limits, sites, circles), constant(xp, error)
 

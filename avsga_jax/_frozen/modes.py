@@ -46,7 +46,7 @@ class Sampled(NamedTuple):
         return outwards(self.operator.frame(np.zeros(())), self.u)
 
     def massless(self, vectors: Vectors) -> Vectors:
-        """Without the stationary mode, if there is one."""
+        """Return them without the stationary mode, if there is one."""
         return vectors - np.outer(vectors @ self.masses, self.c) if self.conserves else vectors
 
     def roughness(self, vectors: Any) -> Float[np.ndarray, "vectors N"]:
@@ -108,24 +108,19 @@ class _Krylov:
     def __init__(
         self, state: Sampled, step: Callable[[np.ndarray], np.ndarray], starts: Vectors
     ) -> None:
-        self.state, self.step, self.powers = state, step, 1
+        self.state, self.step, self.powers, self.done = state, step, 1, 0
         self.basis = _extended(starts[:0], state.massless(starts))
-        self.done = 0
 
     def grow(self, powers: int) -> None:
         for _ in range(self.powers, powers):
-            images = [self.step(v) for v in self.basis[self.done :]]
-            self.done = len(self.basis)
-            self.basis = _extended(
-                self.basis, self.state.massless(np.reshape(images, (-1, len(self.state.c))))
-            )
+            images: Any = [self.step(v) for v in self.basis[self.done :]]
+            images = self.state.massless(np.reshape(images, (-1, len(self.state.c))))
+            self.done, self.basis = len(self.basis), _extended(self.basis, images)
         self.powers = powers
 
 
-def _extended(
-    basis: Vectors, vectors: Float[np.ndarray, "more sites"]
-) -> Float[np.ndarray, "_ sites"]:
-    """With each of the vectors that is new to it."""
+def _extended(basis: Vectors, vectors: Float[np.ndarray, "_ sites"]) -> np.ndarray:
+    """Return the basis with each of the vectors that is new to it."""
     whole, count = np.concatenate([basis, vectors]), len(basis)
     for vector in vectors:
         rest = vector

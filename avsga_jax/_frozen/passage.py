@@ -31,7 +31,7 @@ from .sizes import Sites, finer_lattices, sites_for, verdict
 from .slow import Tail, has_trap, offsets_to, slow_tail
 from .stepper import MOST_ROUGHNESS, PASSING_ROUGHNESS, Boxed, Stepper
 
-_FIXED_SHARE = 300  # tol/τ at a fixed size: at 50, a derivative in a wall was off by 0.4 tol
+_PASSAGE_SHARE = 300  # tol/τ at a fixed size: at 50, a derivative in a wall was off by 0.4 tol
 _TRACED_STEPS = 1024, 8192  # the most that a traced passage can keep, in one variable and in more
 
 
@@ -93,9 +93,8 @@ class Follower:
             still = stepper.grid(y.box).l1_norm(y.c - before.c) * elapsed < 0.02 * y.h
             still &= (y.box == before.box).all()
             mixed = xp.all((50 * y.outflow.diffusions * elapsed > 1) | (y.outflow.diffusions == 0))
-            quiet = (
-                abs(y.outflow.hazards[-1]).sum() * elapsed <= stepper.tau * abs(1 - survival) / 10
-            )
+            flow = abs(y.outflow.hazards[-1]).sum()
+            quiet = flow * elapsed <= stepper.tau * abs(1 - survival) / 10
             far = xp.all(self._distances(y) > 3 * self._distances(constant(xp, self.first.y)))
             cases = [(still & mixed, Outcome.SETTLED), (self._may_leave(quiet & far), Outcome.GONE)]
         outcome = xp.zeros((), int)
@@ -106,9 +105,8 @@ class Follower:
     def _unless_trapped(self, holds: Any) -> Any:
         if (landscape := self.landscape) is None:
             return holds
-        return when(
-            self.xp, holds, lambda _: ~has_trap(self.stepper.problem.operator, landscape()), holds
-        )
+        operator = self.stepper.problem.operator
+        return when(self.xp, holds, lambda _: ~has_trap(operator, landscape()), holds)
 
     def _may_leave(self, holds: Any) -> Any:
         """Return whether that holds, and the drift can carry the survivors off for ever."""
@@ -131,8 +129,8 @@ def fixed(
     adjoint: Adjoint,
 ) -> Attempt[Answer]:
     """Follow a passage to the problem's last time, which is only a horizon if it is `endless`."""
-    settings = endless, sites_for(problem.operator, components), tol / _FIXED_SHARE, adjoint
-    found = as_one_program(_passage, problem, *settings, bar=bar)
+    settings = endless, sites_for(problem.operator, components), tol / _PASSAGE_SHARE, adjoint
+    found = as_one_program(_passage, bar, problem, *settings)
     result = first_of((found.finished, Result.OK), otherwise=found.result)
     return found._replace(result=verdict(result, found.details["roughness"], found.error, tol))
 
@@ -149,29 +147,22 @@ def refined(problem: Problem, endless: bool, tol: float, bar: Progress) -> Attem
         errors = np.abs(means - others) / np.maximum(np.maximum(means, others), 1e-300)
         errors *= not (is_infinite(1, ours.tail) and is_infinite(1, theirs.tail))
         # The mean of an end with under 1% counts for less, and warns by itself when it is read.
-        gap = max(
-            distance(ours.hazards, theirs.hazards),
-            np.max(np.minimum(100 * probabilities, 1) * errors),
-        )
+        in_means = np.max(np.minimum(100 * probabilities, 1) * errors)
+        gap = max(distance(ours.hazards, theirs.hazards), in_means)
         return fine._replace(value=ours._replace(mean_errors=errors), error=fine.error + gap)
 
-    best = refine(
-        finer_lattices(operator, tol, 0, attempt, compared, bar), tol, bar, may_stall=True
-    )
-    return (
-        best
-        if best.result
-        else narrow.checked_across(best, best.value.places, operator, problem.t0, tol)
-    )
+    attempts = finer_lattices(operator, tol, 0, attempt, compared, bar)
+    if (best := refine(attempts, tol, bar, may_stall=True)).result:
+        return best
+    return narrow.checked_across(best, best.value.places, operator, problem.t0, tol)
 
 
 def followed(
     problem: Problem, components: Components, tau: AnyArray, adjoint: Adjoint, most_steps: int
 ) -> tuple[Hazards, Float[AnyArray, ""]]:
     """Return a likelihood's hazards, stepped all the way or else NaN, and the lattice's error."""
-    stepper = Stepper(
-        problem, sites_for(problem.operator, components), tau, loop_for(adjoint), None
-    )
+    sites = sites_for(problem.operator, components)
+    stepper = Stepper(problem, sites, tau, loop_for(adjoint), None)
     state, _, hazards = Follower(stepper, None).follow(most_steps, False, 0.0)
     flaws = PASSING_ROUGHNESS * state.diagnostics.roughest.sum() + state.y.outflow.leaked
     rates = nan_unless(hazards.rates, state.result == Result.OK)
@@ -184,7 +175,7 @@ def _passage(
     sites: Sites,
     tau: float,
     adjoint: Adjoint,
-    bar: Progress | None = None,
+    bar: Progress | None,
     landscape: Callable[[], Landscape] | None = None,
 ) -> Attempt[Answer]:
     xp, operator = namespace(problem), problem.operator
@@ -197,19 +188,16 @@ def _passage(
     if may_settle:
 
         def settled(_: Any) -> tuple[Tail, Any]:
-            return slow_tail(
-                stepper, landscape(), state.y, hazards.edges[-1], longest
-            ), landscape().recedes
+            found = slow_tail(stepper, landscape(), state.y, hazards.edges[-1], longest)
+            return found, landscape().recedes
 
         tail, leaves = when(xp, outcome == Outcome.SETTLED, settled, (tail, leaves))
     roughness = xp.maximum(PASSING_ROUGHNESS * state.diagnostics.roughest, tail.roughness)
     hazards, details = hazards.then(tail.hazards), dict[str, Any]()
+    resolved = (roughness.max() < MOST_ROUGHNESS) & xp.isfinite(hazards.rates).all()
     result: Code = first_of(
         (state.result != Result.OK, state.result),
-        (
-            ~(roughness.max() < MOST_ROUGHNESS) | ~xp.isfinite(hazards.rates).all(),
-            Result.TOO_COARSE,
-        ),
+        (~resolved, Result.TOO_COARSE),
         (leaves & endless, Result.LEAVES),
         ((outcome == Outcome.OPEN) & endless, Result.EFFORT),
     )
@@ -219,9 +207,8 @@ def _passage(
         result, details = stepper.failure(state)
     box = constant(xp, union(follower.first.y.box, state.y.box))
     places = [v.chart(xp.linspace(*box[i], v.count))[0] for i, v in enumerate(stepper.variables)]
-    answer = Answer(
-        hazards, tail.shape * endless, places, np.full(len(operator.exit_names) + 1, np.nan)
-    )
+    unknown = np.full(len(operator.exit_names) + 1, np.nan)
+    answer = Answer(hazards, tail.shape * endless, places, unknown)
     rounded = (result == Result.OK) & bool(operator.shaken.all()) & (tail.imbalance > tau)
     error = tau + state.y.outflow.leaked + tail.error + tail.imbalance
     details |= {"components": sites, "roughness": roughness}
@@ -233,9 +220,8 @@ def _thinning(hazards: Hazards, drained: Any, longest: Time, size: int) -> Tail:
     """Return the tail of the last few, by Pareto's law: `1/hazard` goes on growing as it has."""
     xp, elapsed = namespace(hazards), hazards.edges[-1]
     earlier, last = xp.maximum(hazards.at(elapsed * np.array([0.9, 1]))[0], 0) * drained
-    before, now = (
-        xp.where(last.sum() > 0, xp.maximum(x.sum(), 1e-100), 1 / elapsed) for x in (earlier, last)
-    )
+    sums = xp.maximum(xp.array([earlier.sum(), last.sum()]), 1e-100)
+    before, now = xp.where(last.sum() > 0, sums, 1 / elapsed)
     shape = xp.clip((1 / now - 1 / before) / (0.1 * elapsed), 1e-9, 1e3)
     span = xp.expm1(xp.minimum(40 * shape, 30)) / (shape * now)
     edges = offsets_to(0.1 / now, span, longest - elapsed)

@@ -192,9 +192,8 @@ def answered(
             for each in (xs, slopes)
         )
         sites = settled.grid.masses.ravel(), settled.c.ravel()
-        found = question.ask(
-            Sampled(operator.in_user_variables(), settled.form, u, stretch, *sites, bar), search.tau
-        )
+        state = Sampled(operator.in_user_variables(), settled.form, u, stretch, *sites, bar)
+        found = question.ask(state, search.tau)
         details = {"roughness": np.maximum(found.roughness, settled.roughness), "places": xs}
         return Attempt(found.value, Result.OK, settled.lost + found.error, details)
 
@@ -204,6 +203,5 @@ def answered(
     best = refined_at_rest(operator, guess, tol, answer, compared, bar)
     if best.result:
         return best
-    return narrow.checked_across(
-        best, [x.ravel() for x in best.details["places"]], operator, 0, tol
-    )
+    places = [x.ravel() for x in best.details["places"]]
+    return narrow.checked_across(best, places, operator, 0, tol)

@@ -52,21 +52,13 @@ def finer_lattices(
         roughness, steering = own.details["roughness"] + 1e-300, own.worst
         found = own._replace(error=own.error + np.inf)
         if own.finished and coarse is not None:
-            kept = np.clip(
-                3 * roughness.sum() / (coarse.details["roughness"].sum() + 1e-300), 0.05, 1
-            )
-            found = compared(own, coarse, kept)
+            ratio = roughness.sum() / (coarse.details["roughness"].sum() + 1e-300)
+            found = compared(own, coarse, kept := np.clip(3 * ratio, 0.05, 1))
             steering += kept * (found.worst - own.worst)
-        level, coarse = level + own.finished, own if own.finished else coarse
-        # A box that is too small is so for want of sites, so its loss counts as roughness.
-        finer = _finer(
-            operator,
-            sites,
-            roughness * max(1, np.fmin(steering, 2) / roughness.sum())
-            if own.finished
-            else roughness,
-            tol,
-        )
+        if own.finished:  # a box is too small only for want of sites, so its loss is roughness too
+            level, coarse = level + 1, own
+            roughness *= max(1, np.fmin(steering, 2) / roughness.sum())
+        finer = _finer(operator, sites, roughness, tol)
         # The sites are more, each product is dearer, and the steps are shorter.
         growth = math.prod(finer) / math.prod(sites) * max(np.divide(finer, sites)) ** 2
         limit = first_of(

@@ -75,23 +75,20 @@ def slow_tail(
     still = constant(xp, small)
     power = xp.linalg.matrix_power(still / xp.linalg.norm(still), 8)[:, 0]
     slowest = xp.linalg.norm(still @ power) / xp.linalg.norm(power)
-    edges = offsets_to(
-        xp.minimum(constant(xp, elapsed), slowest) / 10, 40 * slowest, longest - elapsed
-    )
+    soonest = xp.minimum(constant(xp, elapsed), slowest) / 10
+    edges = offsets_to(soonest, 40 * slowest, longest - elapsed)
     # Past this the contour's own error would show, and the slowest mode is alone.
     times = xp.minimum(nodes_of(edges), 12 * slowest)
     rates = _hazards(small, shares, times)
-    outline = Outline.of(
-        grid, (spent[0] / (spent[0] @ grid.masses.ravel())).reshape(y.c.shape), stepper.tau
-    )
-    error = (grid.free * abs(outline.at_faces)).sum() + failed
+    stay = spent[0].reshape(y.c.shape)
+    outline = Outline.of(grid, stay / grid.mass(stay), stepper.tau)
     # A slow rate can have either sign, on too coarse a lattice or if rounding decides it.
     sound = xp.all(rates.sum(axis=-1) * times > -1) & (rates[-1, -1].sum() > 0)
     roughness = xp.where(sound | (slowest * rate > 1e13), outline.roughness, 1)
-    checks = roughness, error, xp.where(sound, abs(unexplained[0] / masses[0]), 1)
-    return Tail(
-        Hazards(elapsed + edges, xp.where(sound, rates, 0)), xp.zeros(()), *constant(xp, checks)
-    )
+    imbalance = xp.where(sound, abs(unexplained[0] / masses[0]), 1)
+    checks = roughness, outline.exposed(grid) + failed, imbalance
+    hazards = Hazards(elapsed + edges, xp.where(sound, rates, 0))
+    return Tail(hazards, xp.zeros(()), *constant(xp, checks))
 
 
 def _hazards(

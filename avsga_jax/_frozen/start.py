@@ -10,7 +10,7 @@ from .._density import pointwise
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture, along_each
 from .._density.start import NEGLIGIBLE_MASS, Point, carry_over
-from .._ground.backend import AnyArray, Namespace, constant, namespace, retry
+from .._ground.backend import Namespace, constant, namespace, retry
 from .._ground.checks import is_traced
 from .._model.coordinates import Coordinates, nearest_image
 from .box import FIRST_REACH, Box, Grid, Outline, Weights, around
@@ -47,23 +47,15 @@ def rough_start(problem: Problem, mixture: AnyMixture) -> Gaussians:
 def known_opening(problem: Problem, sites: tuple[int, ...], tau: float) -> Opening | None:
     """Return the opening if the model's values have no part in it. It then needs no compiling."""
     operator, start = problem.operator, problem.start
-    if (
-        isinstance(start, Point)
-        or is_traced(start)
-        or operator.ends
-        or count_joints(operator).any()
-    ):
+    is_plain = not (operator.ends or count_joints(operator).any())
+    if isinstance(start, Point) or is_traced(start) or not is_plain:
         return None
     variables = variables_of(operator, problem.behaviour(), sites, closed=False)
     return opening(np, problem, start._gaussians, variables, tau)
 
 
 def opening(
-    xp: Namespace,
-    problem: Problem,
-    mixture: AnyMixture,
-    variables: Sequence[Variable],
-    tau: AnyArray,
+    xp: Namespace, problem: Problem, mixture: AnyMixture, variables: Sequence[Variable], tau: Any
 ) -> Opening:
     """Return the first mixture on a grid that suits it."""
     own, rough = problem.start_coordinates, rough_start(problem, mixture)

@@ -87,33 +87,17 @@ class Search:
         seed = seed / grid.mass(seed)
         solve, rate = solver(form, grid, seed, self.bar, often)
         c, undone = solve(seed)
-        unsettled = constant(xp, seed - c)
-        hopping = when(
-            xp,
-            several,
-            lambda _: constant(xp, grid.l1_norm(solve(unsettled)[0]) / rate),
-            xp.zeros(()),
-        )
+        excess, none = constant(xp, seed - c), xp.zeros(())
+        hopping = when(xp, several, lambda _: grid.l1_norm(solve(excess)[0] / rate), none)
         c = c / grid.mass(c)
         outline = Outline.of(grid, c, self.tau)
-        lost = (grid.free * abs(outline.at_faces)).sum() + undone
+        lost = outline.exposed(grid) + undone
         core = xp.where(several, around(variables, self.wells, 1.0), np.nan)
         fitted = outline._replace(wide=union(outline.wide, core)).refitted(variables, grid, 0.15)
         # A density that is all ripple says only that the box is too wide, not where it lies.
         smaller = allowed(variables, union(0.7 * box + 0.3 * box.mean(axis=1, keepdims=True), core))
         new = xp.where(outline.roughness.max() < MOST_ROUGHNESS, fitted, smaller)
         # A dear solve is not repeated to take in a tail that is negligible already.
-        enough = (
-            (len(variables) > 1) & (lost < self.tau / 10) & (xp.diff(new) >= xp.diff(box)).all()
-        )
-        return Settled(
-            grid,
-            form,
-            (solve, rate),
-            c,
-            outline.roughness,
-            lost,
-            hopping,
-            new,
-            enough | (new == box).all(),
-        )
+        enough = (c.ndim > 1) & (lost < self.tau / 10) & (xp.diff(new) >= xp.diff(box)).all()
+        fits = enough | (new == box).all()
+        return Settled(grid, form, (solve, rate), c, outline.roughness, lost, hopping, new, fits)

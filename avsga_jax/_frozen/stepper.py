@@ -14,18 +14,8 @@ from .._control.runge_kutta import stage_times
 from .._control.stops import Time, stops_of
 from .._density.hazards import NODES, WEIGHTS
 from .._density.start import Point
-from .._ground.backend import (
-    AnyArray,
-    Loop,
-    constant,
-    namespace,
-    remembered,
-    repeat,
-    run_sized,
-    scan,
-    totals,
-    when,
-)
+from .._ground import backend
+from .._ground.backend import AnyArray, Loop, constant, namespace, remembered, totals, when
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless
 from . import steps
@@ -47,9 +37,7 @@ class Outflow(NamedTuple):
     log_survival: Float[AnyArray, ""]
     hazards: Float[AnyArray, "nodes E"]  # the share that each end takes, over the last step
     leaked: Float[AnyArray, ""]  # the mass that has left by no such end, which is an error
-    diffusions: Float[
-        AnyArray, " N"
-    ]  # the mean of each Dᵢᵢ over the survivors, in a box of length 1
+    diffusions: Float[AnyArray, " N"]  # the survivors' mean Dᵢᵢ, in a box of length 1
 
 
 class Boxed(NamedTuple):
@@ -118,9 +106,7 @@ class Stepper:
         path = xp.repeat(c[None], len(steps.PATH) if self.method is steps.IMPLICIT else 1, axis=0)
         outflow = Outflow(zero, xp.zeros((len(NODES), exits)), zero, zeros) if exits else None
         travel = None
-        if (
-            self.method is steps.IMPLICIT
-        ):  # a point has been spreading for as long as the first step
+        if size == 1:  # a point has been spreading for as long as the first step is
             spreads = isinstance(self.problem.start, Point)
             travel = Travel(*constant(xp, (grid.box.mean(), zero, spreads / step)))
         y = Boxed(grid.box, outline, path, step, zero, outflow, travel and travel.over(0), travel)
@@ -153,12 +139,11 @@ class Stepper:
             def more(state: State) -> Any:
                 return (state.result == Result.OK) & (state.t < t)
 
-            state = repeat(
-                xp, more, lambda state: self.attempted(state, end, budget), state, self.loop
-            )
+            attempt = partial(self.attempted, end=end, budget=budget)
+            state = backend.repeat(xp, more, attempt, state, self.loop)
             return state, self._record(state, t)
 
-        return scan(xp, interval, state, ts)
+        return backend.scan(xp, interval, state, ts)
 
     def step(
         self, t0: Time, t1: Time, y: Boxed, seen: Diagnostics
@@ -169,18 +154,15 @@ class Stepper:
         growth = y.growth
         if y.outflow is not None and method is steps.IMPLICIT:
             growth = constant(xp, xp.maximum(y.outflow.hazards[-1].sum(), 0))
-        path, error, probed = run_sized(
-            y.c.size, method.step, form, grid, spans, y.c, self.tau, growth
-        )
+        arguments = form, grid, spans, y.c, self.tau, growth
+        path, error, probed = backend.run_sized(y.c.size, method.step, *arguments)
         after, last = y._replace(path=path, h=h, growth=growth, travelled=travelled), form.at(-1)
         if y.outflow is not None:
             after, error = self._drained(after, last, probed, error)
         if travelled is not None:
             grid, ts = self.grid(travelled.moved(y.box, 0, 1)), self.problem.ts
-            seen_now = grid, last, after.c, speeds, (ts[-1] - self.problem.t0) / len(ts)
-            travel = when(
-                xp, grid.free.all(), lambda _: Travel.of(*constant(xp, seen_now)), Travel()
-            )
+            now = constant(xp, (grid, last, after.c, speeds, (ts[-1] - self.problem.t0) / len(ts)))
+            travel = when(xp, grid.free.all(), lambda _: Travel.of(*now), Travel())
             after = after._replace(box=grid.box, travel=travel)
         outline = Outline.of(grid, after.c, self.tau)
         # A step is too long if it carries much of the density into the outermost spacing.
@@ -268,9 +250,7 @@ class Stepper:
     def _diagnosed(self, y: Boxed, form: WeakForm, seen: Diagnostics) -> tuple[Diagnostics, Code]:
         xp, grid = self.xp, self.grid(y.box)
         roughness = importance(y.outflow) * y.outline.roughness
-        held = sum(
-            (v.holds & ~grid.axes[i].free) @ abs(y.outline.at_faces[i]) for i, v in self.walled
-        )
+        held = sum((v.holds & ~grid.free[i]) @ abs(y.outline.at_faces[i]) for i, v in self.walled)
         mass, undefined = totals(xp, grid.masses * y.c, form.undefined * grid.masses * y.c)
         result = first_of(
             (abs(undefined) > self.tau, Result.NOT_FINITE),
@@ -281,9 +261,8 @@ class Stepper:
         place = seen.undefined
         if xp is np and result is Result.NOT_FINITE:
             site = np.unravel_index(np.argmax(form.undefined * grid.masses * y.c), y.c.shape)
-            place = np.array(
-                [x.flat[k] for x, k in zip(self.assemble.charts(grid)[0], site, strict=True)]
-            )
+            xs = self.assemble.charts(grid)[0]
+            place = np.array([x.flat[k] for x, k in zip(xs, site, strict=True)])
         longest = xp.maximum(seen.longest, grid.lengths)
         return Diagnostics(xp.maximum(seen.roughest, roughness), longest, place), result
 
@@ -301,20 +280,14 @@ class Stepper:
             lost, survival = outflow.leaked, mass * xp.exp(outflow.log_survival + growth * before)
         reached = nan_unless(1.0, (state.result == Result.OK) & (state.t >= t))
         errors = constant(xp, (reached * importance(outflow) * roughness, reached * lost))
-        return Record(
-            box,
-            c * (reached / constant(xp, mass)),  # a mixture is normalised again
-            *errors,
-            constant(xp, state.diagnostics.longest / grid.lengths),
-            None if outflow is None else reached * survival,
-        )
+        shrinkage = constant(xp, state.diagnostics.longest / grid.lengths)
+        c = c * (reached / constant(xp, mass))  # a mixture is normalised again
+        return Record(box, c, *errors, shrinkage, None if outflow is None else reached * survival)
 
     def failure(self, state: State) -> tuple[Result, dict[str, Any]]:
         """Return why a plain call's stepping failed, and the details for the message."""
-        (result, details), plain = (
-            self.problem.failure(state),
-            self.problem.operator.in_user_variables(),
-        )
+        result, details = self.problem.failure(state)
+        plain = self.problem.operator.in_user_variables()
         if result is Result.BLOWN_UP and not self._explodes(state):
             result = Result.TOO_COARSE  # mass leaves the box only for want of sites
         return result, details | {"where": plain.describe(state.t, state.diagnostics.undefined)}
@@ -328,9 +301,8 @@ class Stepper:
         points = middle + np.multiply.outer([1e3, 1e6], lines) * widths
         drifts = operator.in_user_variables().fields().at(state.t, points.reshape(-1, size))[0]
         near, far = (drifts.reshape(points.shape) * lines / widths).sum(axis=2)
-        return bool(
-            np.any(operator.coordinates.contains(points[1]) & (near > 0) & (far >= 2e3 * near))
-        )
+        inside = operator.coordinates.contains(points[1])
+        return bool(np.any(inside & (near > 0) & (far >= 2e3 * near)))
 
 
 def importance(outflow: Outflow | None) -> Any:

@@ -158,11 +158,8 @@ def _faber(
     kept = series @ (delta**_DEGREES + (_DEGREES > 0))
     if form.probes is not None:
         probed = (series[:-1] @ xp.vstack([probe(c), probed.reshape(terms, -1)])) / kept[:-1, None]
-    return (
-        total / kept[-1],
-        xp.where(rest <= 1, (used / terms) ** _ORDER, xp.minimum(rest, 1e5)),
-        probed,
-    )
+    error = xp.where(rest <= 1, (used / terms) ** _ORDER, xp.minimum(rest, 1e5))
+    return total / kept[-1], error, probed
 
 
 def spectrum(form: WeakForm) -> Ellipse:

@@ -46,9 +46,7 @@ class Table(NamedTuple):
     rough: Float[AnyArray, "n n"]  # the part of c that a slightly coarser lattice would miss
     softening: Float[AnyArray, "n n"]  # slows the few stiff modes that lie against a cut end
     edges: Float[AnyArray, "2 2 n"]  # φ and φ′, at 0 and at 1
-    outflow: Float[
-        AnyArray, "2 2 n"
-    ]  # through each end: from the rest of the current, and from D·P
+    outflow: Float[AnyArray, "2 2 n"]  # by each end: from the rest of the current, and from D·P
     period: Float[AnyArray, ""]  # 1 on a circle, and else 0
 
     def values(
@@ -106,7 +104,8 @@ def _table(xp: Namespace, count: int, cuts: tuple[bool, bool], ends: Ends) -> Ta
     laplacian = (bends.T * weights) @ values - (slope.T * outwards * (walls & ~absorbs)) @ at
     penalty, tests = 2 * xp.sum(at**2, axis=1), at.T
     if all(cuts):  # slow rates need the mass kept to rounding
-        divergence, laplacian = (_conserving(xp, masses, m) for m in (divergence, laplacian))
+        unit = masses / (masses @ masses)
+        divergence, laplacian = (m - xp.outer(unit, masses @ m) for m in (divergence, laplacian))
         tests = tests / (masses @ tests)
     outflow = xp.stack([at.T * outwards * (1 - walls / 2), at.T * penalty - slope.T * outwards])
     outflow = (outflow * absorbs).transpose(2, 0, 1)
@@ -150,12 +149,6 @@ def circle(count: int) -> Table:
     return _completed(np, whole)
 
 
-def _conserving(
-    xp: Namespace, masses: Float[AnyArray, " n"], matrix: Float[AnyArray, "n n"]
-) -> Float[AnyArray, "n n"]:
-    return matrix - xp.outer(masses, masses @ matrix) / (masses @ masses)
-
-
 def _completed(xp: Namespace, whole: Table) -> Table:
     return whole._replace(from_values=xp.linalg.inv(whole.values(whole.nodes, 1 - whole.nodes)))
 
@@ -181,10 +174,8 @@ def _orthonormal(count: int, cuts: tuple[bool, bool]) -> tuple[AnyArray, ...]:
     knots = np.linspace(first, last, int((last - first) / spacing) + 2)
     panels = [(a, b, _PANEL_NODES) for a, b in pairwise(knots)]
     panels = [(0, first, _CORNER_NODES)] * cuts[0] + panels + [(last, 1, _CORNER_NODES)] * cuts[1]
-    rules = [
-        (a + (b - a) * legendre_rule(n)[0], (b - a) * legendre_rule(n)[1]) for a, b, n in panels
-    ]
-    xi, volumes = map(np.concatenate, zip(*rules, strict=True))
+    xi = np.concatenate([a + (b - a) * legendre_rule(n)[0] for a, b, n in panels])
+    volumes = np.concatenate([(b - a) * legendre_rule(n)[1] for a, b, n in panels])
 
     def span(*lattice: Any) -> Any:
         """By the SVD, since the Gram matrix of cut Gaussians has a condition number past 1e16."""

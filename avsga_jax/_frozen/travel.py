@@ -1,7 +1,7 @@
 """A box in one variable that travels and widens within a step.
 
 A density that is carried along, or that spreads from a point, then hardly changes in its box, and
-so takes long steps. Noise adds to a variance at a steady rate, and so the box's squared length grows.
+so takes long steps. Noise adds to a variance steadily, and the box's squared length follows.
 """
 
 from typing import Any, NamedTuple, Self
@@ -53,10 +53,8 @@ class Travel(NamedTuple):
         widened = ((1 + self.gain * end) / (1 + self.gain * start)) ** 0.5 - 1
         return z + self.shift * (end - start) + (z - self.centre - self.shift * start) * widened
 
-    def along(
-        self, grid: Grid, times: Float[AnyArray, " S"]
-    ) -> tuple[Grid, Float[AnyArray, "S n"]]:
-        """Return the grid with an axis for the times, and the speeds of its nodes in its lengths."""
+    def along(self, grid: Grid, times: Float[AnyArray, " S"]) -> tuple[Grid, AnyArray]:
+        """Return the grid with an axis for the times, and its nodes' speeds in its own lengths."""
         (axis,), times = grid.axes, times[:, None]
         nodes, box = (self.moved(z, 0, times) for z in (axis.nodes, grid.box[..., None, None]))
         widening = (axis.nodes - self.centre) * self.gain / (2 * (1 + self.gain * times) ** 0.5)

@@ -144,16 +144,12 @@ class Walled(Open):
             return plain
         y, own = xp.where(self.mapped, z, 0)[..., None], self.coordinate
         mapped = own.to_user(y), xp.exp(own.log_slope(y)), own.bend(y)
-        x, slope, bend = (
-            xp.where(self.mapped, a[..., 0], b) for a, b in zip(mapped, plain, strict=True)
-        )
+        x, slope, bend = (xp.where(self.mapped, mapped[k][..., 0], plain[k]) for k in range(3))
         return x, slope, bend
 
     def from_working(self, y: AnyArray) -> AnyArray:
-        x = self.coordinate.to_user(y[..., None])[..., 0]
-        return namespace(y, self.mapped, self.anchor).where(
-            self.mapped, y, _logarithmic(self.anchor, x)
-        )
+        z = _logarithmic(self.anchor, self.coordinate.to_user(y[..., None])[..., 0])
+        return namespace(z, self.mapped).where(self.mapped, y, z)
 
     def to_working(self, z: AnyArray) -> AnyArray:
         xp, inside = namespace(z, self.mapped, self.anchor), self.coordinate.to_user(np.zeros(1))
@@ -196,11 +192,8 @@ class Walled(Open):
         def between(p: int) -> Table:
             if xp is np:
                 return self._table(p, low, high)
-            rows = [
-                choose(xp, high, *(self._table(p, a, b) for b in (True, False)))
-                for a in (True, False)
-            ]
-            return choose(xp, low, *rows)
+            on, off = ([self._table(p, a, b) for b in (True, False)] for a in (True, False))
+            return choose(xp, low, choose(xp, high, *on), choose(xp, high, *off))
 
         return knots, [between(p) for p in range(len(knots) - 1)]
 
@@ -221,17 +214,14 @@ class Walled(Open):
         xp, own = namespace(self.discontinuities, self.mapped, self.anchor), self.coordinate
         within = own.contains(self.discontinuities[:, None])
         x = xp.where(within[:, None], self.discontinuities[:, None], own.to_user(np.zeros(1)))
-        return xp.where(
-            within, xp.where(self.mapped, own.from_user(x), _logarithmic(self.anchor, x))[:, 0], FAR
-        )
+        z = xp.where(self.mapped, own.from_user(x), _logarithmic(self.anchor, x))
+        return xp.where(within, z[:, 0], FAR)
 
 
 def extremes(places: Float[AnyArray, "... n"], counted: Bool[AnyArray, "... n"]) -> AnyArray:
     """Return the least and the greatest place that is counted. With none they are ∞ and −∞."""
-    xp = namespace(places, counted)
-    return OUTWARDS * xp.where(
-        counted[..., None, :], OUTWARDS[:, None] * places[..., None, :], -np.inf
-    ).max(-1)
+    xp, outward = namespace(places, counted), OUTWARDS[:, None] * places[..., None, :]
+    return OUTWARDS * xp.where(counted[..., None, :], outward, -np.inf).max(axis=-1)
 
 
 def count_joints(operator: Operator) -> Float[np.ndarray, " N"]:

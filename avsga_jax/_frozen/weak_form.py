@@ -63,9 +63,8 @@ class WeakForm(NamedTuple):
         for term in self.terms:
             block, own = term.values, term.matrices(self.axes)
             for i, matrix in own.items():
-                block = block * xp.expand_dims(
-                    matrix, [k for k in range(total.ndim) if k % len(shape) != i]
-                )
+                others = [k for k in range(total.ndim) if k % len(shape) != i]
+                block = block * xp.expand_dims(matrix, others)
             total = add_diagonal(xp, total, block, [i for i in range(len(shape)) if i not in own])
         return total.reshape(self.undefined.size, -1)
 
@@ -116,7 +115,7 @@ class Assembler:
         self._shared = {(i, k): np.flatnonzero(pattern[i] & pattern[k]) for i, k in pairs}
 
     def charts(self, grid: Grid) -> list[tuple[Any, ...]]:
-        """Return each x, its slope along an axis of length 1, and its bend in z, ready to broadcast."""
+        """Return each x, its slope along an axis of length 1 and its bend in z, to broadcast."""
         last, charts = len(grid.axes) - 1, []
         for i, (variable, axis) in enumerate(zip(self.variables, grid.axes, strict=True)):
             x, slope, bend = variable.chart(axis.nodes[(..., *[None] * (last - i))])
@@ -138,9 +137,8 @@ class Assembler:
 
         terms: list[Term] = [Drift(xp.where(undefined, 0, f), i) for i, f in enumerate(drifts)]
         for (i, k), d in zip(diffusion, map(defined, diffusion.values()), strict=True):
-            terms += (
-                [Diffusion(d, i)] if i == k else [CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)]
-            )
+            crossed = CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)
+            terms += [Diffusion(d, i)] if i == k else crossed
         if len(drifts) == 1 and isinstance(variable := self.variables[0], Walled):
             for _, side in self.exits:
                 leaving = variable.vanishes[side] & (OUTWARDS[side] * terms[0].values[:, -side] > 0)
@@ -153,10 +151,8 @@ class Assembler:
     ) -> tuple[list[AnyArray], dict[tuple[int, int], AnyArray]]:
         """Return each fᵢ and Dᵢₖ at the times and the sites, in a box of length 1."""
         xp, shape, (xs, slopes, bends) = namespace(grid.box), grid.masses.shape, self.charts(grid)
-        if len(xs) == 1:
-            drift, noise = self._fields(ts, xs[0][None])
-        else:
-            drift, noise = self._fields(ts, xp.stack(xp.broadcast_arrays(*xs)).reshape(len(xs), -1))
+        points = xp.stack(xp.broadcast_arrays(*xs)).reshape(len(xs), -1) if xs[1:] else xs[0][None]
+        drift, noise = self._fields(ts, points)
         drift, noise = (
             x.reshape(*x.shape[:-1], *(shape if x.shape[-1] > 1 else [1] * len(shape)))
             for x in (drift, noise[..., :1] if self._additive else noise)
@@ -191,7 +187,5 @@ class Assembler:
         if not self.exits:
             return None
         flows: Any = [sum(through(t, side) for t in terms if t.i == i) for i, side in self.exits]
-        xp = namespace(grid.box)
-        return xp.stack([*flows, grid.masses + 0 * flows[0]], axis=1).reshape(
-            len(flows[0]), len(flows) + 1, -1
-        )
+        probes = namespace(grid.box).stack([*flows, grid.masses + 0 * flows[0]], axis=1)
+        return probes.reshape(*probes.shape[:2], -1)
