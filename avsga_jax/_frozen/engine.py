@@ -133,7 +133,7 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     found = [(r, *to_mixtures(problem.operator, own, r.box, r.c, tau)) for _, own, r, _ in parts]
     joined = jax.tree.map(lambda *x: xp.concatenate(x), *found) if len(found) > 1 else found[0]
     record, mixtures, misfit = joined
-    mixtures, result, details = problem.with_point(mixtures), state.result, dict[str, Any]()
+    result, details = state.result, dict[str, Any]()
     if xp is not np:
         mixtures = replace(mixtures, table=nan_gradients(mixtures.table, problem))
     elif RESULTS[result].error:
@@ -142,7 +142,8 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     passed = state.diagnostics.roughest * xp.where(result, 1, PASSING_ROUGHNESS)
     roughness = xp.maximum(xp.nan_to_num(record.roughness).max(axis=0), passed)
     misfit *= 1 if record.survival is None else record.survival**0.5
-    densities = Densities(mixtures, "frozen", record.roughness.sum(axis=-1), record.survival)
+    defect = record.roughness.sum(axis=-1)
+    densities = Densities(problem.with_point(mixtures), "frozen", defect, record.survival)
     details |= {"components": record.c.shape[1:], "roughness": roughness}
     details["hopping"] = parts[-1].slowest
     # What a shrinking box leaves behind lies many standard deviations out, for both lattices alike.
