@@ -160,7 +160,7 @@ class Stepper:
         if y.outflow is not None:
             after, error = self._drained(after, last, probed, error)
         if travelled is not None:
-            grid, ts = self.grid(travelled.moved(y.box, 0, 1)), self.problem.ts
+            grid, ts = travelled.ended(grid), self.problem.ts
             now = constant(xp, (grid, last, after.c, speeds, (ts[-1] - self.problem.t0) / len(ts)))
             travel = when(xp, grid.free.all(), lambda _: Travel.of(*now), Travel())
             after = after._replace(box=grid.box, travel=travel)
@@ -175,7 +175,7 @@ class Stepper:
         if self._core is not None:
             outline = outline._replace(wide=union(outline.wide, self._core))
         after = after._replace(outline=outline)
-        return after, error, *self._diagnosed(*constant(xp, (after, last)), seen)
+        return after, error, *self._diagnosed(*constant(xp, (after, grid, last)), seen)
 
     def _unhindered(self, box: Box, travel: Travel) -> Travel:
         """Return the travel of a step, or none if the box would meet a wall or a joint."""
@@ -247,9 +247,10 @@ class Stepper:
             support, wide = xp.where(passes, ends, support), xp.where(passes, ends, wide)
         return outline._replace(support=support, wide=wide)
 
-    def _diagnosed(self, y: Boxed, form: WeakForm, seen: Diagnostics) -> tuple[Diagnostics, Code]:
-        xp, grid = self.xp, self.grid(y.box)
-        roughness = importance(y.outflow) * y.outline.roughness
+    def _diagnosed(
+        self, y: Boxed, grid: Grid, form: WeakForm, seen: Diagnostics
+    ) -> tuple[Diagnostics, Code]:
+        xp, roughness = self.xp, importance(y.outflow) * y.outline.roughness
         held = sum((v.holds & ~grid.free[i]) @ abs(y.outline.at_faces[i]) for i, v in self.walled)
         mass, undefined = totals(xp, grid.masses * y.c, form.undefined * grid.masses * y.c)
         result = first_of(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._control.stops import Time
-from .._ground.backend import AnyArray, namespace
+from .._ground.backend import AnyArray, namespace, totals
 from .box import FIRST_REACH, Grid, Weights
 from .weak_form import WeakForm
 
@@ -29,14 +29,16 @@ class Travel(NamedTuple):
         The box widens if the drift hardly holds the noise back, and the variance doubles within the
         `gap` between saved times. It also follows a density that moves far more than it spreads.
         """
+        xp, nodes, length = namespace(c), grid.axes[0].nodes, grid.lengths[0]
         weights, drift, noise = grid.masses * c, form.terms[0].values + speeds, form.diffusion(0)
-        length, centre, mean = grid.lengths[0], weights @ grid.axes[0].nodes, weights @ drift
-        offsets = (grid.axes[0].nodes - centre) / length
-        pull, diffusion = weights @ (drift * offsets), (weights * noise).sum()
-        gain = 2 * (diffusion + pull) / (weights @ offsets**2)
+        centre, mean, diffusion = totals(xp, weights * nodes, weights * drift, weights * noise)
+        offsets, spreads = (nodes - centre) / length, abs(drift - mean) + 2 * FIRST_REACH * noise
+        parts = weights * drift * offsets, weights * offsets**2, abs(weights) * spreads
+        pull, variance, spread = totals(xp, *parts)
+        gain = 2 * (diffusion + pull) / variance
         widens = (abs(pull) < diffusion / 2) & (gain * gap > 1)
-        runs = abs(mean) > 10 * abs(weights) @ (abs(drift - mean) + 2 * FIRST_REACH * noise)
-        return cls(centre, mean * length * (widens | runs), namespace(c).where(widens, gain, 0))
+        runs = abs(mean) > 10 * spread
+        return cls(centre, mean * length * (widens | runs), xp.where(widens, gain, 0))
 
     @property
     def is_still(self) -> bool:
@@ -52,6 +54,11 @@ class Travel(NamedTuple):
             return z
         widened = ((1 + self.gain * end) / (1 + self.gain * start)) ** 0.5 - 1
         return z + self.shift * (end - start) + (z - self.centre - self.shift * start) * widened
+
+    def ended(self, grid: Grid) -> Grid:
+        """Return the grid at the end. It has met no wall, and so keeps its matrices."""
+        axis = grid.axes[0]._replace(nodes=self.moved(grid.axes[0].nodes, 0, 1))
+        return Grid(self.moved(grid.box, 0, 1), (axis,), grid.masses)
 
     def along(self, grid: Grid, times: Float[AnyArray, " S"]) -> tuple[Grid, AnyArray]:
         """Return the grid with an axis for the times, and its nodes' speeds in its own lengths."""
