@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from .._density.gaussians import Gaussians
 from .._density.lattice import along, along_each, outer
-from .._ground.backend import AnyArray, constant, namespace, run_sized
+from .._ground.backend import AnyArray, constant, namespace, run_sized, totals
 from .axes import Axis
 from .variables import OUTWARDS, Variable, extremes
 
@@ -51,7 +51,8 @@ class Grid(NamedTuple):
         return (self.masses * c).sum()
 
     def l1_norm(self, c: Weights) -> Float[AnyArray, ""]:
-        return self.mass(abs(c))
+        """Return it as a constant for differentiation."""
+        return totals(namespace(c, self.masses), self.masses * abs(c))[0]
 
     def marginal(self, c: Weights, i: int) -> Float[AnyArray, " _"]:
         """Return the weights of the marginal along axis i."""
@@ -66,8 +67,9 @@ class Grid(NamedTuple):
 
     def roughness(self, c: Weights) -> Float[AnyArray, " N"]:
         """Return how much of the density, in L1, varies as fast along each axis as the axis can."""
-        parts = [self.l1_norm(along(i, axis.rough, c)) for i, axis in enumerate(self.axes)]
-        return namespace(self.box, c).array(parts)
+        xp = namespace(self.box, c)
+        parts = (self.masses * abs(along(i, axis.rough, c)) for i, axis in enumerate(self.axes))
+        return xp.array(totals(xp, *parts))
 
 
 class Outline(NamedTuple):
@@ -82,6 +84,10 @@ class Outline(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, c: Weights, tau: Float[AnyArray, ""]) -> Self:
         return cls(*run_sized(c.size, _outline, *constant(namespace(c, grid.box), (grid, c, tau))))
+
+    def exposed(self, grid: Grid) -> Float[AnyArray, ""]:
+        """Return the mass at the faces that are no walls."""
+        return (grid.free * abs(self.at_faces)).sum()
 
     def suits(self, grid: Grid) -> Bool[AnyArray, " N"]:
         """Return whether each side of the box is neither crowded nor largely empty."""
@@ -106,10 +112,8 @@ class Outline(NamedTuple):
 def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
     xp, rows, counts = namespace(c, grid.box), [], np.array(c.shape)[:, None]
     for i, axis in enumerate(grid.axes):
-        own = grid.marginal(c, i)
-        row = xp.array(
-            [axis.nodes, axis.masses * own, axis.masses * (axis.rough @ own), *axis.faces]
-        )
+        own, weights = grid.marginal(c, i), axis.masses
+        row = xp.array([axis.nodes, weights * own, weights * (axis.rough @ own), *axis.faces])
         extra = max(c.shape) - len(own)  # the axes are taken together, which compiles sooner
         rows.append(xp.concatenate([row, np.zeros((len(row), extra))], axis=1) if extra else row)
     table = xp.array(rows)
@@ -117,8 +121,13 @@ def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
     ripple = xp.maximum(abs(rough), -masses).max(axis=2)
     # Ten times the ripple counts, but no less than rounding nor more than a share of the mean.
     level = xp.minimum(xp.maximum(10 * ripple, 1e-6 * tau), 0.03 / counts)
-    ends = extremes(nodes, masses > (level * np.array([1, 0.5]))[..., None])
-    return ends[:, 0], ends[:, 1], level, (table[:, 3:] @ masses.mT)[..., 0], grid.roughness(c)
+    counted = masses > (level * np.array([1, 0.5]))[..., None]
+    # A third of a tail that is swept out of the box comes back at the far face, with the other
+    # sign. The tail would hide under that, as if it were ripple.
+    at_faces = table[:, 3:] @ masses.mT
+    swept = (at_faces > level[..., None] / 5) & (at_faces < -5 * at_faces[:, ::-1])
+    ends = extremes(nodes, counted | (swept * table[:, 3:] > 0).any(axis=1, keepdims=True))
+    return ends[:, 0], ends[:, 1], level, at_faces[..., 0], grid.roughness(c)
 
 
 def allowed(variables: Sequence[Variable], box: Box) -> Box:
@@ -135,14 +144,10 @@ def around(variables: Sequence[Variable], mixture: Gaussians, reach: float) -> B
     return allowed(variables, xp.array([v.from_working(ends[i]) for i, v in enumerate(variables)]))
 
 
-def carried(
-    variables: Sequence[Variable], box: Box, c: Weights, new: Grid
-) -> Float[AnyArray, "..."]:
+def carried(variables: Sequence[Variable], box: Box, c: Weights, new: Grid) -> AnyArray:
     """Return the weights on a new grid, of the density that these variables have in their box."""
-    values = (v.values(box[i], new.axes[i].nodes) * new.lengths[i] for i, v in enumerate(variables))
-    return along_each(
-        [axis.from_values @ each for axis, each in zip(new.axes, values, strict=True)], c
-    )
+    rows = zip(variables, box, new.axes, new.lengths, strict=True)
+    return along_each([to.from_values @ v.values(ends, to.nodes, x) for v, ends, to, x in rows], c)
 
 
 def union(a: Float[AnyArray, "*N 2"], b: Float[AnyArray, "*N 2"]) -> Float[AnyArray, "*N 2"]:

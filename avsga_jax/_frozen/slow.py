@@ -59,10 +59,10 @@ def slow_tail(
 ) -> Tail:
     xp, operator = stepper.xp, stepper.problem.operator
     closed = variables_of(operator, stepper.behaviour, y.c.shape, closed=True)
-    grid = Grid.of(closed, _closed_box(closed, landscape, y.grid.box, stepper.tau))
+    grid = Grid.of(closed, _closed_box(closed, landscape, y.box, stepper.tau))
     form = Assembler(operator, closed, stepper.tau)(grid, np.zeros(1)).at(0)
     solve, rate = solver(form, grid, xp.zeros(y.c.shape), stepper.bar, often=True)
-    first = carried(stepper.variables, y.grid.box, y.c, grid)
+    first = carried(stepper.variables, y.box, y.c, grid)
     basis, spent, failed = slow_modes(solve, rate, first, _MODES)
     small, masses = basis @ spent.T, basis @ grid.masses.ravel()
     # Of each vector, the mass that each end will get. Their sum is known better than they are.
@@ -75,23 +75,20 @@ def slow_tail(
     still = constant(xp, small)
     power = xp.linalg.matrix_power(still / xp.linalg.norm(still), 8)[:, 0]
     slowest = xp.linalg.norm(still @ power) / xp.linalg.norm(power)
-    edges = offsets_to(
-        xp.minimum(constant(xp, elapsed), slowest) / 10, 40 * slowest, longest - elapsed
-    )
+    soonest = xp.minimum(constant(xp, elapsed), slowest) / 10
+    edges = offsets_to(soonest, 40 * slowest, longest - elapsed)
     # Past this the contour's own error would show, and the slowest mode is alone.
     times = xp.minimum(nodes_of(edges), 12 * slowest)
     rates = _hazards(small, shares, times)
-    outline = Outline.of(
-        grid, (spent[0] / (spent[0] @ grid.masses.ravel())).reshape(y.c.shape), stepper.tau
-    )
-    error = (grid.free * abs(outline.at_faces)).sum() + failed
+    stay = spent[0].reshape(y.c.shape)
+    outline = Outline.of(grid, stay / grid.mass(stay), stepper.tau)
     # A slow rate can have either sign, on too coarse a lattice or if rounding decides it.
     sound = xp.all(rates.sum(axis=-1) * times > -1) & (rates[-1, -1].sum() > 0)
     roughness = xp.where(sound | (slowest * rate > 1e13), outline.roughness, 1)
-    checks = roughness, error, xp.where(sound, abs(unexplained[0] / masses[0]), 1)
-    return Tail(
-        Hazards(elapsed + edges, xp.where(sound, rates, 0)), xp.zeros(()), *constant(xp, checks)
-    )
+    imbalance = xp.where(sound, abs(unexplained[0] / masses[0]), 1)
+    checks = roughness, outline.exposed(grid) + failed, imbalance
+    hazards = Hazards(elapsed + edges, xp.where(sound, rates, 0))
+    return Tail(hazards, xp.zeros(()), *constant(xp, checks))
 
 
 def _hazards(

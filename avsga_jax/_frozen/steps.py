@@ -16,7 +16,7 @@ from numpy.polynomial import Legendre
 from .._control import runge_kutta
 from .._control.stops import Time
 from .._density.hazards import NODES
-from .._ground.backend import AnyArray, constant, namespace, preconditioner, scan, when
+from .._ground.backend import AnyArray, constant, maxima, namespace, preconditioner, scan, when
 from .box import Grid, Weights
 from .weak_form import WeakForm
 
@@ -35,11 +35,11 @@ class Method(NamedTuple):
     spill: float  # of τ, that a step may carry into the outermost spacing in any case
 
 
-def interpolation(known: Float[np.ndarray, " K"], wanted: AnyArray) -> Float[AnyArray, "... K"]:
-    """Return the weights of Lagrange's polynomial through values at the known places."""
-    same = np.eye(len(known), dtype=bool)
-    factors = (wanted[..., None, None] - known) / (known[:, None] - known + same)
-    return namespace(wanted).where(same, 1, factors).prod(axis=-1)
+def _through(known: Float[np.ndarray, " K"]) -> Callable[[Any], Float[AnyArray, "... K"]]:
+    """Return what gives the weights of the polynomial through values at known shares of a step."""
+    powers = np.arange(len(known))
+    inverse = np.linalg.inv((2 * known[:, None] - 1) ** powers)
+    return lambda wanted: (2 * wanted[..., None] - 1) ** powers @ inverse
 
 
 # Radau's collocation with six stages, which has order 11 at the end of a step ---------------------
@@ -52,23 +52,32 @@ _SLOPES = _POWERS * _RADAU[:, None] ** (_POWERS - 1) @ np.linalg.inv(_RADAU[:, N
 _SHIFTS, _VECTORS = np.linalg.eig(_SLOPES)
 _UPPER = _SHIFTS.imag > 0
 _PARTED, _REJOINED = np.linalg.inv(_VECTORS)[_UPPER], 2 * _VECTORS[:, _UPPER]
-_AT_START, _AT_NODES = interpolation(_RADAU, np.zeros(())), interpolation(_RADAU, NODES)
+_AT_START, _AT_NODES = map(_through(_RADAU), (np.zeros(()), NODES))
+on_path = _through(PATH)
 
 
-def _implicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, growth: Any) -> Stepped:
+def _implicit(
+    form: WeakForm, grid: Grid, h: AnyArray, c: Weights, tau: Any, growth: Any
+) -> Stepped:
     """Solve for the stages with the mean of A, and correct for the drive until that is done.
 
     With `growth` added to A, a density that only decays at that rate stands still, and so takes
     long steps. The error is how far the stages' polynomial misses the start, which bounds that of
-    any time within the step.
+    any time within the step. On an uneven clock, h is given for each stage.
     """
-    xp, unit = namespace(c), np.eye(len(c))
-    matrices = h * (form.matrix() + growth * unit)
-    solve = preconditioner(xp, _SHIFTS[_UPPER, None, None] * unit - matrices.mean(axis=0))
+    xp, unit, spans = namespace(c), np.eye(len(c)), h * np.ones((len(_RADAU), 1))
+    # No stage's matrix is formed: they all are the terms' own, side by side, times their values.
+    blocks = xp.hstack([*(term.matrices(form.axes)[0] for term in form.terms), unit])
+    values = [spans * each for each in (*(term.values for term in form.terms), growth)]
+    values = xp.stack([each + 0 * constant(xp, c) for each in values], axis=1)
+    mean = (blocks * values.sum(axis=0).ravel()).reshape(len(c), -1, len(c)).sum(axis=1)
+    solve = preconditioner(xp, _SHIFTS[_UPPER, None, None] * unit - mean / len(_RADAU))
+    varies = len(form.terms[0].values) > 1
 
     def corrected(state: Any) -> Any:
         changes = state[0]
-        misses = (matrices @ (c + changes)[..., None])[..., 0] - _SLOPES @ changes
+        rates = (values * (c + changes)[:, None]).reshape(len(changes), -1) @ blocks.T
+        misses = rates - _SLOPES @ changes
         correction = (_REJOINED @ solve(_PARTED @ misses)).real
         return changes + correction, (abs(constant(xp, correction)) @ grid.masses).max()
 
@@ -76,16 +85,18 @@ def _implicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, growth:
         return when(xp, (k < 3) | (state[1] > tau / 30), corrected, state), None
 
     # A constant A needs one sweep, and each order of derivative one more.
-    sweeps = np.arange(10 if len(matrices) > 1 else 1 if xp is np else 3)
+    sweeps = np.arange(10 if varies else 1 if xp is np else 3)
     changes, last = scan(xp, sweep, (xp.zeros((len(_RADAU), len(c))), xp.zeros(())), sweeps)[0]
     error = grid.l1_norm(_AT_START @ changes) / (3 * tau + grid.roughness(c)[0])
-    error = xp.maximum(error, 10 * last / tau) if len(matrices) > 1 else error
+    error = xp.maximum(error, 10 * last / tau) if varies else error
     stages = c + changes
     probed = None if form.probes is None else _AT_NODES @ (form.probes @ stages[..., None])[..., 0]
     return Stepped(xp.concatenate([c[None], stages]), error, probed)
 
 
 # The exponential ----------------------------------------------------------------------------------
+
+Ellipse = tuple[Float[AnyArray, ""], Float[AnyArray, ""]]  # its real and its imaginary half-axis
 
 _BLOCK, _TERMS = 8, 96  # of the Faber series: those between two looks at its error, and the most
 _SAFE_TERMS = 32  # in a step that has no control
@@ -97,7 +108,12 @@ _EXPLICIT_SHARE = 0.01  # of τ, for an explicit step, whose error is ripple tha
 
 
 def _faber(
-    form: WeakForm, h: Time, c: Weights, terms: int, weigh: Callable[[Weights], Any] | None
+    form: WeakForm,
+    axes: Ellipse,
+    h: Time,
+    c: Weights,
+    terms: int,
+    weigh: Callable[[Weights], Any] | None,
 ) -> tuple[Weights, Float[AnyArray, ""], AnyArray | None]:
     """Return `exp(hA) c`, its error and the probes, by the series on an ellipse about A's spectrum.
 
@@ -108,13 +124,13 @@ def _faber(
     The series stops when its rest is under 1 by the norm `weigh`. The error is then given by the
     share of the terms that were needed, so that the next step uses most of them.
     """
-    xp, (alpha, beta) = namespace(c), spectrum(form)
+    xp, (alpha, beta) = namespace(c), axes
     gamma, delta = (alpha + beta) / 2, (alpha - beta) / (alpha + beta)
     spans = h * (np.ones(1) if form.probes is None else np.append(NODES, 1))[:, None]
     series = (xp.exp(spans * (gamma * (_CIRCLE + delta / _CIRCLE) - alpha)) @ _FOURIER).real
     rests = abs(series[-1]) @ (_DEGREES[:, None] >= _DEGREES[_BLOCK - 1 : terms : _BLOCK])
 
-    factors = delta * np.append([0, 2], np.ones(terms - 2))
+    advance, factors = form.product(1 / gamma, alpha), np.append([0, 2], np.ones(terms - 2))
     rows = series[-1, 1 : terms + 1].reshape(-1, _BLOCK), factors.reshape(-1, _BLOCK), rests
 
     def probe(term: Weights) -> AnyArray:
@@ -122,13 +138,14 @@ def _faber(
 
     def add(state: Any, row: Any) -> tuple[Any, AnyArray]:
         before, term, total = state
-        after = (form(term) + alpha * term) * (1 / gamma) - row[1] * before
+        after = advance(term)
+        after -= row[1] * delta * before
         return (term, after, total + row[0] * after), probe(after)
 
     def extend(state: Any, row: Any) -> tuple[Any, AnyArray]:
         def extended(state: Any) -> Any:
             sums, probed = scan(xp, add, state[0], row[:2])
-            rest = state[1] if weigh is None else constant(xp, row[2] * weigh(sums[1]))
+            rest = state[1] if weigh is None else constant(xp, row[2]) * weigh(sums[1])
             return sums, rest, state[2] + _BLOCK, probed
 
         state = when(xp, state[1] > 1, extended, state)
@@ -141,20 +158,18 @@ def _faber(
     kept = series @ (delta**_DEGREES + (_DEGREES > 0))
     if form.probes is not None:
         probed = (series[:-1] @ xp.vstack([probe(c), probed.reshape(terms, -1)])) / kept[:-1, None]
-    return (
-        total / kept[-1],
-        xp.where(rest <= 1, (used / terms) ** _ORDER, xp.minimum(rest, 1e5)),
-        probed,
-    )
+    error = xp.where(rest <= 1, (used / terms) ** _ORDER, xp.minimum(rest, 1e5))
+    return total / kept[-1], error, probed
 
 
-def spectrum(form: WeakForm) -> tuple[Float[AnyArray, ""], Float[AnyArray, ""]]:
-    """Return the real and the imaginary half-axis of an ellipse that holds nearly all of A's.
+def spectrum(form: WeakForm) -> Ellipse:
+    """Return an ellipse that holds nearly all of A's."""
+    return _ellipse(*maxima(namespace(form.undefined), *form.rates()))
 
-    The bounds are reached only in the box's corners. What lies outside shows in the last term.
-    """
-    turning, damping = (namespace(rates).max(rates) + 1e-300 for rates in form.rates())
-    return damping / 2 + turning / 4, 0.75 * turning
+
+def _ellipse(turning: Float[AnyArray, ""], damping: Float[AnyArray, ""]) -> Ellipse:
+    """Fall short of rates that only the box's corners reach. What lies outside shows as error."""
+    return damping / 2 + turning / 4 + 1e-300, 0.75 * turning
 
 
 def safe_span(form: WeakForm) -> Time:
@@ -165,20 +180,15 @@ def safe_span(form: WeakForm) -> Time:
 
 def relaxed(form: WeakForm, h: Time, c: Weights) -> Weights:
     """Return `exp(hA) c`, which leaves only the slow modes."""
-    return _faber(form._replace(probes=None), h, c, _SAFE_TERMS, None)[0]
-
-
-def _slowed(form: WeakForm, grid: Grid, c: Weights, tau: AnyArray) -> WeakForm:
-    xp = namespace(c)
-    masses = constant(xp, grid.masses * c)
-    return form.slowed(masses > xp.maximum(0.01 * tau * masses.max(), -2 * masses.min()))
+    return _faber(form._replace(probes=None), spectrum(form), h, c, _SAFE_TERMS, None)[0]
 
 
 def _exponential(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
     def weigh(term: Weights) -> AnyArray:
         return (grid.l1_norm(term) + 1) / (_EXPLICIT_SHARE * tau)
 
-    c, error, probed = _faber(_slowed(form.at(0), grid, c, tau), h, c, _TERMS, weigh)
+    form, rates = form.at(0).slowed(grid.masses * c, tau)
+    c, error, probed = _faber(form, _ellipse(*rates), h, c, _TERMS, weigh)
     return Stepped(c[None], error, probed)
 
 
@@ -188,11 +198,11 @@ _BETWEEN_STAGES = runge_kutta.between_stages(NODES)
 
 
 def _explicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
-    form = _slowed(form, grid, c, tau)
+    form = form.slowed(grid.masses * c, tau)[0]
 
     def rate(stage: Any, c: Weights) -> tuple[Weights, AnyArray | None]:
         now = form.at(stage)
-        return now(c), None if now.probes is None else now.probes @ c.ravel()
+        return now.product()(c), None if now.probes is None else now.probes @ c.ravel()
 
     c, error, probed = runge_kutta.explicit_step(namespace(c), rate, h, c)
     probed = None if probed is None else _BETWEEN_STAGES @ probed

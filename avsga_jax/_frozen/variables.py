@@ -13,7 +13,7 @@ from .._ground.backend import AnyArray, choose, constant, namespace
 from .._model import ends as model_ends
 from .._model.coordinates import Coordinates, nearest_image
 from .._model.operator import Operator
-from .axes import Axis, basis_values
+from .axes import Axis
 from .tables import Ends, Table, circle, table
 
 Pair = Float[AnyArray, " 2"]  # the low and the high end
@@ -59,9 +59,16 @@ class Open:
     def axis(self, ends: Pair) -> Axis:
         return Axis.of(*self.pieces(ends), ~self.touches(ends), self.softened)
 
-    def values(self, ends: Pair, z: Float[AnyArray, " P"]) -> Float[AnyArray, "P n"]:
-        """Return the matrix that gives the density at the places z, from the weights in a box."""
-        return basis_values(*self.pieces(ends), z)
+    def values(self, ends: Pair, z: Float[AnyArray, " P"], scale: Any) -> Float[AnyArray, "P n"]:
+        """Return the matrix that gives `scale` times the density at z, from a box's weights."""
+        xp, (knots, tables), parts = namespace(ends, z), self.pieces(ends), []
+        for p, each in enumerate(tables):
+            low, high, length = knots[p], knots[p + 1], knots[p + 1] - knots[p]
+            part = each.values((z - low) / length, (high - z) / length, scale / length)
+            if len(tables) == 1:
+                return part
+            parts.append(xp.where((z[:, None] >= knots[1:-1]).sum(1)[:, None] == p, part, 0))
+        return xp.concatenate(parts, axis=1)
 
 
 Variable = Open
@@ -92,9 +99,9 @@ class Periodic(Open):
         options = circle(self.count), table(self.count, (False, False))
         return ends, [choose(namespace(ends), self.touches(ends)[0], *options)]
 
-    def values(self, ends: Pair, z: Float[AnyArray, " P"]) -> Float[AnyArray, "P n"]:
+    def values(self, ends: Pair, z: Float[AnyArray, " P"], scale: Any) -> Float[AnyArray, "P n"]:
         middle = constant(namespace(ends), ends.mean())
-        return super().values(ends, nearest_image(z, middle, self.period))
+        return super().values(ends, nearest_image(z, middle, self.period), scale)
 
 
 @dataclass(frozen=True)
@@ -137,16 +144,12 @@ class Walled(Open):
             return plain
         y, own = xp.where(self.mapped, z, 0)[..., None], self.coordinate
         mapped = own.to_user(y), xp.exp(own.log_slope(y)), own.bend(y)
-        x, slope, bend = (
-            xp.where(self.mapped, a[..., 0], b) for a, b in zip(mapped, plain, strict=True)
-        )
+        x, slope, bend = (xp.where(self.mapped, mapped[k][..., 0], plain[k]) for k in range(3))
         return x, slope, bend
 
     def from_working(self, y: AnyArray) -> AnyArray:
-        x = self.coordinate.to_user(y[..., None])[..., 0]
-        return namespace(y, self.mapped, self.anchor).where(
-            self.mapped, y, _logarithmic(self.anchor, x)
-        )
+        z = _logarithmic(self.anchor, self.coordinate.to_user(y[..., None])[..., 0])
+        return namespace(z, self.mapped).where(self.mapped, y, z)
 
     def to_working(self, z: AnyArray) -> AnyArray:
         xp, inside = namespace(z, self.mapped, self.anchor), self.coordinate.to_user(np.zeros(1))
@@ -189,11 +192,8 @@ class Walled(Open):
         def between(p: int) -> Table:
             if xp is np:
                 return self._table(p, low, high)
-            rows = [
-                choose(xp, high, *(self._table(p, a, b) for b in (True, False)))
-                for a in (True, False)
-            ]
-            return choose(xp, low, *rows)
+            on, off = ([self._table(p, a, b) for b in (True, False)] for a in (True, False))
+            return choose(xp, low, choose(xp, high, *on), choose(xp, high, *off))
 
         return knots, [between(p) for p in range(len(knots) - 1)]
 
@@ -214,17 +214,14 @@ class Walled(Open):
         xp, own = namespace(self.discontinuities, self.mapped, self.anchor), self.coordinate
         within = own.contains(self.discontinuities[:, None])
         x = xp.where(within[:, None], self.discontinuities[:, None], own.to_user(np.zeros(1)))
-        return xp.where(
-            within, xp.where(self.mapped, own.from_user(x), _logarithmic(self.anchor, x))[:, 0], FAR
-        )
+        z = xp.where(self.mapped, own.from_user(x), _logarithmic(self.anchor, x))
+        return xp.where(within, z[:, 0], FAR)
 
 
 def extremes(places: Float[AnyArray, "... n"], counted: Bool[AnyArray, "... n"]) -> AnyArray:
     """Return the least and the greatest place that is counted. With none they are ∞ and −∞."""
-    xp = namespace(places, counted)
-    return OUTWARDS * xp.where(
-        counted[..., None, :], OUTWARDS[:, None] * places[..., None, :], -np.inf
-    ).max(-1)
+    xp, outward = namespace(places, counted), OUTWARDS[:, None] * places[..., None, :]
+    return OUTWARDS * xp.where(counted[..., None, :], outward, -np.inf).max(axis=-1)
 
 
 def count_joints(operator: Operator) -> Float[np.ndarray, " N"]:

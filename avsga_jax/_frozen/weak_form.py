@@ -1,16 +1,14 @@
 """The operator A on a lattice, as a sum of terms. This is the only place that sees the model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import reduce
-from operator import add
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._density.lattice import along, outer
-from .._ground.backend import AnyArray, add_diagonal, constant, namespace
+from .._ground.backend import AnyArray, add_diagonal, constant, maxima, namespace
 from .._model.operator import Operator
 from .axes import Axis
 from .box import Grid, Weights
@@ -27,9 +25,17 @@ class WeakForm(NamedTuple):
     # Their sums with c are what leaves by each absorbing end in unit time, and then the mass.
     probes: Float[AnyArray, "..."] | None
 
-    def __call__(self, c: Weights) -> Weights:
-        """Return `A c`."""
-        return reduce(add, (_applied(t.matrices(self.axes), t.values, c) for t in self.terms))
+    def product(self, scale: Any = 1.0, shift: Any = 0.0) -> Callable[[Weights], Weights]:
+        """Return the function `c ↦ scale · (A + shift) c`."""
+        parts = [_product(term.matrices(self.axes), scale * term.values) for term in self.terms]
+
+        def apply(c: Weights) -> Weights:
+            total = scale * shift * c
+            for part in parts:
+                total += part(c)
+            return total
+
+        return apply
 
     def at(self, stage: Any) -> Self:
         """Return the form at one of its times."""
@@ -47,52 +53,54 @@ class WeakForm(NamedTuple):
 
     def currents(self, c: Weights) -> list[Weights]:
         """Return `fP − ∇·(DP)` along each axis."""
-        parts = [(t.i, _applied(t.current(self.axes), t.values, c)) for t in self.terms]
+        parts = [(t.i, _product(t.current(self.axes), t.values)(c)) for t in self.terms]
         return [sum(part for k, part in parts if k == i) for i in range(c.ndim)]
 
-    def matrix(self, base: Any = 0.0) -> Float[AnyArray, "*times n n"]:
+    def matrix(self, base: Any = 0.0) -> Float[AnyArray, "n n"]:
         """Return A itself, for a small lattice, added to a `base`, which may be changed."""
         xp, shape = namespace(self.undefined), self.undefined.shape
-        if len(shape) == 1:
-            return sum(
-                (t.matrices(self.axes)[0] * t.values[..., None, :] for t in self.terms), base
-            )
         total = base.reshape(*shape, *shape) if np.ndim(base) else xp.zeros((*shape, *shape))
         for term in self.terms:
             block, own = term.values, term.matrices(self.axes)
             for i, matrix in own.items():
-                block = block * xp.expand_dims(
-                    matrix, [k for k in range(total.ndim) if k % len(shape) != i]
-                )
+                others = [k for k in range(total.ndim) if k % len(shape) != i]
+                block = block * xp.expand_dims(matrix, others)
             total = add_diagonal(xp, total, block, [i for i in range(len(shape)) if i not in own])
         return total.reshape(self.undefined.size, -1)
 
     def rates(self) -> tuple[AnyArray, AnyArray]:
         """Return Gershgorin's bounds at each site on how fast A turns c, and damps it."""
-        xp = namespace(self.undefined)
-        form, last = constant(xp, self), len(self.axes) - 1
-        ks = [abs(axis.laplacian).sum(axis=0) ** 0.5 for axis in form.axes]
+        last = len(self.axes) - 1
+        ks = [abs(axis.laplacian).sum(axis=0) ** 0.5 for axis in self.axes]
         ks = [k.reshape(-1, *[1] * (last - i)) for i, k in enumerate(ks)]
-        turning, damping = map(sum, zip(*(term.rates(ks) for term in form.terms), strict=True))
-        return turning, damping
+        turning, damping = map(sum, zip(*(term.rates(ks) for term in self.terms), strict=True))
+        return constant(namespace(self.undefined), (turning, damping))
 
-    def slowed(self, occupied: Bool[AnyArray, "..."]) -> Self:
-        """Return the form with the drift cut off, as that in empty corners would set the step."""
-        xp, turning, size = namespace(self.undefined), self.rates()[0] + 1e-300, len(self.axes)
-        factor = xp.minimum(1, 1.5 * (occupied * turning).max() / turning)
+    def slowed(self, masses: Weights, tau: AnyArray) -> tuple[Self, tuple[AnyArray, AnyArray]]:
+        """Return the form with the drift cut off in empty corners, and its fastest `rates` then."""
+        xp, (turning, damping), size = namespace(self.undefined), self.rates(), len(self.axes)
+        peak, ripple, fastest, damping = maxima(xp, masses, -masses, turning, damping)
+        occupied = masses > xp.maximum(0.01 * tau * peak, 2 * ripple)
+        limit = xp.minimum(1.5 * maxima(xp, occupied * turning)[0], fastest) + 1e-300
+        factor = limit / xp.maximum(turning, limit)
         drifts = (replace(term, values=factor * term.values) for term in self.terms[:size])
-        return self._replace(terms=(*drifts, *self.terms[size:]))
+        return self._replace(terms=(*drifts, *self.terms[size:])), (limit, damping)
 
 
-def _applied(matrices: Matrices, values: AnyArray, c: Weights) -> Weights:
-    if values.size == 1 and matrices:  # a pass over a matrix is cheaper than one over the sites
-        i = min(matrices)
-        matrices = matrices | {i: values.reshape(()) * matrices[i]}
-    else:
-        c = values * c
-    for i, matrix in matrices.items():
-        c = along(i, matrix, c)
-    return c
+def _product(matrices: Matrices, values: AnyArray) -> Callable[[Weights], Weights]:
+    """Return the function that multiplies by the values, and then by the matrices."""
+    steady = values.size == 1 and bool(matrices)
+    if steady:  # a pass over a matrix is cheaper than one over the sites
+        matrices = matrices | {(i := min(matrices)): values.reshape(()) * matrices[i]}
+    by_columns = {i: m.T.copy().T for i, m in matrices.items()}  # as BLAS is quickest
+
+    def apply(c: Weights) -> Weights:
+        c = c if steady else values * c
+        for i, matrix in by_columns.items():
+            c = along(i, matrix, c)
+        return c
+
+    return apply
 
 
 class Assembler:
@@ -106,42 +114,20 @@ class Assembler:
         pairs = np.argwhere(np.tril(pattern @ pattern.T)).tolist()
         self._shared = {(i, k): np.flatnonzero(pattern[i] & pattern[k]) for i, k in pairs}
 
-    def charts(self, grid: Grid, shifts: Any = 0.0) -> list[list[Any]]:
-        """Return x, its slope and its bend along each axis of length 1, ready to broadcast."""
-        last = len(grid.axes) - 1
-        nodes = (axis.nodes.reshape(-1, *[1] * (last - i)) for i, axis in enumerate(grid.axes))
-        charts = (v.chart(z + shifts) for v, z in zip(self.variables, nodes, strict=True))
-        pairs = zip(charts, grid.lengths, strict=True)
-        scaled = ((x, slope * length, bend * length) for (x, slope, bend), length in pairs)
-        return list(map(list, zip(*scaled, strict=True)))
+    def charts(self, grid: Grid) -> list[tuple[Any, ...]]:
+        """Return each x, its slope along an axis of length 1 and its bend in z, to broadcast."""
+        last, charts = len(grid.axes) - 1, []
+        for i, (variable, axis) in enumerate(zip(self.variables, grid.axes, strict=True)):
+            x, slope, bend = variable.chart(axis.nodes[(..., *[None] * (last - i))])
+            charts.append((x, slope * grid.lengths[i], bend))
+        return list(zip(*charts, strict=True))
 
-    def __call__(
-        self, grid: Grid, ts: Float[AnyArray, " times"], shifts: Any = 0.0, speed: Any = 0.0
-    ) -> WeakForm:
-        """In one variable the grid may travel at a `speed`, and have `shifts` at the times."""
-        xp, shape = namespace(grid.box), grid.masses.shape
-        xs, slopes, bends = self.charts(grid, shifts)
-        if len(xs) == 1:
-            drift, noise = self._fields(ts, xs[0][None])
-        else:
-            drift, noise = self._fields(ts, xp.stack(xp.broadcast_arrays(*xs)).reshape(len(xs), -1))
-        drift, noise = (
-            x.reshape(*x.shape[:-1], *(shape if x.shape[-1] > 1 else [1] * len(shape)))
-            for x in (drift, noise[..., :1] if self._additive else noise)
-        )
-        # The sums are written out, since a matrix product at each of many points would not fuse.
-        diffusion = {
-            (i, k): sum(noise[i, j] * noise[k, j] for j in js) / (2 * slopes[i] * slopes[k])
-            for (i, k), js in self._shared.items()
-        }
-        drifts = [
-            drift[i] / slopes[i] - bends[i] * diffusion.get((i, i), 0) for i in range(len(xs))
-        ]
-        if len(xs) == 1:
-            drifts = [
-                (self._capped(grid, drifts[0], diffusion[0, 0]) if self.exits else drifts[0])
-                - speed / grid.lengths[0]
-            ]
+    def __call__(self, grid: Grid, ts: Float[AnyArray, " times"], speeds: Any = 0.0) -> WeakForm:
+        """In one variable the grid may differ between the times, and its nodes have `speeds`."""
+        xp, (drifts, diffusion) = namespace(grid.box), self._coefficients(grid, ts)
+        if len(drifts) == 1:
+            drift = self._capped(grid, drifts[0], diffusion[0, 0]) if self.exits else drifts[0]
+            drifts = [drift - speeds]
         undefined = ~xp.isfinite(sum(diffusion.values(), sum(drifts, 0 * grid.masses)))
 
         def defined(values: AnyArray) -> AnyArray:
@@ -151,14 +137,36 @@ class Assembler:
 
         terms: list[Term] = [Drift(xp.where(undefined, 0, f), i) for i, f in enumerate(drifts)]
         for (i, k), d in zip(diffusion, map(defined, diffusion.values()), strict=True):
-            terms += (
-                [Diffusion(d, i)] if i == k else [CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)]
-            )
-        if len(xs) == 1 and isinstance(variable := self.variables[0], Walled):
+            crossed = CrossDiffusion(d, i, k), CrossDiffusion(d, k, i)
+            terms += [Diffusion(d, i)] if i == k else crossed
+        if len(drifts) == 1 and isinstance(variable := self.variables[0], Walled):
             for _, side in self.exits:
                 leaving = variable.vanishes[side] & (OUTWARDS[side] * terms[0].values[:, -side] > 0)
-                terms.append(Upwind(leaving[:, None] * terms[0].values, 0, side))
+                if xp is not np or (leaving.any() and not grid.axes[0].free[side]):
+                    terms.append(Upwind(leaving[:, None] * terms[0].values, 0, side))
         return WeakForm(grid.axes, tuple(terms), undefined.any(axis=0), self._probes(grid, terms))
+
+    def _coefficients(
+        self, grid: Grid, ts: Float[AnyArray, " times"]
+    ) -> tuple[list[AnyArray], dict[tuple[int, int], AnyArray]]:
+        """Return each fᵢ and Dᵢₖ at the times and the sites, in a box of length 1."""
+        xp, shape, (xs, slopes, bends) = namespace(grid.box), grid.masses.shape, self.charts(grid)
+        points = xp.stack(xp.broadcast_arrays(*xs)).reshape(len(xs), -1) if xs[1:] else xs[0][None]
+        drift, noise = self._fields(ts, points)
+        drift, noise = (
+            x.reshape(*x.shape[:-1], *(shape if x.shape[-1] > 1 else [1] * len(shape)))
+            for x in (drift, noise[..., :1] if self._additive else noise)
+        )
+        # The sums are written out, since a matrix product at each of many points would not fuse.
+        diffusion = {
+            (i, k): sum(noise[i, j] * noise[k, j] for j in js) / (2 * slopes[i] * slopes[k])
+            for (i, k), js in self._shared.items()
+        }
+        drifts = [drift[i] / slope for i, slope in enumerate(slopes)]
+        for i, bend in enumerate(bends):
+            if (i, i) in diffusion and (namespace(bend) is not np or np.any(bend)):
+                drifts[i] = drifts[i] - bend * grid.lengths[i] * diffusion[i, i]
+        return drifts, diffusion
 
     def _capped(self, grid: Grid, drift: AnyArray, diffusion: AnyArray) -> AnyArray:
         """Cap a drift that runs away to a wall, at a speed that crosses the box in next to no time.
@@ -179,7 +187,5 @@ class Assembler:
         if not self.exits:
             return None
         flows: Any = [sum(through(t, side) for t in terms if t.i == i) for i, side in self.exits]
-        xp = namespace(grid.box)
-        return xp.stack([*flows, grid.masses + 0 * flows[0]], axis=1).reshape(
-            len(flows[0]), len(flows) + 1, -1
-        )
+        probes = namespace(grid.box).stack([*flows, grid.masses + 0 * flows[0]], axis=1)
+        return probes.reshape(*probes.shape[:2], -1)
