@@ -39,7 +39,7 @@ def test_a_driven_linear_model_with_uneven_gaps_and_a_missing_row():
 
 @pytest.mark.parametrize("forward", [6, 0])
 def test_traced_it_has_the_formulas_gradient_and_fails_to_minus_infinity(forward, monkeypatch):
-    monkeypatch.setattr("avsga_jax._control.tuning.FEW_INPUTS", forward)
+    monkeypatch.setattr("avsga_jax._control.adjoint._FEW_INPUTS", forward)
     both = jax.jit(jax.value_and_grad(lambda v: av.loglik(OU.with_params(k=v[0], s=v[1]), TS, XS)))
     v = jnp.array([1.5, 0.9])
     assert_allclose(both(v)[1], jax.grad(lambda v: ou_loglik(TS, XS, *v))(v), rtol=1e-5)
