@@ -2,7 +2,7 @@
 
 At a fixed size the choice reads the model's formula and never a parameter's value, so `jit`, `vmap`
 and `grad` run the algorithm that a plain call runs. Error control takes the quickest engine that
-can answer, by the table in `_rule`, and one other if that misses `tol`.
+can answer, by the table in `_methods`, and one other if that misses `tol`.
 
 The moving engine is imported only when it is needed, since it brings in diffrax.
 """
@@ -65,38 +65,40 @@ def _moving(method: str, operator: Operator) -> "Moving":
     return Moving.of(method, operator)
 
 
-def _rule(operator: Operator, behaviour: ends.Behaviour, lattice_fits: bool) -> tuple[str, ...]:
+def _methods(method: str, operator: Operator, tol: float, times: int) -> tuple[str, ...]:
     """Return the method to try first, and the fallback if there is one."""
-    is_rough = any(ends.count_discontinuities(operator)) or behaviour.reached.any()
+    few = operator.size <= MOST_VARIABLES
+    lattice_fits = few and fits_in_memory(memory_needed(first_sites(operator, tol), times))
     table = [
+        (method != "auto", (method,)),
         (bool(operator.special), ("frozen",)),
-        (operator.size > MOST_VARIABLES or not lattice_fits, ("auto",)),
-        (is_rough, ("frozen",)),
+        (not lattice_fits, ("auto",)),
         (True, ("frozen", "auto")),
     ]
     return next(methods for applies, methods in table if applies)
 
 
-def _first_sound(by: Callable[[str], Solved], methods: tuple[str, ...], bar: Progress) -> Solved:
+def _first_sound(
+    by: Callable[[str], Solved],
+    methods: tuple[str, ...],
+    operator: Operator,
+    behaviour: ends.Behaviour,
+    bar: Progress,
+) -> Solved:
     """Return the first method's answer if it meets `tol`, or else the better of the two."""
+    if len(methods) == 1:
+        return by(methods[0])
+    # A lattice that takes a third of the time leaves too little for the finer one that checks it.
+    bar.hurry(1 / 3 if operator.size > 2 else np.inf)
     best = by(methods[0])
+    bar.hurry()
+    # Moving Gaussians follow no discontinuity and no end, but are better than no answer.
+    is_rough = any(ends.count_discontinuities(operator)) or behaviour.reached.any()
+    suits = not is_rough or (operator.size > 2 and not best.finished)
     in_time = bar.seconds_left > (0 if bar.is_timed else _COMPILING_SECONDS)
-    if len(methods) > 1 and in_time and not best.is_sound and best.result not in _FINAL:
+    if suits and in_time and not best.is_sound and best.result not in _FINAL:
         return min(by(methods[1]), best, key=lambda each: each.rank)
     return best
-
-
-def _methods(
-    method: str, operator: Operator, behaviour: ends.Behaviour, tol: float, times: int
-) -> tuple[str, ...]:
-    if method != "auto":
-        return (method,)
-    few = operator.size <= MOST_VARIABLES
-    return _rule(
-        operator,
-        behaviour,
-        few and fits_in_memory(memory_needed(first_sites(operator, tol), times)),
-    )
 
 
 def refined_solve(method: str, problem: Problem, tol: float, bar: Progress) -> Solved:
@@ -109,7 +111,7 @@ def refined_solve(method: str, problem: Problem, tol: float, bar: Progress) -> S
         # In one variable a lattice gives the true error of moving Gaussians, at next to no cost.
         engine, reference = (
             _moving(method, operator),
-            Frozen().refined_solve(problem, tol / 10, bar),
+            Frozen().refined_solve(problem, tol / 3, bar),
         )
         return engine.refined_solve(problem, tol, bar, reference)
 
@@ -120,8 +122,8 @@ def refined_solve(method: str, problem: Problem, tol: float, bar: Progress) -> S
     elif not is_linear and method != "frozen" and (parts := _by_parts(method, problem, tol, bar)):
         return parts
     checked = method in ("moments", "collocation") and operator.size == 1 and not is_linear
-    methods = _methods(method, operator, problem.behaviour(), tol, len(problem.ts))
-    best = _first_sound(partial(by, checked=checked), methods, bar)
+    methods = _methods(method, operator, tol, len(problem.ts))
+    best = _first_sound(partial(by, checked=checked), methods, operator, problem.behaviour(), bar)
     return narrow.checked(best, operator, problem.ts[-1], tol)
 
 
@@ -149,5 +151,6 @@ def refined_stationary(
     def by(method: str) -> Solved:
         return engine_for(method, operator).refined_stationary(operator, guess, tol, bar)
 
-    methods = _methods(method, operator, ends.behaviour(operator, np.zeros(()), guess.mean), tol, 1)
-    return narrow.checked(_first_sound(by, methods, bar), operator, np.zeros(()), tol)
+    behaviour = ends.behaviour(operator, np.zeros(()), guess.mean)
+    best = _first_sound(by, _methods(method, operator, tol, 1), operator, behaviour, bar)
+    return narrow.checked(best, operator, np.zeros(()), tol)

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from diffrax import AbstractAdjoint
 
 
+_USE_PATHS = "In so many variables av.simulate and its `marginal` may do better"
+
+
 @quietly
 def solve(
     model: SDE,
@@ -103,6 +106,7 @@ def solution_of(problem: Problem, solved: Solved, settings: Settings) -> Solutio
         reached = f"is about {worst:.2g}" if np.isfinite(worst) else "could not be estimated"
         size = "×".join(map(str, np.ravel(solved.details["components"]))) + " components"
         context = f"tol = {settings.tol:g} was missed: with {size} the L1 error {reached}"
+    advice = _USE_PATHS if operator.size > 2 else ""
     return Solution(
         problem.ts,
         to_device(densities.mixtures),
@@ -110,7 +114,7 @@ def solution_of(problem: Problem, solved: Solved, settings: Settings) -> Solutio
         method=densities.method,
         defect=densities.defect,
         error=np.broadcast_to(error, problem.ts.shape),
-        ok=report(solved.result, densities.mixtures, context, **solved.details),
+        ok=report(solved.result, densities.mixtures, context, advice=advice, **solved.details),
         settings=settings.pairs(),
         frame=operator.frame(problem.ts),
         survival=densities.survival,

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import diffrax
@@ -24,7 +23,6 @@ from .._ground.memory import capacity, check_memory
 from .._ground.progress import progress_bar
 from .._math.triangular import UNROLLED
 from .._model.sde import SDE
-from .._moving.engine import Moving
 from .choice import check_method, engine_for
 from .solve import Settings, check_size, solution_of
 
@@ -68,8 +66,6 @@ def sweep(
     traced = under_trace(problem, table)
     length, together = _rounds(members, workspace)
     length = members if traced else length
-    if isinstance(engine, Moving) and together > 1:
-        engine = replace(engine, in_lockstep=True)
     fixed = start, problem.ts, problem.t0, Settings(tol, count, method)
     shared = _Shared(problem.operator.model, *fixed, engine, adjoint, together)
 

@@ -1,7 +1,6 @@
 """What an engine is asked, and what it gives back."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -103,13 +102,6 @@ class Problem(eqx.Module):
         y, share = self.operator.coordinates.from_user(self.start.mean), 0.7 * tau**0.5
         span, mixture = short_time_gaussian(self.operator, self.t0, y, gap, share)
         return self.t0 + span, mixture, span
-
-    def outline(self) -> Self:
-        """With only the first gap and the span, so that the number of times compiles nothing."""
-        if is_traced(self.ts, self.t0):
-            return self
-        first, *later = self.ts[self.ts > self.t0].tolist() or [self.ts[0] + 1]
-        return replace(self, ts=np.array([first, np.nextafter(max([first, *later]), np.inf)]))
 
     def behaviour(self) -> ends.Behaviour:
         """Return that at the ends of the domain, as seen from the start."""

@@ -63,6 +63,8 @@ def refine(
         if best.is_sound:
             break
         if bar is not None:
+            if attempt.finished:
+                bar.hurry()
             bar.show(error=f"{best.worst:.1e}")
             if bar.expired:
                 return _late(best)

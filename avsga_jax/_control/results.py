@@ -89,7 +89,7 @@ class Result(IntEnum):
         "the time was up before there was any result that reached the last time, so what was not "
         "reached is NaN; allow more by `max_seconds`, loosen `tol`, or use av.simulate"
     )
-    OVER = "nothing is left to follow"  # by which a passage stops its own stepping
+    PAUSED = "the steps have stopped for a decision"  # which a caller takes, so none sees this
 
     BAD_START = (
         _FAILED + "the model is not finite at the start; check its parameters and its `domain`",
@@ -154,7 +154,7 @@ def first_of(*cases: tuple[Bool[ArrayLike, ""], Code], otherwise: Code = Result.
     return jnp.asarray(otherwise, int)
 
 
-def explain(code: Code, context: str = "", **details: Any) -> str:
+def explain(code: Code, context: str = "", advice: str = "", **details: Any) -> str:
     """The warning for a known code, after `context`, or "" if it is OK. A failure is raised."""
     result = RESULTS[int(code)]
     if isinstance(sites := details.get("components"), tuple):
@@ -162,6 +162,8 @@ def explain(code: Code, context: str = "", **details: Any) -> str:
     message = result.message.format(**details)
     if result.error:
         raise result.error(message)
+    if message and advice and "simulate" not in message:
+        message += f". {advice}"
     return f"{context}; {message}" if message and context else message
 
 

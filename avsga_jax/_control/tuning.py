@@ -1,8 +1,7 @@
-"""The numbers of moving Gaussians and of likelihoods that trade accuracy against time.
+"""The numbers that trade accuracy against time, where several modules share them.
 
-Cases named here are those of `tests/cases.py`. K is the number of components, τ the error allowed
-in one step, and ε the regularisation. The lattice's numbers, and limits on input, stand beside
-the code that uses them.
+K is the number of components, and τ the error allowed in one step. Any other number stands beside
+the code that uses it.
 """
 
 # Time stepping ------------------------------------------------------------------------------------
@@ -18,65 +17,7 @@ FIXED_SHARE = 10  # tol/τ at a fixed size, so that stepping adds little to the 
 MOST_DEFECT = 0.5
 MOST_UNDETECTED = 0.01  # the mass misplaced at discontinuities and ends
 MOST_STATIONARY_ERROR = 0.1
-BLOWN_UP = 1e3  # a damped defect that no lack of components explains
-
-# Moving Gaussians: which assembler ----------------------------------------------------------------
-
-# How far H² may fall below its mean under a component that matters, before `auto` leaves exact
-# moments. The paper's cases stay far within it; at 8e4, a sharp Hill function lost a factor 40.
-WEIGHT_RANGE = 5e3
-
-# Moving Gaussians: the sizes ----------------------------------------------------------------------
-
-SIZES = (2, 3, 4, 6, 8, 12, 20, 32, 48, 72, 108, 160)  # 1.5 apart: nearer ones agree by chance
-SHARES = (8, 30, 60, 100)  # tol/τ at each level, so that two sizes do not share a stepping error
 LEAST_ERROR_PER_DEFECT = 0.02  # claimed even if two sizes agree
-
-# Moving Gaussians: one step -----------------------------------------------------------------------
-
-# ε/τ², and the error allowed in θ in units of √ε. Past the first pair θ turns chaotic along the
-# directions that change no density. That keeps values and blurs derivatives, by 0.3% on gene. So
-# the second is for the sizes that error control tries, which are
-# never differentiated, and for a loose tol.
-SMOOTH_STEPS, LONG_STEPS, LOOSE_TOL = (30, 0.2), (10, 2.0), 0.03
-EPSILON_RANGE = 5e-13, 3e-5  # below, Cholesky's rounding wins; above, light components lag
-MOST_EPSILON = 1e-3  # as raised for a size that is too small: without a cap, unstable froze
-ROUNDING = 5e-17  # over ε, this is the noise in a velocity, which no shorter step would cure
-MOST_ERROR_FLOOR = 0.1  # past this a size's own error no longer loosens the steps
-FLOOR_SHARE = 0.03  # of that error, which a step may add to it
-LEAST_RIDGE = 1e-7  # keeps M + εR definite when a weight starves
-FRAME_RIDGE = 0.03  # keeps the frame from turning a density that is round
-
-# Moving Gaussians: placing components -------------------------------------------------------------
-
-NARROWEST_PIECE = 0.45  # of a split start: overlap makes a mixture flexible, so less gains nothing
-MOST_DIRECTIONS = 4  # along which a start is split; more leave under two pieces along each
-PROBE_REACHES = (1.0, 3.0, 30.0)  # in standard deviations: non-linearity may lie far from a start
-LEAST_NONLINEARITY = 1e-4  # a direction's squared share of it, below which it counts as linear
-FIT_DAMPING = 0.1  # of Gauss–Newton steps, times the distance still to go
-START_FITS, RESEED_FITS, STATIONARY_FITS = 25, 4, 150  # such steps, from a fair, good or poor guess
-DRAWS = 100  # from a lattice, for each component that is to be fitted to it
-RESEED_OFFSET = 0.5  # of each half, in standard deviations: enough to part, and still refitted
-RESEED_GAIN = 0.98  # the defect must fall to this share, or rounding would decide
-LONGEST_WAIT = 16  # steps between reseedings that keep failing, each of which costs several steps
-LOCKSTEP_WAIT = 4  # steps that a sweep's member waits for others to reseed with
-
-# Moving Gaussians: errors that two sizes share ----------------------------------------------------
-
-SMOOTH_RISE = 0.03  # what a smooth function may leave unexplained by its slopes, of its top rise
-NEAR_END = 2.5  # in the working coordinate: a twelfth of the usual distance from the end
-HIGH_BARRIER = 5.0  # in units of D; the solver follows a lower one unaided
-KRAMERS_LAG = 5.0  # relaxation times before a flux is steady
-KRAMERS_TRUST = 0.2  # in several variables the theory is rough, so only this share of it counts
-
-# Stationary densities -----------------------------------------------------------------------------
-
-LIGHTEST_WELL = -25.0  # the log weight below which a well gets no components
-WELL_PANELS = 256  # of a line integral between two wells, on which their weights rest
-MOST_CURL = 1e-7  # of a score that counts as a gradient: above rounding, below any tol
-DOUBLINGS = 15  # of the slowest time within a well: hopping slower than that is not followed
-RELAXATION_STEPS = 1500  # a density that has not settled by then is judged as it is
-SPREADING = 1.4  # the growth of a variance in a doubling of time, of which free diffusion has 2
 
 # Likelihoods --------------------------------------------------------------------------------------
 

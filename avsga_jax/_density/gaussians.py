@@ -1,4 +1,4 @@
-"""The bare Gaussian mixture, with no names and no checks, and merging and splitting its parts."""
+"""The bare Gaussian mixture, with no names and no checks."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._ground.backend import AnyArray, constant, namespace
 from .._ground.host import hosted
@@ -123,64 +123,3 @@ def log_sum_exp(logs: Float[AnyArray, "*batch K"]) -> Float[AnyArray, "*batch"]:
     top = constant(xp, logs.max(axis=-1))
     top = xp.where(xp.isfinite(top), top, 0)
     return xp.log(xp.exp(logs - top[..., None]).sum(axis=-1)) + top
-
-
-def merged_with(mixture: Gaussians, m: Int[Array, ""]) -> tuple[Gaussians, Float[Array, " K"]]:
-    """Return each component merged with number m, and Runnalls' bound on the divergence added."""
-    log_weights = jnp.logaddexp(mixture.log_weights, mixture.log_weights[m])
-    share = jnp.exp(mixture.log_weights[m] - log_weights)[:, None]
-    offsets = mixture.means[m] - mixture.means
-    outer = (share * offsets)[:, :, None] * offsets[:, None]
-    covs = (1 - share[..., None]) * (mixture.covs + outer) + share[..., None] * mixture.covs[m]
-    merged = Gaussians(log_weights, mixture.means + share * offsets, jnp.linalg.cholesky(covs))
-    own = _entropies(mixture)
-    return merged, (_entropies(merged) - own - own[m]).at[m].set(jnp.inf)
-
-
-def _entropies(mixture: Gaussians) -> Float[Array, " K"]:
-    return mixture.weights * (mixture.log_weights - mixture.log_heights)
-
-
-def _halves(mixture: Gaussians, m: Int[Array, ""], offset: Float[Array, " N"]) -> Gaussians:
-    """Split component m in two, at ±offset in its own variable z. The offset is shorter than 1."""
-    factor = mixture.factors[m]
-    narrower = factor @ jnp.linalg.cholesky(jnp.eye(len(offset)) - jnp.outer(offset, offset))
-    return Gaussians(
-        jnp.full(2, mixture.log_weights[m] - jnp.log(2)),
-        mixture.means[m] + jnp.outer(jnp.array([1, -1]), factor @ offset),
-        jnp.stack([narrower, narrower]),
-    )
-
-
-def put(
-    mixture: Gaussians, m: Int[Array, ""], source: Gaussians, k: Int[Array, ""] | int
-) -> Gaussians:
-    """Return the mixture with component k of `source` in the place of its own number m."""
-    here = jnp.arange(len(mixture.log_weights)) == m
-    return Gaussians(
-        *(
-            jnp.where(here.reshape(-1, *[1] * (old.ndim - 1)), new[k], old)
-            for old, new in zip(mixture, source, strict=True)
-        )
-    )
-
-
-def least(values: Float[Array, " K"], place: Int[Array, ""] | int = 0) -> Int[Array, ""]:
-    """Return where the smallest or second smallest is. Position, not rounding, settles a tie."""
-    values += 1e-6 * jnp.abs(values) * np.arange(1, len(values) + 1)
-    first = jnp.argmin(values)
-    return jnp.where(place == 0, first, jnp.argmin(values.at[first].set(jnp.inf)))
-
-
-def relocate(
-    mixture: Gaussians, spare: Int[Array, ""], parent: Int[Array, ""], offset: Float[Array, " N"]
-) -> tuple[Gaussians, Float[Array, ""]]:
-    """Merge `spare` into its nearest and split `parent` in its place. Also return the merge's cost.
-
-    Like each of its two halves, this keeps the mixture's mean and covariance.
-    """
-    merged, costs = merged_with(mixture, spare)
-    partner = least(jax.lax.stop_gradient(costs))
-    mixture = put(mixture, partner, merged, partner)
-    children = _halves(mixture, parent, offset)
-    return put(put(mixture, parent, children, 0), spare, children, 1), costs[partner]

@@ -9,14 +9,21 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, Int
+
+from .checks import is_traced
 
 Multiply = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
 
 def solve_positive(matrix: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
-    """For a positive definite matrix, by the Cholesky factor of its lower triangle."""
+    """Solve by the Cholesky factor of the lower triangle. An indefinite matrix gives NaN."""
+    if not is_traced(matrix, b):
+        _, x, failed = scipy.linalg.lapack.dposv(matrix.T, b)
+        return x * np.nan if failed else x
     factorise = one_by_one(partial(jnp.linalg.cholesky, symmetrize_input=False))
     lower = factorise(jax.lax.stop_gradient(matrix))
     substitute = one_by_one(lambda lower, b: cho_solve((lower, True), b))

@@ -17,6 +17,7 @@ class Progress(tqdm):
     """A progress bar that also keeps a call's deadline."""
 
     deadline: float = math.inf
+    patience: float = math.inf  # an earlier deadline, which holds until there is a first result
     is_timed: bool = False  # the deadline is the user's own
 
     @property
@@ -25,7 +26,11 @@ class Progress(tqdm):
 
     @property
     def expired(self) -> bool:
-        return self.seconds_left < 0
+        return time.monotonic() > min(self.deadline, self.patience)
+
+    def hurry(self, share: float = math.inf) -> None:
+        """Allow only this share of the time that is left for a first result, or else all of it."""
+        self.patience = time.monotonic() + share * abs(self.seconds_left)
 
     def limited(self) -> "Progress":
         """Return the bar with the usual deadline of error control, unless it has the user's."""

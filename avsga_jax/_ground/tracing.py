@@ -15,8 +15,10 @@ _Tree = TypeVar("_Tree")
 
 
 def stop_gradient(tree: _Tree) -> _Tree:
-    """The same values, as constants for differentiation."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, tree)
+    """Return the same values, as constants for differentiation."""
+    if not is_traced(tree):
+        return tree
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 def select(condition: Bool[Array, ""], yes: _Tree, no: _Tree) -> _Tree:

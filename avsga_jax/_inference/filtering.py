@@ -14,12 +14,13 @@ from .._control import tuning
 from .._control.engine import Problem
 from .._control.pace import State
 from .._control.results import Result
-from .._density.gaussians import Gaussians, relocate
+from .._density.gaussians import Gaussians
 from .._density.start import start_size
 from .._ground.checks import is_traced
 from .._ground.tracing import nan_unless, select, stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE
+from .._moving.merging import relocate
 from .data import Observation, Series, check_columns, check_domain, first_outside
 from .likelihood import OfStates, Origin, Resolution, Terms, start_of
 
@@ -82,7 +83,7 @@ class Filtering(OfStates):
     ) -> tuple[Terms, Gaussians, Float[Array, " T"]]:
         """Also the mixture after each row, and the defect before it."""
         problem = self._problem(model)
-        propagator, first, initial = resolution.launch(problem, tuning.ROW_STEPS)
+        stepper, first, initial = resolution.launch(problem, tuning.ROW_STEPS)
         coordinates = problem.operator.coordinates
 
         def absorb(before: State, entry: tuple[Any, ...]) -> tuple[State, Any]:
@@ -92,7 +93,7 @@ class Filtering(OfStates):
             pace = before.pace._replace(attempts=first.pace.attempts)
             diagnostics = before.diagnostics._replace(symptoms=first.diagnostics.symptoms)
             before = before._replace(pace=pace, diagnostics=diagnostics)
-            state = propagator.advance(before, t)
+            state = stepper.advance(before, t)
             mixture, log, cdfs = self.observation.update(model, coordinates, state.y, row)
             kept = Terms(log, cdfs, state.diagnostics.symptoms), mixture, state.diagnostics.defect
             if resolution.components > 2 and not resolution.exact:

@@ -25,16 +25,16 @@ from .._ground.progress import Progress
 from .._ground.tracing import attempt
 from .._model.operator import Operator
 from .._model.sde import SDE, current
+from .._moving import monitors
 from .._moving.collocation import Collocation
 from .._moving.engine import Moving
 from .._moving.initial import Initial
 from .._moving.monitors import Symptoms
 from .._moving.propagator import Propagator, Tolerances
+from .._moving.stepping import Stepper
 from .._moving.system import block_size
 from .data import Series
 
-# A logarithm needs relative accuracy in the tails, which moving Gaussians have.
-ENGINE = Moving(Collocation, for_tails=True)
 DEFAULT = 1  # the level of a traced call; level 0 is a single Gaussian
 
 T = TypeVar("T")
@@ -59,14 +59,26 @@ class Resolution(eqx.Module):
     def adjoint(self) -> diffrax.AbstractAdjoint:
         return self.mode or diffrax.RecursiveCheckpointAdjoint(tuning.LIKELIHOOD_CHECKPOINTS)
 
-    def launch(self, problem: Problem, budget: int) -> tuple[Propagator, State, Initial]:
+    def stepper(
+        self, operator: Operator, initial: Initial, budget: int, watch: tuple[Any, ...] = ()
+    ) -> Stepper:
+        """Return the steps for a likelihood, with these monitors.
+
+        Their weight fits the logarithm of the density. They never reseed, which would make the
+        answer discontinuous in the parameters.
+        """
+        collocation = Collocation(operator, initial.cubature.for_tails())
+        propagator = Propagator(collocation, self.tolerances, self.adjoint, monitors=watch)
+        return Stepper(propagator, initial.stops, np.int64(budget))
+
+    def launch(self, problem: Problem, budget: int) -> tuple[Stepper, State, Initial]:
         """The engine at this resolution. A point becomes a Gaussian at once, at t0 itself."""
         tau, epsilon, *_ = self.tolerances
         initial = Initial.of(problem, 1e-12 if isinstance(problem.start, Point) else tau)
         mixture, _ = initial.resized(problem, self.components, epsilon, 1e-4 / self.components)
-        initial = initial._replace(t=problem.t0)
-        settings = self.tolerances, self.adjoint, budget
-        return *ENGINE.launch(problem.operator, initial, mixture, *settings), initial
+        watch = monitors.of(problem.operator, jumps=True)
+        stepper = self.stepper(problem.operator, initial, budget, watch)
+        return stepper, stepper.start(problem.t0, mixture, initial.step), initial
 
 
 class Terms(NamedTuple):
@@ -162,7 +174,7 @@ class OfStates(Likelihood):
         # A lattice's size says nothing here.
         on_lattice = isinstance(components, tuple)
         count = None if components is None or on_lattice else check_count(components, "components")
-        ENGINE.check_size(self.size, count or 1)
+        Moving(Collocation).check_size(self.size, count or 1)
         tol, exact = check_tol(tol), self.exact_size(model)
         if exact and count in (None, exact):
             taus = [tol / 1e3] if count else [tol / 1e3, tol / 1e3, tol / 1e4]

@@ -16,7 +16,7 @@ from .._density.gaussians import Gaussians
 from .._ground.checks import require_x64
 from .._model.operator import Operator
 from .._model.sde import SDE
-from .._moving.cubature import Cubature, distances
+from .._moving.cubature import Cubature, distance
 from .chain import Chain
 from .data import Series
 from .filtering import Filtering
@@ -128,8 +128,8 @@ def filter(
     ok, (terms, mixtures, defect) = report(result, runs[level], context, **details), runs[level]
     error = np.full(len(series.ts), np.nan)
     if other := runs.get(level + 1, runs.get(level - 1)):
-        cubature = Cubature.of(jnp.eye(likelihood.size), jnp.asarray(likelihood.size))
-        error = distances(mixtures, other[1], cubature)
+        cubature = Cubature.of(np.eye(likelihood.size), np.asarray(likelihood.size))
+        error = distance(mixtures, other[1], cubature)
     operator = Operator.of(model, likelihood.size)
     # Unlike `jnp.asarray`, this compiles nothing for a new length.
     times, mixtures, defect, error = jax.device_put((series.ts, mixtures, defect, error))

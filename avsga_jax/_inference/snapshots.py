@@ -77,8 +77,8 @@ class Snapshots(OfStates):
 
     def terms(self, model: SDE, resolution: Resolution) -> Terms:
         problem = self._problem(model)
-        propagator, state, _ = resolution.launch(problem, tuning.SNAPSHOT_STEPS)
-        operator, (_, record) = problem.operator, propagator.evolve(state, self.ts)
+        stepper, state, _ = resolution.launch(problem, tuning.SNAPSHOT_STEPS)
+        operator, (_, record) = problem.operator, stepper.evolve(state, self.ts)
 
         def score(time: Array, row: Float[Array, " columns"]) -> tuple[Array, Array]:
             mixture = jax.tree.map(lambda leaf: leaf[time], record.mixture)

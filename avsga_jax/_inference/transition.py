@@ -12,7 +12,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.nn import logsumexp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
@@ -22,20 +21,19 @@ from .._control.stops import Stops
 from .._density.gaussians import Gaussians
 from .._density.start import short_time_gaussian
 from .._ground.tracing import nan_unless, stop_gradient, with_jacobian
-from .._math.quadrature import small_rule
-from .._math.triangular import apply, cholesky, invert_lower, product
+from .._math.quadrature import hermite_rule, small_rule
+from .._math.triangular import apply, cholesky, invert_lower
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
-from .._moving import monitors
+from .._moving import closure, monitors
 from .._moving.initial import Initial, Layout, split_up
 from .._moving.monitors import Symptoms
-from .likelihood import ENGINE, Resolution
+from .likelihood import Resolution
 
 EARLY = 1e-9  # in s: keeps rounding from carrying the last moment past a jump of a drive
 _SOFT = 0.02  # where 1 + βu falls to about this, the map turns, and so covers the whole line
 _TOP = 1 + (1 + _SOFT**2) ** 0.5
 _LEAST_BEND, _MOST_BEND = 1e-5, 0.15  # of β times one standard deviation
-_Moments = tuple[Float[Array, " N"], Float[Array, "N N"]]
 
 
 class Lamperti(NamedTuple):
@@ -209,10 +207,9 @@ def _mixtures(
     initial = Initial.at(operator, s0, first, jnp.ones(()), (ends[-1], ends[-1]))
     initial = initial._replace(stops=_in_log_time(stops, t0, gaps[-1]))
     layout = Layout.of(1, resolution.components, size, tuning.TRANSITION_SPLIT)
-    mixture = split_up(first, jax.tree.map(jnp.asarray, layout), initial.directions, initial.rank)
-    settings = resolution.tolerances, resolution.adjoint, tuning.ROW_STEPS
-    propagator, state = ENGINE.launch(operator, initial, mixture, *settings, monitored=False)
-    _, record = propagator.evolve(state, ends)
+    mixture = split_up(first, layout, initial)
+    stepper = resolution.stepper(operator, initial, tuning.ROW_STEPS)
+    _, record = stepper.evolve(stepper.start(s0, mixture, initial.step), ends)
     return jax.vmap(_scaled)(record.mixture, jnp.exp(ends / 2)), record.symptoms.damped_defect
 
 
@@ -237,32 +234,13 @@ def _closure(
     stops: Stops,
     resolution: Resolution,
 ) -> Gaussians:
-    """One Gaussian, from the origin at t0, after the gap. It is NaN if the solve fails.
-
-    Under Fisher's weight the variational system then reduces to
-
-        ṁ = E f,    Ċ = F C + C Fᵀ + 2 E D,    F = E ∂f/∂x,
-
-    which needs no linear solve, holds at a point too, and is a hundred times cheaper.
-    """
+    """Return one Gaussian, from the origin at t0, after the gap. It is NaN if the solve fails."""
     size, unit = operator.size, _spread(*stop_gradient((operator, t0, gap)))
-    nodes, weights = (np.zeros((1, size)), np.ones(1)) if resolution.exact else small_rule(size)
+    rule = hermite_rule(size, 1) if resolution.exact else small_rule(size)
 
     @jax.jit  # so that diffrax traces it once
-    def rate(span: Any, state: _Moments, _: None) -> _Moments:
-        """In units of the spread. A stage that is no covariance is given no width."""
-        (mean, cov), t = state, t0 + span
-        definite = jnp.all(jnp.diagonal(cholesky(stop_gradient(cov))) > 1e-30)
-        factor = jnp.where(definite, cholesky(jnp.where(definite, cov, jnp.eye(size))), 0)
-
-        def at(z: Array) -> tuple[Array, Array, Array]:
-            slope, drift = with_jacobian(lambda z: operator.drift(t, unit * z) / unit, z)
-            return drift, slope, operator.diffusion(t, unit * z) / jnp.outer(unit, unit)
-
-        values = jax.vmap(at)(mean + apply(factor[None], jnp.asarray(nodes)))
-        drift, slope, diffusion = (jnp.sum(weights * jnp.moveaxis(v, 0, -1), -1) for v in values)
-        half = product(slope[None], cov[None])[0] + diffusion
-        return drift, half + half.T
+    def rate(span: Any, moments: closure.Moments, _: None) -> closure.Moments:
+        return closure.rates(operator, rule, unit, t0 + span, moments)
 
     tolerance = resolution.tolerances.tau / 1000
     controller: Any = diffrax.PIDController(tolerance, tolerance)

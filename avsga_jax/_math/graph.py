@@ -135,7 +135,7 @@ class Graph:
         name, params = equation.primitive.name, equation.params
         on_state = any(node.on_state for node in inputs)
         opened = self._opened == "all" or (on_state and self._opened == "state")
-        is_lookup = name == "jit" and self._opened == "all" and rule_for(equation)
+        is_lookup = name == "jit" and (self._opened == "all" or not on_state) and rule_for(equation)
         if (name in _CALLS and not is_lookup) or (opened and name in _CUSTOM_CALLS):
             body = params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"]
             return self._inline(body, inputs, caller or params.get("name") or "")

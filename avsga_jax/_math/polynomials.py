@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._ground.backend import AnyArray, namespace
+
 Exponent = tuple[int, ...]
 
 _UNROLLED = 10
@@ -47,16 +49,18 @@ def position(exponents: Int[np.ndarray, "*batch N"]) -> Int[np.ndarray, "*batch"
     return before[tails, np.arange(variables)].sum(axis=-1)
 
 
-def pick(array: Float[Array, "..."], indices: Int[np.ndarray, "..."], axis: int = 0) -> Array:
+def pick(array: AnyArray, indices: Int[np.ndarray, "..."], axis: int = 0) -> AnyArray:
     """Index one axis with a static table, in a single operation."""
-    return jnp.take(array, indices, axis=axis, mode="clip")
+    return array.take(indices, axis=axis, mode="clip")
 
 
-def contract(terms: Float[Array, "S ..."]) -> Float[Array, "..."]:
-    """The sum over the first axis. Written out, a short one fuses with its neighbours."""
-    if not 0 < len(terms) <= _UNROLLED:
-        return jnp.sum(terms, axis=0)
-    first, *rest = jnp.unstack(terms)
+def contract(terms: AnyArray, axis: int = 0) -> AnyArray:
+    """Return the sum over an axis. Written out for XLA, a short one fuses with its neighbours."""
+    if terms.shape[axis] == 1:
+        return terms.squeeze(axis)
+    if isinstance(terms, np.ndarray) or not 0 < terms.shape[axis] <= _UNROLLED:
+        return terms.sum(axis=axis)
+    first, *rest = jnp.unstack(terms, axis=axis)
     return sum(rest, first)
 
 
@@ -69,33 +73,66 @@ class SparseMap(NamedTuple):
     weights: Float[np.ndarray, " entries"]
 
     def __call__(self, vectors: Float[Array, "columns K"]) -> Float[Array, "K rows"]:
+        if self.length * len(vectors) < 10_000:  # XLA compiles nothing for a product
+            dense = np.zeros((len(vectors), self.length))
+            np.add.at(dense, (self.columns, self.rows), self.weights)
+            return jax.lax.optimization_barrier(vectors.T) @ dense
         terms = self.weights[:, None] * pick(vectors, self.columns)
         return jax.ops.segment_sum(terms, self.rows, self.length).T
 
 
-def pad(polynomial: Float[Array, "*stack P K"], length: int) -> Float[Array, "*stack Q K"]:
+def pad(polynomial: Float[AnyArray, "*stack P K"], length: int) -> Float[AnyArray, "*stack Q K"]:
     missing = length - polynomial.shape[-2]
-    if missing == 0:
-        return polynomial
-    return jnp.pad(polynomial, [(0, 0)] * (polynomial.ndim - 2) + [(0, missing), (0, 0)])
+    widths = [(0, 0)] * (polynomial.ndim - 2) + [(0, missing), (0, 0)]
+    return namespace(polynomial).pad(polynomial, widths) if missing else polynomial
 
 
-def add(*polynomials: Float[Array, "_ K"]) -> Float[Array, "P K"]:
+def add(*polynomials: Float[AnyArray, "_ _"]) -> Float[AnyArray, "P K"]:
     length = max(len(polynomial) for polynomial in polynomials)
     first, *rest = (pad(polynomial, length) for polynomial in polynomials)
     return sum(rest, first)
 
 
 def multiply(
-    a: Float[Array, "*#stack P K"], b: Float[Array, "*#stack Q K"], variables: int
-) -> Float[Array, "*stack R K"]:
+    a: Float[AnyArray, "*#stack P #K"], b: Float[AnyArray, "*#stack Q #K"], variables: int
+) -> Float[AnyArray, "*stack R K"]:
     if 1 in (a.shape[-2], b.shape[-2]):
         return a * b
-    low, high = degree_of(a.shape[-2], variables), degree_of(b.shape[-2], variables)
-    places = position(monomials(variables, low)[:, None] + monomials(variables, high))
-    terms = a[..., :, None, :] * b[..., None, :, :]
-    shape = (*terms.shape[:-3], count_monomials(variables, low + high), terms.shape[-1])
-    return jnp.zeros(shape).at[..., places, :].add(terms, mode="promise_in_bounds")
+    left, right, real = _pairs(a.shape[-2], b.shape[-2], variables)
+    return (pick(a, left, axis=-2) * pick(b, right, axis=-2) * real[..., None]).sum(axis=-3)
+
+
+@cache
+def _pairs(left: int, right: int, variables: int) -> Int[np.ndarray, "3 slots R"]:
+    """Return the coefficients of two polynomials that meet in each one of their product.
+
+    The third table is 0 in the slots that are left over. Gathering is one kernel for XLA.
+    """
+    low, high = degree_of(left, variables), degree_of(right, variables)
+    places = position(monomials(variables, low)[:, None] + monomials(variables, high)).ravel()
+    order = np.argsort(places)
+    slots = np.arange(len(order)) - np.searchsorted(places[order], places[order])
+    tables = np.zeros((3, slots.max() + 1, places.max() + 1), int)
+    tables[:, slots, places[order]] = *np.divmod(order, right), np.ones_like(order)
+    return tables
+
+
+def powers(x: Float[AnyArray, "N Z K"], degree: int, variables: int) -> Float[AnyArray, "P Q K"]:
+    """Return every monomial up to a degree of N polynomials in `variables`, or of N numbers."""
+    xp, levels = namespace(x), [np.ones((1, 1, x.shape[2])), x]
+    for d in range(2, degree + 1):
+        first, rest = lowered(len(x), d)
+        levels.append(multiply(pick(x, first), pick(levels[-1], rest), variables))
+    return xp.concatenate([pad(level, levels[degree].shape[1]) for level in levels[: degree + 1]])
+
+
+@cache
+def lowered(variables: int, degree: int) -> tuple[Int[np.ndarray, " P"], Int[np.ndarray, " P"]]:
+    """Return for each monomial of a degree its first variable, and the rest in the degree below."""
+    level = monomials(variables, degree)[count_monomials(variables, degree - 1) :]
+    first = np.argmax(level > 0, axis=1)
+    rest = position(level - np.eye(variables, dtype=int)[first])
+    return first, rest - count_monomials(variables, degree - 2)
 
 
 def derivatives(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._ground.backend import LARGE, AnyArray, quietly, to_host
-from .._ground.batches import chunks, round_length
+from .._ground.batches import chunks, extended, round_length
 from .._ground.checks import float_type, is_traced
 from .graph import Graph, Node, ancestors, evaluate
 from .numpy_rules import Rule
@@ -69,11 +69,14 @@ class Vectorised:
         return [value[..., None, None] for value in values]
 
     def _run_compiled(self, ts: np.ndarray, xs: np.ndarray) -> list[np.ndarray]:
-        """The points are padded, so that lattices of about one size share a program."""
-        count = xs.shape[-1]
-        padded = xs.take(chunks(count, round_length(max(count, 256)))[0], axis=-1)
-        outputs = to_host(_compiled(self._function, self._owner, ts, padded))
-        return [each[..., :count] for each in outputs]
+        """The points, or else many times, are padded, so that similar sizes share a program."""
+        times, count = len(ts), xs.shape[-1]
+        if times > 16 and xs.ndim == 2 and count == 1:
+            ts = extended(ts, round_length(max(times, 4096)))
+        else:
+            xs = xs.take(chunks(count, round_length(max(count, 256)))[0], axis=-1)
+        outputs = to_host(_compiled(self._function, self._owner, ts, xs))
+        return [each[..., :times, :count] for each in outputs]
 
 
 def _mapped(function: Callable[..., Any], owner: Any, ts: AnyArray, xs: AnyArray) -> Any:

@@ -62,6 +62,8 @@ class Coordinates:
     def _each(self, rule: Callable[..., AnyArray], points: AnyArray) -> AnyArray:
         xp = namespace(points)
         points = xp.asarray(points)
+        if len(set(self.bounds)) == 1:  # one formula for all, however many they are
+            return rule(xp, points, *self.bounds[0])
         return xp.stack([rule(xp, points[..., i], *ends) for i, ends in enumerate(self.bounds)], -1)
 
 

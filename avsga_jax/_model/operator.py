@@ -21,7 +21,6 @@ from jaxtyping import Array, Bool, Float
 from .._ground.backend import AnyArray, namespace
 from .._ground.tracing import with_jacobian
 from .._math.graph import Graph
-from .._math.polynomials import contract
 from .._math.vectorised import Vectorised
 from . import sde
 from .coordinates import Coordinates, Frame, outwards
@@ -157,28 +156,24 @@ class Operator(eqx.Module):
 
     def effective_drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
         """`f − ∇·D`. Where there is no current it is `D ∇log P`."""
-        if self.additive:
-            return self.drift(t, y)
-        return self.drift(t, y) - jnp.einsum("ijj->i", jax.jacfwd(self.diffusion, 1)(t, y))
+        return self.drift(t, y) if self.additive else self.drift(t, y) - self._divergence(t, y)
 
-    @eqx.filter_jit
+    def _divergence(self, t: Array, y: Array) -> Float[Array, " N"]:
+        """Return `∂ⱼDᵢⱼ` by the product rule on g, which is far cheaper than all slopes of D."""
+        slopes, g = with_jacobian(lambda y: self._noise(t, y), y)
+        if g.ndim == 1:
+            return g * (slopes * np.eye(self.size)).sum(axis=1)
+        along = jnp.unstack(slopes, axis=2)
+        spreads = sum(slope[j] for j, slope in enumerate(along))
+        return sum((slope * g[j] for j, slope in enumerate(along)), g * spreads).sum(axis=1) / 2
+
     def coefficients(
-        self, t: Float[Array, ""], points: Float[Array, "N P"]
-    ) -> tuple[Float[Array, " P"], Float[Array, "N P"], Float[Array, "N N #P"]]:
-        """c, v and D at each point."""
-
-        def flux(x: Array) -> tuple[Array, tuple[Array, Array | None]]:
-            drift = self.drift(t, x)
-            if self.additive:
-                return -drift, (-drift, None)
-            slopes, diffusion = with_jacobian(lambda x: self.diffusion(t, x), x)
-            slope = jnp.trace(slopes, axis1=1, axis2=2)
-            return slope - drift, (2 * slope - drift, diffusion)
-
-        jacobian, (v, diffusion) = jax.vmap(jax.jacfwd(flux, has_aux=True), 1, -1)(points)
-        if diffusion is None:
-            diffusion = self.diffusion(t, points[:, 0])[..., None]
-        return contract(jnp.diagonal(jacobian).T), v, diffusion
+        self, t: Float[AnyArray, ""], points: Float[AnyArray, "N P"]
+    ) -> tuple[Float[AnyArray, " #P"], Float[AnyArray, "N _"], Float[AnyArray, "N N #P"]]:
+        """Return c, v and D at each point."""
+        fields = Vectorised(_coefficients, self, self.size)(t.reshape(1), points)
+        c, v, diffusion = (each[..., 0, :] for each in fields)
+        return c, v, diffusion[..., :1] if self.additive else diffusion
 
     def in_user_variables(self) -> Self:
         """Return the operator with x itself for y, and no ends."""
@@ -204,6 +199,17 @@ class Operator(eqx.Module):
 
 def _drift_and_noise(operator: Operator, t: Array, y: Array) -> tuple[Array, Array]:
     return operator.drift(t, y), operator.noise(t, y)
+
+
+@eqx.filter_jit  # so that a program traces it once
+def _coefficients(operator: Operator, t: Array, y: Array) -> tuple[Array, Array, Array]:
+    def flux(x: Array) -> tuple[Array, Array]:
+        drift = operator.drift(t, x)
+        spread = 0 if operator.additive else operator._divergence(t, x)
+        return spread - drift, 2 * spread - drift
+
+    jacobian, v = jax.jacfwd(flux, has_aux=True)(y)
+    return jnp.trace(jacobian), v, operator.diffusion(t, y)
 
 
 def _frame(operator: Operator, t: Array, _: Array) -> Frame:

@@ -7,8 +7,8 @@ can change: it is static data, shared by all models of one structure.
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any
+from functools import cache, cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import Polynomial
 
+from .._ground.backend import AnyArray, namespace
 from .._math.graph import Graph, Node, evaluate
-from .._math.polynomials import add, multiply
+from .._math.polynomials import add, count_monomials, multiply, pad
 from .operator import Operator
 from .rational_algebra import (
     Coefficient,
@@ -33,33 +34,23 @@ from .rational_algebra import (
 from .rational_reader import Terms, read_terms
 
 
-class Coefficients:
-    """The value of any scale, given the graph's arguments. Each is computed once."""
+class Degrees(NamedTuple):
+    """All that a program needs to know of a rational model."""
 
-    def __init__(self, arguments: dict[Node, Any]) -> None:
-        self._arrays = arguments
-        self._numbers: dict[Coefficient, Any] = {}
-
-    def __call__(self, scale: Hashable) -> Any:
-        if isinstance(scale, Node):
-            return evaluate(scale, self._arrays)
-        if not isinstance(scale, Coefficient):
-            return scale
-        if scale not in self._numbers:
-            self._numbers[scale] = scale.function(*map(self, scale.arguments))
-        return self._numbers[scale]
+    weight: int  # of H
+    flow: int  # of the factors of ∂ᵢ in H·L; those of 1 and of ∂ᵢ∂ⱼ have one less
 
 
 @dataclass(frozen=True, eq=False)
 class RationalForm:
     weight: Term  # H
     terms: tuple[Term, ...]  # H times the factors of 1, ∂ᵢ, and ∂ᵢ∂ⱼ in `tril_indices` order
-    is_linear: bool
+    degrees: Degrees
     arguments: Sequence[Node]  # the time, then the arrays of the operator
 
     @staticmethod
     def of(operator: Operator) -> "RationalForm":
-        """The form of a model, or `NotRational`. Either is remembered by structure."""
+        """Return the form of a model, or raise `NotRational`. Either is remembered by structure."""
         if not operator.coordinates.is_identity:
             raise NotRational("has a bounded variable (a domain)")
         leaves, tree = jax.tree.flatten(operator)
@@ -77,10 +68,62 @@ class RationalForm:
         """Whether the formula alone shows that H vanishes somewhere, whatever the parameters."""
         return any(map(_must_vanish, self.weight.powers))
 
-    def coefficients(self, operator: Operator, t: Float[Array, ""]) -> Coefficients:
-        """The numbers that go into the form at one time."""
+    @cached_property
+    def scales(self) -> list[Coefficient]:
+        """The numbers in the formulas that depend on the time or on parameters."""
+        terms = [self.weight, *self.terms]
+        sums: set[Factor] = set()
+        for term in terms:  # the list grows as brackets are opened
+            fresh = [each for each in term.powers if isinstance(each, Sum) and each not in sums]
+            sums.update(fresh)
+            terms.extend(inner for each in fresh for inner in each.terms)
+        return list(dict.fromkeys(t.scale for t in terms if isinstance(t.scale, Coefficient)))
+
+    def values(self, operator: Operator, t: Float[Array, ""], _: Any = None) -> tuple[Array, ...]:
+        """Return the values of the `scales` at one time."""
         arrays = [jnp.asarray(t, float), *filter(eqx.is_array, jax.tree.leaves(operator))]
-        return Coefficients(dict(zip(self.arguments, arrays, strict=True)))
+        nodes = dict(zip(self.arguments, arrays, strict=True))
+
+        @cache
+        def value(scale: Hashable) -> Any:
+            if isinstance(scale, Coefficient):
+                return scale.function(*map(value, scale.arguments))
+            return evaluate(scale, nodes) if isinstance(scale, Node) else scale
+
+        return tuple(jnp.asarray(value(scale), float) for scale in self.scales)
+
+    def expand(
+        self, values: Sequence[AnyArray], state: Float[AnyArray, "N Z #K"], count: int | None = None
+    ) -> Float[AnyArray, "terms P K"]:
+        """Return H and the terms as polynomials in z, given the state as such. Or the first few.
+
+        The model's own arithmetic is done on polynomials in z, so `x − 3000` cancels before it is
+        squared. With no z at all this evaluates the terms.
+        """
+        xp, variables = namespace(values, state), state.shape[1] - 1
+        scales = dict(zip(self.scales, values, strict=True))
+
+        def scaled(term: Term) -> AnyArray:
+            return scales.get(term.scale, term.scale) * product(Term(1.0, term.powers))  # type: ignore[arg-type]
+
+        @cache
+        def product(term: Term) -> AnyArray:
+            match list(term.powers.items()):
+                case []:
+                    return np.ones((1, 1))
+                case [(Variable() as variable, 1)]:
+                    return state[variable.index]
+                case [(Sum() as bracket, 1)]:
+                    return add(*map(scaled, bracket.terms))
+                case [(factor, power)]:
+                    part = Term(1.0, {factor: power // 2})
+                case [*_, (factor, power)]:
+                    part = Term(1.0, {factor: power})
+            return multiply(product(term / part), product(part), variables)
+
+        length = count_monomials(variables, self.degrees.flow)
+        parts = (pad(scaled(term), length) for term in [self.weight, *self.terms][:count])
+        return xp.stack(xp.broadcast_arrays(*parts, state[0, :1])[:-1])
 
 
 @lru_cache(maxsize=256)
@@ -118,52 +161,10 @@ def _clear_denominators(
         ),
     ]
     weight = common_denominator(terms)
-    is_linear = (
-        not weight.powers
-        and all(term.degree <= 1 for term in drift)
-        and all(term.degree == 0 for term in diffusion.flat)
-    )
-    return RationalForm(weight, tuple(weight * term for term in terms), is_linear, arguments)
-
-
-class Expansion:
-    """Polynomial terms as coefficients in z, where `x = centre + frame · z`, for K frames at once.
-
-    The model's own arithmetic is done on polynomials in z, so `x − 3000` cancels before it is
-    squared. With no z at all this evaluates the terms at the centres.
-    """
-
-    def __init__(
-        self,
-        coefficients: Coefficients,
-        centres: Float[Array, "N K"],
-        frames: Float[Array, "N Z K"],
-    ) -> None:
-        self._coefficients = coefficients
-        self._state = jnp.concatenate([centres[:, None], frames], axis=1)
-        self._variables = frames.shape[1]
-        self._products: dict[Term, Array] = {Term(1.0): jnp.ones_like(centres[:1])}
-
-    def __call__(self, term: Term) -> Float[Array, "P K"]:
-        product = self._product(Term(1.0, term.powers))
-        return product if term.scale == 1 else self._coefficients(term.scale) * product
-
-    def _product(self, term: Term) -> Array:
-        if term not in self._products:
-            self._products[term] = self._multiply_out(term)
-        return self._products[term]
-
-    def _multiply_out(self, term: Term) -> Array:
-        match list(term.powers.items()):
-            case [(Variable() as variable, 1)]:
-                return self._state[variable.index]
-            case [(Sum() as bracket, 1)]:
-                return add(*map(self, bracket.terms))
-            case [(factor, power)]:
-                part = Term(1.0, {factor: power // 2})
-            case [*_, (factor, power)]:
-                part = Term(1.0, {factor: power})
-        return multiply(self._product(term / part), self._product(part), self._variables)
+    terms = [weight * term for term in terms]
+    flows = [term.degree + (not 1 <= i <= size) for i, term in enumerate(terms)]
+    degrees = Degrees(weight.degree, max(*flows, weight.degree + 1))  # a frame's flow is linear
+    return RationalForm(weight, tuple(terms), degrees, arguments)
 
 
 def _must_vanish(factor: Factor) -> bool:

@@ -4,37 +4,41 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Self
 
-import diffrax
-import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from .._control import tuning
+from .._control.adjoint import Adjoint
 from .._control.engine import Densities, Engine, Problem, Solved, moment_gaps
 from .._control.pace import UNLIMITED, State
 from .._control.refine import Attempt, refine
 from .._control.results import RESULTS, Result, first_of
 from .._density import lattice
 from .._density.gaussians import Gaussians
-from .._density.start import Start
+from .._density.start import Start, carry_over
+from .._ground.backend import namespace
 from .._ground.checks import is_traced
+from .._ground.devices import idle_cores, is_accelerated
 from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
-from .._ground.tracing import nan_gradients
-from .._math.quadrature import DENSE
+from .._ground.tracing import nan_gradients, stop_gradient
+from .._math.quadrature import DENSE, collocation_length
 from .._model.operator import Operator
+from .._model.rational import RationalForm
 from .._model.rational_algebra import NotRational
-from . import monitors, stationary
-from .collocation import Assembler, Collocation, count_points
-from .cubature import Cubature, distance, distances
+from . import closure, monitors, stationary
+from .collocation import Assembler, Collocation
+from .cubature import Cubature, distance
 from .initial import Initial
 from .kramers import kramers_error
 from .moments import Moments
-from .propagator import Diagnostics, Propagator, Tolerances
-from .reseed import FEWEST, reseed_if, reseed_together
+from .propagator import BLOWN_UP, LONG_STEPS, SMOOTH_STEPS, Propagator, Tolerances
+from .reseed import FEWEST
+from .stepping import Stepper
 from .system import block_size
 
+_SIZES = (2, 3, 4, 6, 8, 12, 20, 32, 48, 72, 108, 160)  # 1.5 apart: nearer ones agree by chance
+_CHEAP = 1e11  # operations, which take a few seconds
 # Times the gap between two sizes' moments. Where the tails decide them, each size adds only a part
 # of what both lack.
 _TAIL_FACTOR = 1.5
@@ -45,11 +49,7 @@ class Moving(Engine):
     """A mixture whose weights, means and covariances all follow the variational principle."""
 
     assembler: type[Assembler]
-    # For likelihoods: a weight that fits the logarithm of the density, and no reseeding, which
-    # would make the answer discontinuous in the parameters.
-    for_tails: bool = False
     provisional: bool = False  # collocation may take over
-    in_lockstep: bool = False  # with a sweep's other members
 
     @classmethod
     def of(cls, method: str, operator: Operator) -> Self:
@@ -60,7 +60,7 @@ class Moving(Engine):
             return cls(Collocation)
         try:
             moments = Moments.of(operator)
-            if moments.form.has_pole:
+            if RationalForm.of(operator).has_pole:
                 raise NotRational("has a denominator that vanishes (a real pole)")
         except NotRational as reason:
             if method == "auto":
@@ -72,35 +72,30 @@ class Moving(Engine):
         if method == "moments":
             return cls(Moments)
         # Gene's H has degree 4. At degree 8, H² is so uneven that one well counts for nothing.
-        steep = moments.form.weight.degree > 4
+        steep = moments.polynomials.degrees.weight > 4
         if steep or moments.cost(16) > 3 * Collocation.cost_in(operator.size, 16):
             return cls(Collocation)
-        return cls(Moments, provisional=not moments.form.is_linear)
+        return cls(Moments, provisional=not operator.is_linear)
 
-    def launch(
+    def propagator(
         self,
         operator: Operator,
-        initial: Initial,
-        mixture: Gaussians,
+        cubature: Cubature,
+        count: int,
         tolerances: Tolerances,
-        adjoint: diffrax.AbstractAdjoint | None = None,
-        budget: int = UNLIMITED,
-        *,
-        monitored: bool = True,
-    ) -> tuple[Propagator, State]:
-        """The propagator, and its first state. `mixture` is the start at the wanted size."""
-        cubature = initial.cubature.for_tails() if self.for_tails else initial.cubature
-        reseeds = not self.for_tails and len(mixture.log_weights) >= FEWEST
-        propagator = Propagator(
-            *(initial.stops, np.int64(budget), adjoint),
-            collocation=Collocation(operator, cubature),
-            tolerances=tolerances,
-            assembler=self.assembler,
-            provisional=self.provisional,
-            monitors=monitors.of(operator, jumps=not self.assembler.exact) if monitored else (),
-            reseed=(reseed_together if self.in_lockstep else reseed_if) if reseeds else None,
+        adjoint: Adjoint,
+    ) -> Propagator:
+        """Return the propagator of `count` components, with the monitors that it needs."""
+        collocation = Collocation(operator, cubature)
+        return Propagator(
+            collocation,
+            tolerances,
+            adjoint,
+            self.assembler,
+            monitors.of(operator, jumps=not self.assembler.exact),
+            provisional=self.provisional and self.assembler.beside(collocation).is_weighted,
+            reseeds=count >= FEWEST,
         )
-        return propagator, _first_state(initial.t, mixture, initial.step)
 
     def run(
         self,
@@ -108,9 +103,9 @@ class Moving(Engine):
         tol: float,
         bar: Progress | None,
         problem: Problem,
-        adjoint: diffrax.AbstractAdjoint | None,
+        adjoint: Adjoint,
     ) -> Solved:
-        steps = tuning.SMOOTH_STEPS if tol < tuning.LOOSE_TOL else tuning.LONG_STEPS
+        steps = SMOOTH_STEPS if tol < 0.03 else LONG_STEPS
         tolerances = Tolerances.of(tol / tuning.FIXED_SHARE, steps)
         return self._run(problem, components, tolerances, adjoint, UNLIMITED, bar)[0]
 
@@ -155,7 +150,7 @@ class Moving(Engine):
                 elif coarse is None:
                     error += 2.0
                 else:
-                    error += float(_distance(mixture, coarse.value.mixtures, cubature))
+                    error += float(distance(mixture, coarse.value.mixtures, cubature))
                     moments = _TAIL_FACTOR * moment_gaps(operator, fine, coarse)
                 coarse = fine
                 yield fine._replace(result=blame, error=error, moment_error=moments)
@@ -164,29 +159,33 @@ class Moving(Engine):
 
     def memory(self, size: int, components: int) -> tuple[float, float]:
         n = components * block_size(size)
-        return 8.0 * n * (8 * count_points(size, components) + 12 * n), 16.0 * n
+        return 8.0 * n * (8 * components * collocation_length(size) + 12 * n), 16.0 * n
 
     def _run(
         self,
         problem: Problem,
         components: int,
         tolerances: Tolerances,
-        adjoint: diffrax.AbstractAdjoint | None,
+        adjoint: Adjoint,
         budget: int,
         bar: Progress | None,
     ) -> tuple[Solved, State]:
         operator, initial = problem.operator, Initial.of(problem, tolerances.tau)
         mixture, misfit = initial.resized(problem, components, tolerances.epsilon, tolerances.tau)
-        propagator, state = self.launch(operator, initial, mixture, tolerances, adjoint, budget)
+        propagator = self.propagator(operator, initial.cubature, components, tolerances, adjoint)
+        stepper = Stepper(propagator, initial.stops, np.int64(budget))
         if bar is not None:
             bar.show(components=components)
-        state, record = propagator.evolve(state, problem.ts, bar)
+            bar.update(-bar.n)
+        state, record = stepper.evolve(
+            stepper.start(initial.t, mixture, initial.step), problem.ts, bar
+        )
         mixtures, details = problem.with_point(record.mixture), {"components": components}
         symptoms, result = state.diagnostics.symptoms, state.result
         if is_traced(state):
             mixtures = nan_gradients(mixtures, problem)
         elif RESULTS[result].error:
-            result, where = _diagnose(problem, propagator, state)
+            result, where = _diagnose(problem, propagator.collocation, state)
             details |= where
         result = first_of(
             ((result != Result.OK) & (symptoms.wall > 0), Result.WALL),
@@ -195,7 +194,9 @@ class Moving(Engine):
         )
         details |= {"damped_defect": record.damped_defect}
         error = record.symptoms.undetected + (misfit + tolerances.tau)
-        densities = Densities(mixtures, self.assembler.name, record.defect)
+        xp, times = namespace(problem, record), stop_gradient((initial.t, problem.ts))
+        gaps, defects = xp.diff(xp.append(*times)), xp.diff(record.integrated_defect, prepend=0)
+        densities = Densities(mixtures, self.assembler.name, defects / xp.where(gaps > 0, gaps, 1))
         return Attempt(densities, result, error, details, state.result == Result.OK), state
 
     def _attempts(
@@ -210,18 +211,23 @@ class Moving(Engine):
         sizes = [exact] * 4 if exact else _sizes(operator.size, rank, tol, fewest, bar)
         level, steps, farthest = 0, 0, 0.0  # of the sizes that finished, and that were given up
         coarse, hidden = None, np.inf
+        speed = 2e12 if is_accelerated() else 1e10 * idle_cores()  # at best, in operations a second
         if reference:  # otherwise the first size is only there to check the second
             sizes, level = sizes[1:], 1
-        for count in sizes[:2]:
-            self.check_size(operator.size, count, len(problem.ts))
+        if operator.size > 2 and not exact and (coarse := _one_gaussian(problem, initial, bar)):
+            yield coarse
+        else:
+            self.check_size(operator.size, sizes[1 - bool(reference)], len(problem.ts))
         while sizes:
             count, *sizes = sizes
             step, saved = self.memory(operator.size, count)
-            if not fits_in_memory(step + len(problem.ts) * saved):
+            cost = _step_cost(assembler, operator.size, count)
+            hopeless = coarse is not None and max(steps, 50) * cost > speed * bar.seconds_left
+            if hopeless or not fits_in_memory(step + len(problem.ts) * saved):
                 return
-            # A size that cannot meet tol is left early, unless it is dear: a few seconds or more.
-            cheap = steps * _step_cost(assembler, count) < 1e11
-            limit = 500 * tol if cheap and len(sizes) > 1 else tuning.BLOWN_UP
+            # A size that cannot meet tol is left early, unless it is dear or may be the only one.
+            cheap, only = steps * cost < _CHEAP, operator.size > 2 and not level
+            limit = 500 * tol if cheap and len(sizes) > 1 and not only else BLOWN_UP
             budget = 20 * steps + 2000 if steps else UNLIMITED
             fine, state = self._run(problem, count, _at_level(tol, level, limit), None, budget, bar)
             reached = float(state.t - problem.t0)
@@ -249,28 +255,38 @@ class Moving(Engine):
             if last or doomed or state.result in (Result.BAD_START, Result.BLOWN_UP):
                 return
             if cheap and not exact:
-                sizes = _skip(sizes, count, float(symptoms.damped_defect) / tol, rank)
+                # The error is about a tenth of the damped defect, and falls no faster than this.
+                growth = (symptoms.damped_defect / tol / 10) ** (min(rank, 3) / 5)
+                wanted = count * min(growth, (3 * _CHEAP / (cost * max(steps, 1))) ** (1 / 3))
+                sizes = sizes[
+                    max(min(sum(each <= wanted for each in sizes) - 1, len(sizes) - 2), 0) :
+                ]
 
 
 _WEIGHT_FAULTS = Result.WEIGHT, Result.STALLED, Result.OUT_OF_STEPS  # which collocation may cure
-_distance = eqx.filter_jit(distance)
 
 
-@jax.jit
-def _first_state(t: Array, mixture: Gaussians, step: Array) -> State:
-    return State.at(t, mixture, Diagnostics.fresh(), step)
-
-
-def _diagnose(problem: Problem, propagator: Propagator, state: State) -> tuple[Result, dict]:
+def _diagnose(problem: Problem, collocation: Collocation, state: State) -> tuple[Result, dict]:
     """Look at the model where a plain run failed, which would not be worth compiling into all."""
     result, details = problem.failure(state)
     if state.result in (Result.BAD_START, Result.OUT_OF_STEPS):
         return result, details
-    points, target, _ = propagator.collocation.sample(state.t + 10 * state.pace.step, state.y)
+    sample = collocation.sample(state.t + 10 * state.pace.step, state.y)
+    points, target = sample.points, sample.target
     if np.isfinite(target).all():
         return result, details
     where = problem.operator.describe(state.t, points.x[:, np.argmin(np.isfinite(target))])
     return Result.NOT_FINITE, details | {"where": where}
+
+
+def _one_gaussian(problem: Problem, initial: Initial, bar: Progress) -> Solved | None:
+    """Return the answer of last resort, which compiles nothing, with the largest error."""
+    operator, ts = problem.operator, problem.ts
+    start = carry_over(initial.mixture.rough(), problem.start_coordinates, operator.coordinates)
+    if (found := closure.solve(operator, start, initial.t, ts, initial.stops, bar)) is None:
+        return None
+    densities = Densities(problem.with_point(found), Collocation.name, np.full(len(ts), np.nan))
+    return Attempt(densities, Result.OK, np.where(problem.is_point, 0, 2.0), {"components": 1})
 
 
 def _with_escapes(
@@ -305,7 +321,7 @@ def _compared(
         gaps = own + moment_gaps(problem, fine, reference)
         moments = gaps if moments is None else np.where(own > 0, np.minimum(gaps, moments), gaps)
     elif coarse is not None:
-        error = distances(mixtures, coarse.value.mixtures, cubature)
+        error = distance(mixtures, coarse.value.mixtures, cubature)
         error = np.maximum(error, tuning.LEAST_ERROR_PER_DEFECT * fine.details["damped_defect"])
         error = np.minimum(error + np.asarray(fine.error), 2.0)
     else:
@@ -313,30 +329,25 @@ def _compared(
     return fine._replace(error=np.where(problem.is_point, 0, error), moment_error=moments)
 
 
-def _at_level(tol: float, level: int, most_defect: float = tuning.BLOWN_UP) -> Tolerances:
-    share = tuning.SHARES[min(level, len(tuning.SHARES) - 1)]
-    return Tolerances.of(tol / share, tuning.LONG_STEPS, most_defect)
+def _at_level(tol: float, level: int, most_defect: float = BLOWN_UP) -> Tolerances:
+    share = (8, 30, 60, 100)[min(level, 3)]  # tol/τ rises, or two sizes would share an error
+    return Tolerances.of(tol / share, LONG_STEPS, most_defect)
 
 
 def _sizes(size: int, rank: int, tol: float, fewest: float, bar: Progress) -> list[int]:
     """Those that fit in `size` variables: at least two, and from the first that has a chance."""
     most = 5000 if bar.is_timed else 1400  # unknowns, whose cube a step costs
-    sizes = [count for count in tuning.SIZES if count * block_size(size) <= most]
+    sizes = [count for count in _SIZES if count * block_size(size) <= most]
     if len(sizes) < 2:
         return [1, 2]
     usual = 12 if rank > 1 else 8 if size <= DENSE else 6  # the first with a chance at tol = 1e-3
-    least = max(fewest, usual * (0.5 if tol >= 3e-2 else 1.5 if tol < 3e-5 else 1))
+    wanted = usual * (0.5 if tol >= 3e-2 else 1.5 if tol < 3e-5 else 1)
+    # The first must finish in seconds, so that there is an answer.
+    quick = (3e7 / Collocation.cost_in(size, 1)) ** (1 / 3) if size > DENSE else np.inf
+    least = max(fewest, min(wanted, quick))
     return sizes[min(sum(count < least for count in sizes), len(sizes) - 2) :]
 
 
-def _skip(sizes: list[int], count: int, damped_defect: float, rank: int) -> list[int]:
-    """Without the sizes that the damped defect at `count`, in units of tol, rules out."""
-    # The error is a tenth of it as a rule, and falls no faster than this power of the size.
-    wanted = count * (damped_defect / 10) ** (min(rank, 3) / 5)
-    return sizes[max(min(sum(each <= wanted for each in sizes) - 1, len(sizes) - 2), 0) :]
-
-
-def _step_cost(assembler: Assembler, components: int) -> float:
-    size = assembler.operator.size
+def _step_cost(assembler: Assembler, size: int, components: int) -> float:
     sample = Collocation.cost_in(size, components)
     return 2.5 * assembler.cost(components) + sample + 4 * (components * block_size(size)) ** 3

@@ -2,30 +2,30 @@
 
 import math
 from functools import cache, partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._control import tuning
 from .._control.engine import Problem
-from .._control.stops import Stops, stops_of
-from .._density.gaussians import Gaussians, merged_with, put
+from .._control.stops import Stops, Time, stops_of
+from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture, Lattice
 from .._density.mixture import fit_mixture
 from .._density.start import carry_over
-from .._ground.checks import as_floats, is_traced
+from .._ground.backend import AnyArray, namespace, scan, to_host
+from .._ground.host import run_once
 from .._ground.tracing import stop_gradient
-from .._math.quadrature import DENSE
-from .._math.triangular import invert_lower
+from .._math.triangular import cholesky, invert_lower
+from .._math.vectorised import Vectorised
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
 from .cubature import Cubature, Points, align, fit, surplus
+from .merging import merged_with, put
 
-_ROUNDING = 1e-20
+_MOST_DIRECTIONS = 4  # along which a start is split; more leave under two pieces along each
 
 
 class Split(NamedTuple):
@@ -79,7 +79,7 @@ def _split_line(count: int, error: float) -> tuple[Float[np.ndarray, " K"], ...]
     """Weights, centres and widths of the narrowest evenly spaced pieces that are within `error`."""
     if count == 1:
         return np.ones(1), np.zeros(1), np.ones(1)
-    narrow, wide = tuning.NARROWEST_PIECE, 1.0
+    narrow, wide = 0.45, 1.0  # overlap makes a mixture flexible, so narrower pieces gain nothing
     for _ in range(12):
         width = (narrow + wide) / 2
         if _best_spacing(count, width)[0] <= error:
@@ -112,96 +112,88 @@ def _best_spacing(
 class Initial(NamedTuple):
     """What a run needs of its start, whatever its size."""
 
-    t: Float[Array, ""]
+    t: Time
     mixture: AnyMixture  # in the start's own coordinates
-    step: Float[Array, ""]
-    directions: Float[Array, "N N"]
-    rank: Int[Array, ""]
-    cubature: Cubature
+    step: Time
+    directions: Float[AnyArray, "N N"]
+    rank: Int[AnyArray, ""]
     stops: Stops
 
     @classmethod
     def at(
-        cls,
-        operator: Operator,
-        t: Array,
-        mixture: Gaussians,
-        step: Array,
-        span: tuple[Array, Array],
+        cls, operator: Operator, t: Time, mixture: Gaussians, step: Time, span: tuple[Time, Time]
     ) -> Self:
-        """With the directions in which the model is non-linear at times within the span."""
-        directions, rank = _nonlinear_directions(operator, mixture, *span)
-        return cls(t, mixture, step, directions, rank, Cubature.of(directions, rank), Stops())
+        """Return it with the directions in which the model is non-linear within the span."""
+        found = _nonlinear_directions(*stop_gradient((operator, mixture, *span)))
+        return cls(t, mixture, step, *found, Stops())
 
     @staticmethod
-    def of(problem: Problem, tau: ArrayLike) -> "Initial":
-        initial = _initial(problem.outline(), as_floats(tau, "tau"))
-        if problem.operator.size <= DENSE or is_traced(initial):
-            return initial
-        return initial._replace(cubature=initial.cubature.trimmed())
+    def of(problem: Problem, tau: Any) -> "Initial":
+        return run_once(0, _initial, problem, tau + np.zeros(()))
+
+    @property
+    def cubature(self) -> Cubature:
+        return Cubature.of(self.directions, self.rank)
 
     def resized(
         self, problem: Problem, components: int, epsilon: Any, error: Any
-    ) -> tuple[Gaussians, Float[Array, ""]]:
-        """The start in this many components, split within `error`, and any further misfit."""
+    ) -> tuple[Gaussians, Float[AnyArray, ""]]:
+        """Return the start in so many components, split within `error`, and any other misfit."""
         within = 2.0 ** math.floor(math.log2(max(error, 1e-12)))  # so that few tables are made
         layout = Layout.of(problem.start_components, components, problem.operator.size, within)
         own, wanted = problem.start_coordinates, problem.operator.coordinates
-        return _resize(self.mixture, own, wanted, layout, self.directions, self.rank, epsilon)
+        return run_once(0, _resize, self._replace(stops=Stops()), own, wanted, layout, epsilon)
 
 
-@eqx.filter_jit
-def _initial(problem: Problem, tau: Float[Array, ""]) -> Initial:
+def _initial(problem: Problem, tau: Float[AnyArray, ""]) -> Initial:
     operator, span = problem.operator, (problem.t0, problem.ts[-1])
     t, mixture, step = problem.first_mixture(tau)
-    rough = carry_over(
-        stop_gradient(mixture).rough(), problem.start_coordinates, operator.coordinates
-    )
+    rough = stop_gradient(mixture).rough()
+    rough = carry_over(rough, problem.start_coordinates, operator.coordinates)
     initial = Initial.at(operator, t, rough, step, span)
     return initial._replace(mixture=mixture, stops=stops_of(operator, rough, *span))
 
 
+def _slopes(operator: Operator, _: Array, event: Array) -> tuple[Array, ...]:
+    """Return the drift's Jacobian, and any of the diffusion. `event` is a time and a place."""
+    t, x = event[0], event[1:]
+    fields = operator.drift, operator.diffusion
+    return tuple(jax.jacfwd(field, 1)(t, x) for field in fields[: 2 - operator.additive])
+
+
 def _nonlinear_directions(
-    operator: Operator, mixture: Gaussians, t0: Float[Array, ""], t1: Float[Array, ""]
-) -> tuple[Float[Array, "N N"], Int[Array, ""]]:
-    """Covectors as rows, the most non-linear first, and how many of them matter."""
-    operator, mixture, t0, t1 = stop_gradient((operator, mixture, t0, t1))
-    size = operator.size
+    operator: Operator, mixture: Gaussians, t0: Time, t1: Time
+) -> tuple[Float[AnyArray, "N N"], Int[AnyArray, ""]]:
+    """Return covectors as rows, the most non-linear first, and how many of them matter."""
+    xp, size = namespace(operator, mixture, t0, t1), operator.size
     if size == 1:
-        return jnp.ones((1, 1)), jnp.ones((), int)
-    factor = jnp.linalg.cholesky(mixture.cov)
-    inverse = invert_lower(factor)
-
-    def whitened(z: Float[Array, " N"], t: Float[Array, ""]) -> tuple[Array, Array]:
-        x = mixture.mean + factor @ z
-        return inverse @ operator.drift(t, x), inverse @ operator.diffusion(t, x) @ inverse.T
-
-    rng = np.random.default_rng(0)
-    count = 2 * size + 4
-    probes = np.multiply.outer(tuning.PROBE_REACHES, rng.standard_normal((count, size))).reshape(
-        -1, size
-    )
-    times = t0 + (t1 - t0) * rng.random(count // 2).repeat(2)
-    slopes = jax.vmap(jax.jacfwd(whitened))(probes, jnp.tile(times, len(tuning.PROBE_REACHES)))
-    drift, noise = (jnp.where(jnp.isfinite(slope), slope, 0) for slope in slopes)
-
+        return np.ones((1, 1)), np.ones((), int)
+    factor = cholesky(mixture.cov)
+    inverse, rng, count = invert_lower(factor), np.random.default_rng(0), 2 * size + 4
+    # Non-linearity may lie far from a start, but counts for less there.
+    reaches, shares = np.array([[1, 3, 30], [1, 0.3, 0.01]])
+    probes = np.multiply.outer(reaches, rng.standard_normal((count, size))).reshape(-1, size)
+    times = t0 + (t1 - t0) * np.tile(rng.random(count // 2).repeat(2), len(reaches))
+    events = xp.column_stack([times, mixture.mean + probes @ factor.T])
+    drift, *noise = Vectorised(_slopes, operator, size + 1).at(np.zeros(()), events)
+    drift = xp.where(xp.isfinite(drift := inverse @ drift @ factor), drift, 0)
     # Probes come in pairs that share a time, so that a drive does not count as non-linearity.
-    bends = jnp.concatenate(
-        [drift[::2] - drift[1::2], noise[::2].reshape(len(noise) // 2, -1, size)], 1
-    )
-    grams = (bends.mT @ bends).reshape(len(tuning.PROBE_REACHES), -1, size, size).sum(axis=1)
-    scales = jnp.trace(grams, axis1=1, axis2=2) + _ROUNDING * jnp.sum(drift**2) + 1e-300
-    gram = jnp.tensordot(np.array([1, 0.3, 0.01]) / scales, grams, 1)
+    bends = drift[::2] - drift[1::2]
+    if noise:
+        slopes = inverse @ (noise[0][::2] @ factor).transpose(0, 3, 1, 2) @ inverse.T
+        slopes = xp.where(xp.isfinite(slopes), slopes, 0).reshape(len(slopes), size, -1)
+        bends = xp.hstack([bends, slopes.mT])
+    grams = (bends.mT @ bends).reshape(len(reaches), -1, size, size).sum(axis=1)
+    rounding = 1e-20 * (drift**2).sum() + 1e-300
+    gram = xp.tensordot(shares / (grams.trace(0, 1, 2) + rounding), grams, 1)
 
     # What feeds a non-linear direction, as a velocity does a position, is transformed with it.
-    linear = jnp.mean(drift[:count], axis=0)
-    linear /= jnp.linalg.norm(linear) + 1e-300
-    gram = jax.lax.fori_loop(1, size, lambda _, g: g + linear.T @ g @ linear, gram)
-    values, vectors = jnp.linalg.eigh(gram)
-    signs = jnp.where(probes[0] @ vectors < 0, -1, 1)
-    return (vectors * signs).T[::-1] @ inverse, jnp.maximum(
-        jnp.sum(values > tuning.LEAST_NONLINEARITY * values[-1]), 1
-    )
+    linear = drift[:count].mean(axis=0)
+    linear /= xp.linalg.norm(linear) + 1e-300
+    gram = scan(xp, lambda g, _: (g + linear.T @ g @ linear, None), gram, np.arange(size - 1))[0]
+    values, vectors = xp.linalg.eigh(xp.nan_to_num(gram))
+    directions = (vectors * xp.where(probes[0] @ vectors < 0, -1, 1)).T[::-1] @ inverse
+    return directions, xp.maximum((values > 1e-4 * values[-1]).sum(), 1)
 
 
 class Layout(NamedTuple):
@@ -218,80 +210,78 @@ class Layout(NamedTuple):
                 np.concatenate,
                 zip(*(split_normal(n, size, rank, error) for n in counts), strict=True),
             )
-            for rank in range(1, min(size, tuning.MOST_DIRECTIONS) + 1)
+            for rank in range(1, min(size, _MOST_DIRECTIONS) + 1)
         ]
         owners = np.repeat(np.arange(len(counts)), counts)
         return cls(owners, Split(*map(np.stack, zip(*tables, strict=True))))
 
 
-@eqx.filter_jit
 def _resize(
-    start: AnyMixture,
-    own: Coordinates,
-    wanted: Coordinates,
-    layout: Layout,
-    directions: Float[Array, "N N"],
-    rank: Int[Array, ""],
-    epsilon: Float[Array, ""],
-) -> tuple[Gaussians, Float[Array, ""]]:
-    """The new mixture, and the L1 error of a fit where one was needed."""
-    count = len(layout.owners)
+    initial: Initial, own: Coordinates, wanted: Coordinates, layout: Layout, epsilon: AnyArray
+) -> tuple[Gaussians, Float[AnyArray, ""]]:
+    """Return the new mixture, and the L1 error of a fit where one was needed."""
+    start, cubature, count = initial.mixture, initial.cubature, len(layout.owners)
     if isinstance(start, Lattice):
-        draws = stop_gradient(start).draw(jax.random.key(0), tuning.DRAWS * (count + 20))
-        mixture = fit_mixture(draws, count)
+        mixture = to_host(_from_draws(stop_gradient(start), count))
     elif start.count > count:
         mixture = _merge_down(start, count)
     else:
-        mixture = split_up(start, layout, directions, rank) if start.count < count else start
+        mixture = split_up(start, layout, initial) if start.count < count else start
         if own == wanted:
-            return mixture, jnp.zeros(())
-
-    cubature = Cubature.of(directions, rank)
+            return mixture, np.zeros(())
     target = partial(_log_density_in, wanted, start, own)
-    mixture = fit(carry_over(mixture, own, wanted), target, cubature, epsilon, tuning.START_FITS)
+    mixture = fit(carry_over(mixture, own, wanted), target, cubature, epsilon, steps=25)
     return mixture, stop_gradient(surplus(Points.of(mixture, cubature), target))
 
 
-def split_up(start: Gaussians, layout: Layout, directions: Array, rank: Array) -> Gaussians:
-    choice = jnp.minimum(rank, len(layout.pieces.weights)) - 1
-    weights, centres, widths = (table[choice] for table in layout.pieces)
-    owners = jnp.argsort(-stop_gradient(start.log_weights))[layout.owners]
-    log_weights, means, factors = (leaf[owners] for leaf in start)
-    turns = (
-        align(stop_gradient(factors), directions) if len(directions) > 1 else jnp.ones_like(factors)
-    )
+@partial(jax.jit, static_argnums=1)
+def _from_draws(start: Lattice, count: int) -> Gaussians:
+    return fit_mixture(start.draw(jax.random.key(0), 100 * (count + 20)), count)
+
+
+def split_up(start: Gaussians, layout: Layout, initial: Initial) -> Gaussians:
+    """Return the start in the layout's pieces, which lie along the non-linear directions."""
+    xp, directions = namespace(start, layout, initial), initial.directions
+    choice = xp.minimum(initial.rank, len(layout.pieces.weights)) - 1
+    weights, centres, widths = (xp.asarray(table)[choice] for table in layout.pieces)
+    owners = xp.argsort(-stop_gradient(start.log_weights), stable=True)[layout.owners]
+    log_weights, means, factors = (xp.asarray(leaf)[owners] for leaf in start)
+    turns = align(stop_gradient(factors), directions) if len(directions) > 1 else np.ones((1, 1))
     return Gaussians(
-        log_weights + jnp.log(weights),
-        means + jnp.einsum("kij,kjl,kl->ki", factors, turns, centres),
-        factors @ jnp.linalg.cholesky((turns * widths[:, None] ** 2) @ turns.mT),
+        log_weights + xp.log(weights),
+        means + (factors @ turns @ centres[..., None])[..., 0],
+        factors @ cholesky((turns * widths[:, None] ** 2) @ turns.mT),
     )
 
 
 def _merge_down(start: Gaussians, count: int) -> Gaussians:
     """Merge the cheapest pair, again and again."""
-    given = len(start.log_weights)
+    xp, places = namespace(start), np.arange(start.count)
 
-    def merge(carry: tuple[Gaussians, Array], _: None) -> tuple[tuple[Gaussians, Array], None]:
+    def merge(carry: tuple[Gaussians, AnyArray], _: Any) -> tuple[Any, None]:
         mixture, alive = carry
-        costs = jax.vmap(merged_with, (None, 0))(stop_gradient(mixture), jnp.arange(given))[1]
-        costs = jnp.where(alive & alive[:, None], costs, jnp.inf)
-        gone, kept = jnp.divmod(jnp.argmin(costs), given)
+        costs = scan(
+            xp, lambda _, m: (None, merged_with(stop_gradient(mixture), m)[1]), None, places
+        )
+        gone, kept = xp.divmod(
+            xp.where(alive & alive[:, None], costs[1], np.inf).argmin(), len(places)
+        )
         return (
             put(mixture, kept, merged_with(mixture, gone)[0], kept),
-            alive.at[gone].set(False),
+            alive & (places != gone),
         ), None
 
-    (mixture, alive), _ = jax.lax.scan(merge, (start, jnp.ones(given, bool)), length=given - count)
-    return jax.tree.map(lambda leaf: leaf[jnp.flatnonzero(alive, size=count)], mixture)
+    mixture, alive = scan(xp, merge, (start, places >= 0), places[count:])[0]
+    return jax.tree.map(itemgetter(xp.argsort(~alive, stable=True)[:count]), mixture)
 
 
 def _log_density_in(
-    wanted: Coordinates, mixture: AnyMixture, own: Coordinates, points: Float[Array, "N P"]
-) -> Float[Array, " P"]:
+    wanted: Coordinates, mixture: AnyMixture, own: Coordinates, points: Float[AnyArray, "N P"]
+) -> Float[AnyArray, " P"]:
     if own == wanted:
         return mixture.logpdf(points.T)
-    x = wanted.to_user(points.T)
+    xp, x = namespace(mixture, points), wanted.to_user(points.T)
     inside = own.contains(x)
-    y = own.from_user(jnp.where(inside[:, None], x, own.to_user(jnp.zeros(len(points)))))
-    stretch = jnp.sum(wanted.log_slope(points.T) - own.log_slope(y), axis=1)
-    return jnp.where(inside, mixture.logpdf(y) + stretch, -1e300)
+    y = own.from_user(xp.where(inside[:, None], x, own.to_user(np.zeros(len(points)))))
+    stretch = (wanted.log_slope(points.T) - own.log_slope(y)).sum(axis=1)
+    return xp.where(inside, mixture.logpdf(y) + stretch, -1e300)

@@ -9,18 +9,15 @@ time of relaxation, and the rates that this gives are averaged over the span.
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from .._control import tuning
-from .._control.wells import lyapunov
+from .._control.wells import force_and_diffusion, lyapunov
 from .._density.gaussians import Gaussians
-from .._ground.batches import chunks
+from .._ground.backend import to_host
+from .._math.vectorised import Vectorised
 from .._model.operator import Operator
 
 _POINTS, _TIMES = 400, 24
@@ -36,20 +33,33 @@ class _Well(NamedTuple):
     cov: Float[np.ndarray, "N N"]
     slope: Float[np.ndarray, "N N"]  # of the drift
 
+    @property
+    def rate(self) -> float:
+        return -np.linalg.eigvals(self.slope).real.max()
+
+    @property
+    def lag(self) -> float:
+        """The time before a flux out of it is steady."""
+        return 5 / self.rate
+
 
 def kramers_error(
     operator: Operator, t0: float, t1: float, mixture: Gaussians, covectors: np.ndarray
 ) -> float:
     """The L1 error that missed escapes have left in the mixture at t1."""
-    mixture = jax.device_get(mixture)
+    mixture, fields_at = to_host(mixture), Vectorised(force_and_diffusion, operator, operator.size)
 
     def field(middle: float, window: float, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        padded, times = points[chunks(len(points), _POINTS)[0]], middle + window * _SPREAD
-        drift, diffusion = map(np.asarray, _averaged(operator, times, padded))
-        return drift[: len(points)], diffusion[: len(points)]
+        times = middle + window * _SPREAD[: _TIMES if operator.driven else 1]
+        forces, diffusions = (
+            np.moveaxis(x.mean(axis=-2), -1, 0) for x in fields_at(times, points.T)
+        )
+        return np.resize(forces, points.shape), np.resize(
+            diffusions, (*points.shape, operator.size)
+        )
 
     def missing(well: _Well, covector: np.ndarray) -> float:
-        window = tuning.KRAMERS_LAG / -np.linalg.eigvals(well.slope).real.max()
+        window = well.lag
         if not operator.driven or window > (t1 - t0) / 2:
             return _missed(whole, mixture, well, covector, t1 - t0, operator.driven)
         fields = [partial(field, t, window) for t in (t0 + t1) / 2 + (t1 - t0 - window) * _SPREAD]
@@ -67,20 +77,6 @@ def kramers_error(
             for sign in (1, -1)
         ]
     return 2 * float(np.nanmax([0.0, *dues]))
-
-
-@eqx.filter_jit
-def _averaged(
-    operator: Operator, times: Float[np.ndarray, " T"], points: Float[Any, "P N"]
-) -> tuple[Float[Array, "P N"], Float[Array, "P N N"]]:
-    """The effective drift and the diffusion."""
-
-    def at(t: Array, y: Array) -> tuple[Array, Array]:
-        return operator.effective_drift(t, y), operator.diffusion(t, y)
-
-    times = times if operator.driven else times[:1]
-    drift, diffusion = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(jnp.asarray(times), points)
-    return drift.mean(axis=0), diffusion.mean(axis=0)
 
 
 def _wells(field: _Field, mixture: Gaussians) -> Iterator[_Well]:
@@ -131,12 +127,12 @@ def _missed(
         spreads = diffusions[:, 0, 0] * covector[0] ** 2
         rises = -drifts @ covector / spreads
     else:
-        spreads = np.full(_POINTS, tuning.KRAMERS_TRUST * -np.linalg.eigvals(well.slope).real.max())
+        spreads = np.full(_POINTS, well.rate / 5)  # the theory is rough here, so a share counts
         rises = np.linalg.solve(well.slope @ well.cov, drifts.T).T @ axis
     heights = ds * (np.cumsum(rises) - rises / 2)
     top = _first(rises < 0, 5)
     bottom = _first(rises > 0, top)
-    if top == _POINTS or not heights[top] > tuning.HIGH_BARRIER:
+    if top == _POINTS or not heights[top] > 5:  # the solver follows a lower barrier unaided
         return 0.0
 
     # Two states, with the rates of Kramers' theory between them.
@@ -151,7 +147,7 @@ def _missed(
         return float(weights @ [math.erfc(z / 2**0.5) / 2 for z in (place - centres) / widths])
 
     inside, outside = beyond(-4) - beyond(s[top]), beyond(s[top])
-    steady = max(span - tuning.KRAMERS_LAG / -np.linalg.eigvals(well.slope).real.max(), 0)
+    steady = max(span - well.lag, 0)
     due = (inside / near - outside / far) * min(conductance * steady, 1 / (1 / near + 1 / far))
     if driven or len(axis) > 1:
         return due - 2 * outside

@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
 from .._density.gaussians import Gaussians
+from .._ground.backend import AnyArray
 from .._math.polynomials import (
     SparseMap,
     contract,
@@ -29,15 +30,17 @@ from .._math.polynomials import (
 )
 from .._math.triangular import invert_lower, product
 from .._model.operator import Operator
-from .._model.rational import Expansion, RationalForm
 from .._model.rational_algebra import MAX_DEGREE, NotRational
-from .collocation import Assembler, Collocation
+from .collocation import Assembler, Collocation, Flag, with_stiffness
 from .frame import Frame
 from .overlaps import Overlaps, chain_rule, tangent_norms, tangent_orders
+from .polynomials import Formulas, Table
 from .system import System
 
 MAX_TABLE = 30_000_000  # multiplications for one pair of components
-_TINY = 1e-280  # below this H has begun to lose coefficients to underflow
+# How far H² may fall below its mean under a component that matters, before `auto` leaves exact
+# moments. The paper's cases stay far within it; at 8e4, a sharp Hill function lost a factor 40.
+_WEIGHT_RANGE = 5e3
 
 # For each operator: its degrees by order of derivative, and how many tangents it is applied to.
 _Plan = tuple[tuple[tuple[int, ...], int], ...]
@@ -49,14 +52,17 @@ class Moments(Assembler):
     name: ClassVar = "moments"
     exact: ClassVar = True
 
-    form: RationalForm = eqx.field(static=True)
+    polynomials: Formulas | Table
+    size: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, operator: Operator) -> Self:
-        """Raises `NotRational` if the model is not rational, or is past the limits on size."""
+    def of(cls, operator: Operator | Table) -> Self:
+        """Raise `NotRational` if the model is not rational, or is past the limits on size."""
+        if isinstance(operator, Table):
+            return cls(operator, operator.size)
         _check_size(operator.size, degree=4)  # what any noise needs; spares reading a huge model
-        moments = cls(operator, RationalForm.of(operator))
-        _check_size(operator.size, moments._degree(full=True))
+        moments = cls(Formulas.of(operator), operator.size)
+        _check_size(operator.size, moments._degree)
         return moments
 
     @classmethod
@@ -65,77 +71,48 @@ class Moments(Assembler):
 
     @property
     def is_weighted(self) -> bool:
-        return bool(self.form.weight.powers)
+        return self.polynomials.degrees.weight > 0
 
-    def weight_underflows(self, t: Float[Array, ""], mixture: Gaussians) -> Bool[Array, ""]:
-        values = self.form.coefficients(self.operator, t)
-        nowhere = jnp.zeros((self.operator.size, 0, len(mixture.means)))
-        rho = Expansion(values, mixture.means.T, nowhere)(self.form.weight)[0] ** 2
-        faint = tuning.WEIGHT_RANGE * rho < mixture.weights @ rho
-        return mixture.weights @ faint > tuning.MOST_UNDETECTED / 10
+    def weight_underflows(self, t: Float[AnyArray, ""], mixture: Gaussians) -> Bool[AnyArray, ""]:
+        rho = self.polynomials.expand(t, mixture.means.T[:, None], 1)[0, 0] ** 2
+        faint = _WEIGHT_RANGE * rho < (mixture.weights * rho).sum()
+        return (mixture.weights * faint).sum() > tuning.MOST_UNDETECTED / 10
 
     def cost(self, components: int) -> float:
-        size = self.operator.size
-        table = _table(size, self._degree(full=True)) + count_monomials(size, 2) ** 3
+        table = _table(self.size, self._degree) + count_monomials(self.size, 2) ** 3
         return 6.0 * components * (components + 2) * table
 
-    @eqx.filter_jit
     def __call__(
-        self, t: Float[Array, ""], mixture: Gaussians, frame: Frame, *, full: bool
+        self, t: Float[Array, ""], mixture: Gaussians, frame: Frame, *, full: Flag
     ) -> System:
-        size, degrees = self.operator.size, self._degrees()
-        weight, terms = self._expand(t, mixture)
+        size, (extra, flow) = self.size, self.polynomials.degrees
+        state = jnp.concatenate([mixture.means[..., None], mixture.factors], axis=2)
+        expanded = self.polynomials.expand(t, state.transpose(1, 2, 0))
+        weight, terms = expanded[0, : count_monomials(size, extra)], expanded[1:]
         carried = pad(multiply(weight, _divergence(frame, mixture), size), terms.shape[1])
         terms += jnp.pad(carried, [(0, len(terms) - len(carried)), (0, 0), (0, 0)])
-        chain = chain_rule(invert_lower(mixture.factors))
-        local = contract(chain[:, :, None] * terms[:, None])
-        overlaps = Overlaps.of(mixture, self._degree(full))
+        local = contract(chain_rule(invert_lower(mixture.factors))[:, :, None] * terms[:, None])
+        overlaps = Overlaps.of(mixture, self._degree)
 
-        # Both ρ and ρL are operators; apply the one to every tangent, and the other as needed.
-        tangents, extra = len(local), self.form.weight.degree
-        both = jnp.concatenate([pad(weight, local.shape[1])[None], local])
-        plan = (
-            ((2 * extra,), tangents),
-            (tuple(d + extra for d in degrees), tangents if full else 1),
-        )
-        integrals = overlaps.against(_apply(multiply(weight, both, size), plan, size)).mT
+        # Both ρ and ρL are operators: ρ is applied to every tangent, and ρL first to P alone.
+        tangents, both = len(local), multiply(weight, jnp.vstack([expanded[:1], local]), size)
+        degrees = tuple(extra + flow - (order != 1) for order in range(3))
+        plan = ((2 * extra,), tangents), (degrees, 1)
+        integrals = jax.lax.optimization_barrier(overlaps.against(_apply(both, plan, size)).mT)
         unit = 1 / jnp.sum(integrals[:, 0, :, 0])
         load = unit * jnp.sum(integrals[:, tangents], axis=0).ravel()
         gram = unit * integrals[:, :tangents].reshape(len(load), -1)
-        if not full:
-            return System(gram, load)
-        return System(gram, load, unit * integrals[:, tangents:].reshape(len(load), -1).T)
 
-    def _expand(
-        self, t: Float[Array, ""], mixture: Gaussians
-    ) -> tuple[Float[Array, "Q K"], Float[Array, "B P K"]]:
-        """H and the factors of `H L` about each component, in units that make H about 1."""
-        coefficients = self.form.coefficients(self.operator, t)
-        expand = Expansion(coefficients, mixture.means.T, jnp.moveaxis(mixture.factors, 0, -1))
-        length = count_monomials(self.operator.size, max(self._degrees()))
-        weight = expand(self.form.weight)
-        terms = jnp.stack([pad(expand(term), length) for term in self.form.terms])
-        if not self.is_weighted:
-            return weight, terms
-        unit = jnp.max(jnp.abs(jax.lax.stop_gradient(weight)))
-        unit = jnp.where(unit > _TINY, unit, jnp.nan)
-        return weight / unit, terms / unit
+        def stiffness(overlaps: Overlaps, operator: Array, unit: Array) -> Float[Array, "n n"]:
+            images = _apply(operator, ((degrees, tangents),), size)
+            return unit * overlaps.against(images).mT.reshape(len(load), -1).T
 
-    def _degrees(self) -> tuple[int, ...]:
-        """The highest degree among the factors of `H L`, for derivatives of order 0, 1 and 2."""
-        terms, second = self.form.terms, 1 + self.operator.size
-        orders = terms[:1], terms[1:second], terms[second:]
-        frames = self.form.weight.degree + np.array([0, 1, -self.form.weight.degree])
-        return tuple(
-            max(int(least), *(term.degree for term in order))
-            for least, order in zip(frames, orders, strict=True)
-        )
+        return with_stiffness(System(gram, load), full, stiffness, overlaps, both[1:], unit)
 
-    def _degree(self, full: bool) -> int:
+    @property
+    def _degree(self) -> int:
         """The highest degree of a polynomial that is integrated."""
-        weight, degrees = self.form.weight.degree, self._degrees()
-        residual = max(degree + order for order, degree in enumerate(degrees))
-        return max(2 * weight + 2, residual + weight + 2 * full)
+        return sum(self.polynomials.degrees) + 3
 
 
 def _divergence(frame: Frame, mixture: Gaussians) -> Float[Array, "terms monomials K"]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +11,9 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .._control import tuning
 from .._control.results import Code, Result, first_of
 from .._density.gaussians import Gaussians
+from .._ground.backend import AnyArray
 from .._ground.tracing import stop_gradient
 from .._math.triangular import invert_lower
 from .._model.operator import Operator
@@ -24,12 +25,12 @@ _CLOSER = np.linspace(0, _LINE[1] - _LINE[0], 13)
 class Symptoms(NamedTuple):
     """What one run shows to be wrong with it."""
 
-    damped_defect: Float[Array, "*batch"]  # the largest so far
-    jump: Float[Array, "*batch"]  # the mass misplaced at jumps of the model
-    wall: Float[Array, "*batch"]  # about the mass that has reached an end of the domain
+    damped_defect: Float[AnyArray, "*batch"]  # the largest so far
+    jump: Float[AnyArray, "*batch"]  # the mass misplaced at jumps of the model
+    wall: Float[AnyArray, "*batch"]  # about the mass that has reached an end of the domain
 
     @property
-    def undetected(self) -> Float[Array, "*batch"]:
+    def undetected(self) -> Float[AnyArray, "*batch"]:
         return self.jump + self.wall
 
     def verdict(self, most_undetected: Any, most_defect: float) -> Code:
@@ -50,7 +51,8 @@ def of(operator: Operator, *, jumps: bool) -> tuple[Callable[..., Symptoms], ...
     return (_at_jumps,) * jumps + (_at_walls,) * bool(operator.ends)
 
 
-def at_once(operator: Operator, t: Array, mixture: Gaussians, span: Array) -> Symptoms:
+@eqx.filter_jit
+def at_once(operator: Operator, t: AnyArray, mixture: Gaussians, span: AnyArray) -> Symptoms:
     """What the monitors make of a whole span, from the density at its end alone."""
     arguments = stop_gradient((operator, t, mixture, span))
     symptoms = Symptoms(*jnp.zeros(3))
@@ -96,7 +98,8 @@ def _leak_rate(operator: Operator, t: Float[Array, ""], mixture: Gaussians) -> F
             rise, left, right = jnp.diff(values, axis=0), slopes[:-1], slopes[1:]
             excess = jnp.abs(rise - (left + right) / 2) - jnp.abs(left - right) / 2
             rounding = 1e-12 * jnp.abs(values[1:])
-            excess -= tuning.SMOOTH_RISE * jnp.max(jnp.abs(rise), axis=0) + rounding
+            # A smooth function leaves a little of its greatest rise unexplained too.
+            excess -= 0.03 * jnp.max(jnp.abs(rise), axis=0) + rounding
             return 2 * norm.pdf(line[1:]) * jnp.sum(jnp.where(excess > 0, excess, 0), axis=1)
 
         return jnp.sum(leaks(jnp.asarray(_LINE)[jnp.argmax(leaks(_LINE))] + _CLOSER))
@@ -111,23 +114,21 @@ def _mass_at_walls(operator: Operator, t: Float[Array, ""], mixture: Gaussians) 
     The working coordinate puts an end at infinity. It is reached in a finite time if the drift
     there points outwards and grows exponentially, which is Feller's test.
     """
-    finite = np.isfinite(operator.coordinates.bounds)
-    deviations = jnp.sqrt(jnp.diagonal(mixture.cov))
-    others = mixture.mean + 3 * deviations * np.vstack(
-        [np.eye(operator.size), -np.eye(operator.size)]
+    (variables, sides), size = np.array([end[:2] for end in operator.ends]).T, operator.size
+    usual = sides * mixture.mean[variables]
+    two_sided = np.isfinite(operator.coordinates.bounds)[variables].all(axis=1)
+    usual = jnp.where(two_sided, jnp.maximum(usual, 0), usual)
+    own = np.eye(size)[variables, None]
+    others = mixture.mean + 3 * mixture.cov.diagonal() ** 0.5 * np.vstack(
+        [np.eye(size), -np.eye(size)]
     )
+    depths = sides * (usual + np.array([[8.0], [14.0]]))
+    points = jnp.where(own > 0, depths[..., None, None], others)
+    drifts = jax.vmap(operator.drift, (None, 0))(t, points.reshape(-1, size))
+    deep, deeper = sides[:, None] * jnp.where(own > 0, drifts.reshape(points.shape), 0).sum(axis=-1)
 
-    def at(i: int, outwards: int) -> Float[Array, ""]:
-        usual = outwards * mixture.mean[i]
-        usual = jnp.maximum(usual, 0) if finite[i].all() else usual
-
-        def push(depth: Float[Array, ""]) -> Float[Array, " probes"]:
-            points = others.at[:, i].set(outwards * (usual + depth))
-            return outwards * jax.vmap(operator.drift, (None, 0))(t, points)[:, i]
-
-        deep, deeper = jax.vmap(push)(jnp.array([8.0, 14.0]))
-        beyond = outwards * mixture.means[:, i] - usual - tuning.NEAR_END
-        mass = mixture.weights @ ndtr(beyond / jnp.linalg.norm(mixture.factors[:, i], axis=-1))
-        return jnp.where(jnp.any(deeper > 3 * jnp.abs(deep)), mass + 1e-100, 0)
-
-    return sum((at(end.variable, end.side) for end in operator.ends), jnp.zeros(()))
+    beyond = sides * mixture.means[:, variables] - usual - 2.5  # a twelfth of the usual distance
+    masses = mixture.weights @ ndtr(
+        beyond / jnp.linalg.norm(mixture.factors, axis=-1)[:, variables]
+    )
+    return jnp.where(jnp.any(deeper > 3 * jnp.abs(deep), axis=1), masses + 1e-100, 0).sum()

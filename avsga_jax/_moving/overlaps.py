@@ -36,12 +36,16 @@ def gaussian_moments(
     Each degree follows from the two below it: `E[x^(k+eᵢ)] = μᵢ E[x^k] + Σⱼ Σᵢⱼ kⱼ E[x^(k−eⱼ)]`.
     """
     variables = len(mean)
+    if variables == 1:  # in a loop, since XLA would compile a kernel for each degree
+
+        def rise(last: tuple[Array, Array], d: Array) -> tuple[tuple[Array, Array], Array]:
+            return (last[1], mean[0] * last[1] + d * cov[0, 0] * last[0]), last[1]
+
+        first = jnp.zeros_like(mean[0]), jnp.ones_like(mean[0])
+        return jax.lax.scan(rise, first, jnp.arange(degree + 1.0))[1]
     entries = cov.reshape(-1, *cov.shape[2:])
     levels = [jnp.ones_like(mean[:1]), mean]
     for d in range(2, degree + 1):
-        if variables == 1:
-            levels.append(mean * levels[-1] + (d - 1) * entries * levels[-2])
-            continue
         i, k, ij, kj, below = _recursion(variables, d)
         spread = kj[..., None, None] * pick(entries, ij) * pick(levels[-2], below)
         levels.append(pick(mean, i) * pick(levels[-1], k) + contract(spread))
@@ -156,6 +160,10 @@ class Overlaps(NamedTuple):
     def against(self, polynomials: Float[Array, "K J P"]) -> Float[Array, "K J B K"]:
         """`∫ Tₘᵢ · wₙNₙ Fₙⱼ(zₙ)`, indexed (n, j, i, m)."""
         means = self._mean_derivatives(polynomials)
+        if self.size == 1:
+            return contract(
+                self.transfer.transpose(2, 0, 1, 3)[:, None] * means[:, :, None], axis=3
+            )
 
         # A loop, since XLA is slow at many tiny matrix products, and would recompute both
         # operands for every entry of a sum that was written out.

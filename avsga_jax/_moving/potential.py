@@ -14,7 +14,6 @@ import numpy as np
 from jax.nn import logsumexp
 from jaxtyping import Array, Bool, Float
 
-from .._control import tuning
 from .._control.wells import Landscape, lyapunov
 from .._density import moments
 from .._density.gaussians import Gaussians
@@ -46,7 +45,7 @@ class Potential(eqx.Module):
         wells = jnp.where(real[:, None], landscape.centres, anchor)
         flat = cls(operator, wells, 0.0 * real, jnp.zeros(()), mobility)
         # Two rules, each with its shortest panels at the wells, where a narrow one is steepest.
-        edges = np.linspace(-1, 1, tuning.WELL_PANELS + 1)
+        edges = np.linspace(-1, 1, 257)
         edges = (1 + np.tanh(np.array([[8], [7]]) * edges) / np.tanh([[8], [7]])) / 2
         heights, others = jax.vmap(flat._rises, (None, None, 0))(anchor, wells, edges)
         shares = jax.nn.softmax(
@@ -75,7 +74,7 @@ class Potential(eqx.Module):
         slopes, _ = jax.vmap(lambda y: with_jacobian(stop_gradient(self).score, y))(points)
         slopes = landscape.factors[0].T @ slopes @ landscape.factors[0]
         curls, sizes = (jnp.linalg.norm(m, axis=(1, 2)) for m in (slopes - slopes.mT, slopes))
-        return jnp.all(curls <= tuning.MOST_CURL * (1 + sizes))
+        return jnp.all(curls <= 1e-7 * (1 + sizes))  # above rounding, and below any tol
 
     def __call__(self, points: Float[Array, "N P"], panels: int = 4) -> Float[Array, " P"]:
         """The log density, up to a constant, from the nearest well."""
@@ -105,7 +104,7 @@ class Potential(eqx.Module):
         self, first: Gaussians, cubature: Cubature
     ) -> tuple[Gaussians, Float[Array, ""]]:
         """The mixture that fits it, and its L1 error."""
-        mixture = fit(first, self, cubature, jnp.asarray(1e-12), tuning.STATIONARY_FITS)
+        mixture = fit(first, self, cubature, jnp.asarray(1e-12), steps=150)
         return mixture, stop_gradient(self)._distance(
             stop_gradient(mixture), cubature
         ) + self.unsure

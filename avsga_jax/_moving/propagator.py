@@ -8,7 +8,7 @@ The method is of third order with any J, so it takes `(M + εR)⁻¹A`, which is
 """
 
 from collections.abc import Callable
-from functools import partial
+from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -17,23 +17,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._control import tuning
-from .._control.pace import State, just_before
+from .._control.adjoint import Adjoint
+from .._control.pace import just_before
 from .._control.results import Code, Result, first_of
-from .._control.stepping import AbstractPropagator
 from .._density.gaussians import Gaussians
-from .._ground.dense import LU
+from .._ground.backend import AnyArray, namespace
+from .._ground.dense import one_by_one
 from .._ground.tracing import attempt, stop_gradient
-from .._math.triangular import invert_lower
-from .collocation import Assembler, Collocation
+from .collocation import Assembler, Collocation, Flag
 from .frame import Frame
 from .monitors import Symptoms
-from .reseed import Reseeding
-from .system import System, chart_rate, move, ridge
+from .polynomials import Table
+from .reseed import Reseeding, reseed_if_due
+from .system import System, block_size, chart_rate, move, ridge
+
+ORDER = 3
+BLOWN_UP = 1e3  # a damped defect that no lack of components explains
+# ε/τ², and the error allowed in θ in units of √ε. Past the first pair θ turns chaotic along the
+# directions that change no density. That keeps values and blurs derivatives, by 0.3% on the gene,
+# so the second is for a loose tol and for the sizes that error control tries.
+SMOOTH_STEPS, LONG_STEPS = (30, 0.2), (10, 2.0)
 
 _GAMMA = 0.435866521508459
 _A = np.array(
     [
+        [0, 0, 0, 0],
         [0.87173304301691801, 0, 0, 0],
         [0.84457060015369423, -0.11299064236484185, 0, 0],
         [0, 0, 1, 0],
@@ -41,6 +49,7 @@ _A = np.array(
 )
 _G = np.array(
     [
+        [0, 0, 0, 0],
         [-0.87173304301691801, 0, 0, 0],
         [-0.90338057013044082, 0.054180672388095326, 0, 0],
         [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, 0],
@@ -53,45 +62,54 @@ _B_EMBEDDED = np.array([0.37810903145369372, -0.096042292212423178, 0.5, 0.21793
 class Tolerances(NamedTuple):
     """These are arrays, so a new value compiles nothing."""
 
-    tau: Float[Any, ""]  # the error that one step may make in the density
-    epsilon: Float[Any, ""]  # the least regularisation
-    play: Float[Any, ""]  # the error that it may make in θ, in units of √ε
-    most_defect: Float[Any, ""]  # past which the solve is given up
+    tau: Float[AnyArray, ""]  # the error that one step may make in the density
+    epsilon: Float[AnyArray, ""]  # the least regularisation
+    play: Float[AnyArray, ""]  # the error that it may make in θ, in units of √ε
+    most_defect: Float[AnyArray, ""]  # past which the solve is given up
 
     @classmethod
     def of(
-        cls,
-        tau: float,
-        steps: tuple[float, float] = tuning.SMOOTH_STEPS,
-        most_defect: float = tuning.BLOWN_UP,
+        cls, tau: float, steps: tuple[float, float] = SMOOTH_STEPS, most_defect: float = BLOWN_UP
     ) -> Self:
-        epsilon = np.clip(steps[0] * tau**2, *tuning.EPSILON_RANGE)
-        play = max(steps[1], tuning.ROUNDING / epsilon**1.5)
+        # Below this range Cholesky's rounding wins, and above it light components lag.
+        epsilon = np.clip(steps[0] * tau**2, 5e-13, 3e-5)
+        noise = 5e-17 / epsilon  # in a velocity, which no shorter step would cure
+        play = max(steps[1], noise / epsilon**0.5)
         return cls(*np.array([max(tau, 1e-12), epsilon, play, most_defect]))
 
 
 class Diagnostics(NamedTuple):
     """What the accepted steps have shown."""
 
-    defect: Float[Array, ""]  # δ, at the last step
-    integrated_defect: Float[Array, ""]  # ∫δ dt
-    damped_defect: Float[Array, ""]  # what of ∫δ dt the noise has not smoothed away
-    roughness: Float[Array, ""]  # how much shorter the steps are than the model asks, squared
-    underflowed: Bool[Array, ""]  # the assembler's weight has lost sight of a part of the density
+    defect: Float[AnyArray, ""]  # δ, at the last step
+    integrated_defect: Float[AnyArray, ""]  # ∫δ dt
+    damped_defect: Float[AnyArray, ""]  # what of ∫δ dt the noise has not smoothed away
+    roughness: Float[AnyArray, ""]  # how much shorter the steps are than the model asks, squared
+    underflowed: Bool[AnyArray, ""]  # the assembler's weight has lost sight of part of the density
+    stale: Bool[AnyArray, ""]  # the density has moved too far from where the model was tabulated
     symptoms: Symptoms
     reseeding: Reseeding
 
     @classmethod
-    def fresh(cls) -> Self:
-        zero = jnp.zeros(())
-        symptoms = Symptoms(zero, zero, zero)
-        return cls(zero, zero, zero, zero, jnp.array(False), symptoms, Reseeding.fresh())
+    def fresh(cls, size: int, underflowed: Any = False) -> Self:
+        zero = np.zeros(())
+        symptoms, reseeding = Symptoms(zero, zero, zero), Reseeding.fresh(size)
+        return cls(zero, zero, zero, zero, np.False_ | underflowed, np.False_, symptoms, reseeding)
 
-    def error_floor(self, rate: Float[Array, ""]) -> Float[Array, ""]:
-        """About the error that this size makes anyway, while a component changes."""
-        return jnp.minimum(
-            jnp.minimum(self.defect / rate, self.damped_defect), tuning.MOST_ERROR_FLOOR
-        )
+    def packed(self) -> Float[AnyArray, " _"]:
+        """Return all the numbers as one vector."""
+        xp = namespace(self)
+        return xp.concatenate([leaf.reshape(-1) for leaf in jax.tree.leaves(self)], dtype=float)
+
+    @classmethod
+    def unpacked(cls, vectors: Float[AnyArray, "*T _"], size: int) -> Self:
+        leaves, structure = jax.tree.flatten(cls.fresh(size))
+        batch, ends = vectors.shape[:-1], accumulate(leaf.size for leaf in leaves)
+        parts = [
+            vectors[..., end - leaf.size : end].reshape(batch + leaf.shape).astype(leaf.dtype)
+            for leaf, end in zip(leaves, ends, strict=True)
+        ]
+        return jax.tree.unflatten(structure, parts)
 
     def after(
         self, h: Array, error: Array, defect: Array, rate: Array, smoothing: Array
@@ -109,15 +127,6 @@ class Diagnostics(NamedTuple):
         )
 
 
-class Record(NamedTuple):
-    """What is kept of a saved time."""
-
-    mixture: Gaussians
-    defect: Float[Array, "*T"]  # its mean since the saved time before
-    damped_defect: Float[Array, "*T"]
-    symptoms: Symptoms
-
-
 class Setting(NamedTuple):
     """What is held fixed during one step."""
 
@@ -127,154 +136,147 @@ class Setting(NamedTuple):
     underflowed: Bool[Array, ""]
 
 
-class Propagator(AbstractPropagator):
-    """Any assembler may give θ̇. Collocation always measures the defect, so that all are judged in
-    one norm, and it takes over from a `provisional` one whose weight underflows.
-    Each of the `monitors` adds to the symptoms, and `reseed` may replace the mixture.
+class Propagator(eqx.Module):
+    """Takes steps. The `assembler` gives θ̇, and collocation measures the defect.
+
+    Now and then the mixture is reseeded, or collocation takes over from a `provisional` assembler
+    whose weight underflows. A plain call `pauses` for that, so that its program need not hold it.
     """
 
     collocation: Collocation
     tolerances: Tolerances
-    assembler: type[Assembler] = eqx.field(static=True)
-    provisional: bool = eqx.field(static=True)
-    monitors: tuple[Callable[..., Symptoms], ...] = eqx.field(static=True)
-    reseed: Callable[..., tuple[Gaussians, Reseeding]] | None = eqx.field(static=True)
-
-    @property
-    def order(self) -> int:
-        return 3
+    adjoint: Adjoint
+    assembler: type[Assembler] = eqx.field(static=True, default=Collocation)
+    monitors: tuple[Callable[..., Symptoms], ...] = eqx.field(static=True, default=())
+    provisional: Flag = False
+    reseeds: Flag = False
+    pauses: bool = eqx.field(static=True, default=False)
 
     def system(
-        self, t: Array, mixture: Gaussians, frame: Frame, underflowed: Array, *, full: bool = False
+        self, t: Array, mixture: Gaussians, frame: Frame, underflowed: Array, *, full: Flag = False
     ) -> System:
-        own = self.assembler.beside(self.collocation)
-        first, second = (
-            partial(each, t, mixture, frame, full=full) for each in (own, self.collocation)
-        )
-        may_underflow = self.provisional and own.is_weighted
-        # Without the checkpoint, reverse mode would fill and store the residuals of both.
-        system = (
-            jax.lax.cond(underflowed, jax.checkpoint(second), first) if may_underflow else first()
-        )
-        return system.conserving(mixture)
+        """Return the system as seen from a frame. Its tangents do not yet conserve the mass."""
 
-    @eqx.filter_jit
-    def velocity(
-        self, t: Array, mixture: Gaussians, setting: Setting, *, full: bool = False
-    ) -> tuple[Float[Array, " n"], System]:
-        """θ̇, from `(M + εR) θ̇ = b` in a frame that carries the rest, and that system."""
-        system = self.system(t, mixture, setting.frame, setting.underflowed, full=full)
-        return system.solve(mixture, setting.epsilon) + setting.frame.carry(mixture), system
+        def by(assembler: Assembler) -> Callable[[], System]:
+            return lambda: assembler(t, mixture, frame, full=full)
+
+        own = by(self.assembler.beside(self.collocation))
+        if self.pauses or not self.provisional:
+            return own()
+        # Without the checkpoint, reverse mode would fill and store the residuals of both.
+        return jax.lax.cond(underflowed, jax.checkpoint(by(self.collocation)), own)
 
     def step(
         self, t0: Float[Array, ""], t1: Float[Array, ""], y: Gaussians, diagnostics: Diagnostics
     ) -> tuple[Gaussians, Float[Array, ""], Diagnostics, Code]:
+        """Return the new y, its error over that allowed, the diagnostics and any reason to stop."""
         collocation, tolerances = stop_gradient((self.collocation, self.tolerances))
         start, now, h = stop_gradient((y, t0, t1 - t0))
-        points, target, rate = collocation.sample(now, start)
-        frame = Frame.following(points, target)
+        sample = collocation.sample(now, start)
+        points, target, rate, smoothing = (
+            sample.points,
+            sample.target,
+            sample.rate,
+            sample.smoothing,
+        )
         # There is no use in stepping more finely, or regularising less, than the mixture can
-        # follow: an ε far below the squared floor makes the steps collapse.
-        floor = diagnostics.error_floor(rate)
-        allowed = tolerances.tau + tuning.FLOOR_SHARE * floor
+        # follow: an ε far below the square of its own error makes the steps collapse.
+        floor = jnp.minimum(diagnostics.defect / rate, diagnostics.damped_defect).clip(None, 0.1)
         raised = jnp.clip(diagnostics.roughness / 2, 0.01, 3.0) * floor**2
-        epsilon = tolerances.epsilon + jnp.minimum(raised, tuning.MOST_EPSILON)
-        if self.provisional:
-            weight_underflows = self.assembler.beside(collocation).weight_underflows(now, start)
-            diagnostics = diagnostics._replace(
-                underflowed=diagnostics.underflowed | weight_underflows
-            )
+        epsilon = tolerances.epsilon + jnp.minimum(raised, 1e-3)  # more would freeze the mixture
+        allowed, frame = tolerances.tau + 0.03 * floor, Frame.following(points, target)
 
         arguments = self, t0, t1, y, Setting(frame, epsilon, allowed, diagnostics.underflowed)
         (y, *measures), keep = attempt(_rosenbrock, arguments, self.adjoint)
         error, velocity = stop_gradient(measures)
         defect = points.norm(points.misfit(target, velocity))
-        smoothing = _smoothing(collocation, now, start)
         diagnostics = diagnostics.after(h, error, defect, rate, smoothing)
-
-        symptoms, reseeding = diagnostics.symptoms, diagnostics.reseeding
+        symptoms = diagnostics.symptoms
         for monitor in self.monitors:
             symptoms = monitor(symptoms, collocation.operator, now, start, h, h * smoothing)
-        if self.reseed:
-            worthwhile = keep & (h * defect > tolerances.tau / 10)
-            conditions = collocation, stop_gradient(t1), frame, epsilon, tolerances.tau + floor / 2
-            y, reseeding = self.reseed(y, reseeding, worthwhile, conditions, self.adjoint)
+
+        # Reseeding pays only where the mixture errs more than the steps do, now and on the whole.
+        errs = (h * defect > tolerances.tau) & (diagnostics.damped_defect > 10 * tolerances.tau)
+        worthwhile = self.reseeds & keep & errs
+        allowance = tolerances.tau + floor / 2
+        reseeding = diagnostics.reseeding.after(worthwhile, frame, epsilon, allowance)
+        diagnostics = diagnostics._replace(symptoms=symptoms, reseeding=reseeding)
+        if isinstance(collocation.operator, Table):
+            diagnostics = diagnostics._replace(stale=collocation.operator.is_far_from(start))
+        y, diagnostics, paused = self._tended(stop_gradient(t1), y, diagnostics)
+        result = first_of(
+            (symptoms.damped_defect > BLOWN_UP, Result.BLOWN_UP),
+            (symptoms.damped_defect > tolerances.most_defect, Result.TOO_FEW),
+            (paused, Result.PAUSED),
+        )
         return (
             y,
-            jnp.where(jnp.isfinite(error + defect), error / allowed, jnp.inf),
-            diagnostics._replace(symptoms=symptoms, reseeding=reseeding),
-            first_of(
-                (symptoms.damped_defect > tuning.BLOWN_UP, Result.BLOWN_UP),
-                (symptoms.damped_defect > tolerances.most_defect, Result.TOO_FEW),
-            ),
+            jnp.where(jnp.isfinite(error + defect), error / allowed, np.inf),
+            diagnostics,
+            result,
         )
 
-    def record(self, before: State, after: State) -> Record:
-        old, new, gap = before.diagnostics, after.diagnostics, stop_gradient(after.t - before.t)
-        defect = (new.integrated_defect - old.integrated_defect) / gap
-        return Record(
-            after.y, jnp.where(gap > 0, defect, new.defect), new.damped_defect, new.symptoms
-        )
+    def underflows(self, t: Float[AnyArray, ""], y: Gaussians) -> Flag:
+        """Return whether collocation should take over."""
+        own = self.assembler.beside(stop_gradient(self.collocation))
+        if self.provisional is False or not own.is_weighted:
+            return False
+        return self.provisional & own.weight_underflows(*stop_gradient((t, y)))
+
+    def _tended(
+        self, t: Array, y: Gaussians, diagnostics: Diagnostics
+    ) -> tuple[Gaussians, Diagnostics, Flag]:
+        """Do what is due between two steps, or else say whether the host has to."""
+        collocation, reseeding = stop_gradient(self.collocation), diagnostics.reseeding
+        underflows = self.underflows(t, y)
+        diagnostics = diagnostics._replace(underflowed=diagnostics.underflowed | underflows)
+        if self.pauses:
+            return y, diagnostics, reseeding.due | underflows | diagnostics.stale
+        if self.reseeds:
+            y, reseeding = reseed_if_due(collocation, t, y, reseeding, self.adjoint)
+        return y, diagnostics._replace(reseeding=reseeding), False
+
+
+class _First(NamedTuple):
+    """What the first stage leaves to the others."""
+
+    gram: Float[Array, "n n"]
+    gain: Float[Array, "n n"]  # (I − γhJ)⁻¹
+    velocity: Float[Array, " n"]
 
 
 def _rosenbrock(
-    propagator: Propagator,
-    t0: Array,
-    t1: Array,
-    mixture: Gaussians,
-    setting: Setting,
+    propagator: Propagator, t0: Array, t1: Array, mixture: Gaussians, setting: Setting
 ) -> tuple[tuple[Gaussians, Float[Array, ""], Float[Array, " n"]], Bool[Array, ""]]:
-    """The new mixture, its error and the first velocity; and whether the step will be kept."""
-    _, epsilon, allowed, _ = setting
-    velocity, system = propagator.velocity(t0, mixture, setting, full=True)
+    """Return the new mixture, its error and the first velocity; and whether the step is kept."""
+    (frame, epsilon, allowed, underflowed), h = setting, t1 - t0
 
-    def later(t: Array, mixture: Gaussians) -> Float[Array, " n"]:
-        return propagator.velocity(t, mixture, setting)[0]
+    def stage(carry: tuple[Array, _First], i: Array) -> tuple[tuple[Array, _First], None]:
+        ks, first = carry
+        displacement, history = (jnp.stack([_A, _G / _GAMMA])[:, i, :, None] * ks).sum(axis=1)
+        t = jnp.minimum(t0 + jnp.asarray(_A.sum(axis=1))[i] * h, just_before(t1, h))
+        moved = move(mixture, displacement)
+        raw = propagator.system(t, moved, frame, underflowed, full=i == 0)
+        system = raw._replace(stiffness=None).conserving(moved)
+        velocity = system.solve(moved, epsilon) + frame.carry(moved)
 
-    assert system.stiffness is not None
-    metric = system.regularised(mixture, epsilon)
-    moved, e = _stages(later, t0, t1, mixture, velocity, metric, system.stiffness)
+        def from_first(raw: System, system: System, y: Gaussians, h: Array, v: Array) -> _First:
+            metric = system.regularised(y, epsilon)
+            matrix = metric - _GAMMA * h * raw.conserving(y).stiffness
+            return _First(system.gram, one_by_one(jnp.linalg.solve)(matrix, metric), v)
+
+        known = stop_gradient((raw, system, moved, h, velocity))
+        first = jax.lax.cond(i == 0, lambda: from_first(*known), lambda: first)
+        k = first.gain @ (h * chart_rate(mixture, displacement, velocity) + history) - history
+        return (jnp.where(np.arange(4)[:, None] == i, k, ks), first), None
+
+    n = mixture.count * block_size(mixture.means.shape[1])
+    blank = jnp.zeros((4, n)), _First(jnp.zeros((n, n)), jnp.zeros((n, n)), jnp.zeros(n))
+    (ks, first), _ = jax.lax.scan(stage, blank, jnp.arange(4, dtype="uint32"))
+    change, e = (np.stack([_B, _B - _B_EMBEDDED])[..., None] * ks).sum(axis=1)
     # Most of θ's motion changes nothing, so the error is measured in the density. The rest is held
     # to a share of √ε, past which it turns chaotic and spoils derivatives.
-    e, gram, weights = stop_gradient((e, system.gram, ridge(mixture, len(e))))
-    motion = weights @ e**2 / (propagator.tolerances.play**2 * epsilon)
-    error = jnp.sqrt(jnp.abs(e @ gram @ e) + allowed**2 * motion)
-    return (moved, error, velocity), error <= allowed
-
-
-def _smoothing(collocation: Collocation, t: Array, mixture: Gaussians) -> Float[Array, ""]:
-    """The rate at which noise wipes out detail as fine as a component."""
-    diffusions = jax.vmap(collocation.operator.diffusion, (None, 0))(t, mixture.means)
-    inverses = invert_lower(mixture.factors)
-    rates = jnp.sum(inverses[..., None] * diffusions[:, None] * inverses[:, :, None], (1, 2, 3))
-    return mixture.weights @ rates / mixture.means.shape[1]
-
-
-def _stages(
-    velocity_at: Callable[[Float[Array, ""], Gaussians], Float[Array, " n"]],
-    t0: Float[Array, ""],
-    t1: Float[Array, ""],
-    mixture: Gaussians,
-    velocity: Float[Array, " n"],
-    metric: Float[Array, "n n"],
-    stiffness: Float[Array, "n n"],
-) -> tuple[Gaussians, Float[Array, " n"]]:
-    """The mixture at t1 and its error in θ, given the velocity, `M + εR` and A at t0."""
-    h, (metric, stiffness) = t1 - t0, stop_gradient((metric, stiffness))
-    matrix = metric - _GAMMA * stop_gradient(h) * stiffness
-    factors = LU.of(matrix)
-
-    def increment(displacement: Array, velocity: Array, history: Array) -> Array:
-        rate = h * chart_rate(mixture, displacement, velocity)
-        return factors.solve(lambda k: matrix @ k, metric @ (rate + history)) - history
-
-    def stage(ks: Array, row: tuple[Any, ...]) -> tuple[Array, None]:
-        a, g, place = row
-        displacement, t = a @ ks, jnp.minimum(t0 + jnp.sum(a) * h, just_before(t1, h))
-        velocity = velocity_at(t, move(mixture, displacement))
-        return ks + place[:, None] * increment(displacement, velocity, g @ ks), None
-
-    zero = jnp.zeros_like(velocity)
-    ks = increment(zero, velocity, zero) * np.eye(4)[0, :, None]
-    ks, _ = jax.lax.scan(stage, ks, (_A, _G / _GAMMA, np.eye(4)[1:]))
-    return move(mixture, _B @ ks), (_B - _B_EMBEDDED) @ ks
+    e, weights = stop_gradient((e, ridge(mixture, n)))
+    motion = weights * (allowed / propagator.tolerances.play) ** 2 / epsilon
+    error = jnp.sqrt(jnp.abs(e @ (first.gram @ e + motion * e)))
+    return (move(mixture, change), error, first.velocity), error <= allowed

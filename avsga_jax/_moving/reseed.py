@@ -5,122 +5,122 @@ from typing import Any, NamedTuple, Self
 
 import equinox.internal as eqxi
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import tuning
-from .._density.gaussians import Gaussians, least, relocate
+from .._density.gaussians import Gaussians
+from .._ground.backend import AnyArray, choose, inverse, namespace
 from .._ground.dense import one_by_one
-from .._ground.tracing import attempt, select, stop_gradient
+from .._ground.devices import is_accelerated
+from .._ground.tracing import attempt, stop_gradient
+from .._math.triangular import cholesky
 from .collocation import Collocation
 from .cubature import Points, fit, log_density, surplus
 from .frame import Frame
-from .system import System, mass_vectors
+from .merging import least, relocate
+from .system import System, masses_of
 
 FEWEST = 3  # components: one to split, and two to merge
 
 
-# The collocation, the time, the frame, ε, and the change in L1 that is allowed.
-Conditions = tuple[Collocation, Float[Array, ""], Frame, Float[Array, ""], Float[Array, ""]]
-
-
 class Reseeding(NamedTuple):
-    wait: Int[Array, ""]  # steps until the next
-    failures: Int[Array, ""]  # in a row
+    """When the next try is due, and what it takes from the last step."""
+
+    wait: Int[AnyArray, ""]  # steps until it may be made
+    failures: Int[AnyArray, ""]  # in a row
+    due: Bool[AnyArray, ""]
+    frame: Frame
+    epsilon: Float[AnyArray, ""]
+    allowance: Float[AnyArray, ""]  # the change that it may make, in L1
 
     @classmethod
-    def fresh(cls) -> Self:
-        return cls(jnp.zeros((), int), jnp.zeros((), int))
+    def fresh(cls, size: int) -> Self:
+        never, zero = np.zeros((), int), np.zeros(())
+        return cls(never, never, np.array(False), Frame.at_rest(size), zero, zero)
+
+    def after(
+        self, worthwhile: Array, frame: Frame, epsilon: Array, allowance: Array
+    ) -> "Reseeding":
+        """Return the state after a step, whose defect may have made a try `worthwhile`."""
+        due = worthwhile & (self.wait <= 1)
+        if is_accelerated():  # where a batch pays for any member's try, they wait for each other
+            due &= eqxi.unvmap_any(due & (self.wait <= -3))
+        wait = self.wait - (worthwhile | (self.wait > 1))
+        return Reseeding(wait, self.failures, due, frame, epsilon, allowance)
 
 
-def reseed_if(
-    mixture: Gaussians,
-    state: Reseeding,
-    worthwhile: Bool[Array, ""],
-    conditions: Conditions,
-    adjoint: Any,
-    *,
-    together: bool = False,
+def reseed_if_due(
+    collocation: Collocation, t: Array, mixture: Gaussians, state: Reseeding, adjoint: Any
 ) -> tuple[Gaussians, Reseeding]:
-    """Try a reseeding if one is due, and wait longer after each that fails.
+    """Do as `reseed` does, within a traced step."""
 
-    Under `vmap` all members pay for any one's, so `together` they wait a little for each other.
-    """
-    due = worthwhile & (state.wait <= 1)
-    if together:
-        due &= eqxi.unvmap_any(due & (state.wait <= 1 - tuning.LOCKSTEP_WAIT))
-
-    def if_due(due: Array, *arguments: Any) -> tuple[Gaussians, Array]:
-        changed, better = _reseed(*arguments)
-        return changed, better & due
+    def tried(*arguments: Any) -> tuple[Any, Array]:
+        changed, later = reseed(*arguments)
+        return (changed, later), arguments[-1].due & (later.failures == 0)
 
     # Under `vmap` the branch is taken if any member needs it, and not at every step.
-    changed, better = jax.lax.cond(
-        eqxi.unvmap_any(due),
-        lambda: attempt(if_due, (due, mixture, conditions, state.failures), adjoint),
-        lambda: (mixture, jnp.array(False)),
+    (changed, later), better = jax.lax.cond(
+        eqxi.unvmap_any(state.due),
+        lambda: attempt(tried, (collocation, t, mixture, state), adjoint),
+        lambda: ((mixture, state), False),
     )
-    failures = jnp.where(better, 0, state.failures + due)
-    wait = jnp.minimum(2 + failures**2 // 2, tuning.LONGEST_WAIT)
-    wait = jnp.where(due, wait, state.wait - (worthwhile | (state.wait > 1)))
-    return select(better, changed, mixture), Reseeding(wait, failures)
+    xp = namespace(better)
+    return choose(xp, better, changed, mixture), choose(xp, state.due, later, state)
 
 
-reseed_together = partial(reseed_if, together=True)
+def reseed(
+    collocation: Collocation, t: Float[AnyArray, ""], mixture: Gaussians, state: Reseeding
+) -> tuple[Gaussians, Reseeding]:
+    """Try another mixture, and keep it if it is within the allowance and has a smaller defect.
 
-
-def _reseed(
-    mixture: Gaussians, conditions: Conditions, failures: Int[Array, ""]
-) -> tuple[Gaussians, Bool[Array, ""]]:
-    """Another mixture, and whether it is within the allowance and has a smaller defect.
-
-    After `failures` it tries the second choices in turn.
+    After a failure it waits longer, and tries the second choices in turn.
     """
-    collocation, t, frame, epsilon, allowance = conditions
+    xp, epsilon, failures = namespace(mixture, state), state.epsilon, state.failures
 
-    def examine(mixture: Gaussians) -> tuple[Points, System, Float[Array, " P"]]:
-        points, target, _ = collocation.sample(t, stop_gradient(mixture), frame)
+    def examine(mixture: Gaussians) -> tuple[Points, System, Float[AnyArray, " P"]]:
+        sample = collocation.sample(t, stop_gradient(mixture), state.frame)
+        points, target = sample.points, sample.target
         system = points.project(target).conserving(points.mixture)
         return points, system, points.misfit(target, system.solve(points.mixture, epsilon))
 
-    def original(points: Float[Array, "N P"]) -> Float[Array, " P"]:
-        return log_density(mixture, points)
-
     points, system, misfit = examine(mixture)
     blame = points.shares * (points.weights * misfit**2)
-    parent = least(-jnp.sum(blame, axis=1), failures % 2)
-    losses = _losses(system, points.mixture, epsilon / 10).at[parent].set(jnp.inf)
-    spare = least(losses, failures // 2 % 2)
+    parent = least(-blame.sum(axis=1), failures % 2)
+    losses = _losses(system, points.mixture, epsilon / 10)
+    spare = least(xp.where(np.arange(len(losses)) == parent, np.inf, losses), failures // 2 % 2)
 
-    offset = tuning.RESEED_OFFSET * _direction(points.z[parent], blame[parent])
-    changed, _ = relocate(mixture, spare, parent, offset)
-    changed = fit(changed, original, collocation.cubature, epsilon, tuning.RESEED_FITS)
+    # Half a standard deviation parts the two halves, and a few steps still refit them.
+    changed, _ = relocate(mixture, spare, parent, _direction(points.z[parent], blame[parent]) / 2)
+    original = partial(log_density, mixture)
+    changed = fit(changed, original, collocation.cubature, epsilon, steps=4)
 
     new_points, _, new_misfit = examine(changed)
-    better = new_points.norm(new_misfit) < tuning.RESEED_GAIN * points.norm(misfit)
-    return changed, better & (surplus(new_points, original) < allowance)
+    better = new_points.norm(new_misfit) < 0.98 * points.norm(misfit)  # by more than rounding
+    better &= surplus(new_points, original) < state.allowance
+    failures = xp.where(better, 0, failures + 1)
+    wait = xp.minimum(2 + failures**2 // 2, 16)  # a try costs as much as several steps
+    later = state._replace(wait=wait, failures=failures, due=np.array(False))
+    return choose(xp, better, changed, mixture), later
 
 
-def _losses(system: System, mixture: Gaussians, epsilon: Float[Array, ""]) -> Float[Array, " K"]:
-    """The squared error of dropping each component, once the others have made up for it."""
-    count, n = len(mixture.log_weights), len(system.load)
-    masses = mass_vectors(mixture, n)[1]
+def _losses(system: System, mixture: Gaussians, epsilon: AnyArray) -> Float[AnyArray, " K"]:
+    """Return the squared error of dropping each component, once the others have made up for it."""
+    count, n = mixture.count, len(system.load)
+    masses = masses_of(mixture, n)
 
-    def losses(matrix: Float[Array, "n n"]) -> Float[Array, " K"]:
-        inverse = cho_solve((jnp.linalg.cholesky(matrix), True), jnp.eye(n))
-        blocks = jnp.diagonal(inverse.reshape(count, n // count, count, -1), axis1=0, axis2=2)
+    def losses(matrix: Float[AnyArray, "n n"]) -> Float[AnyArray, " K"]:
+        blocks = inverse(namespace(matrix), matrix).reshape(count, n // count, count, -1)
         # The first entry of a block's inverse is its last Cholesky pivot, taken in reverse order.
-        return jnp.linalg.cholesky(blocks.T[:, ::-1, ::-1])[:, -1, -1] ** -2
+        return cholesky(blocks.diagonal(0, 0, 2).T[:, ::-1, ::-1])[:, -1, -1] ** -2
 
-    matrix = system.regularised(mixture, epsilon) + jnp.outer(masses, masses)
-    return one_by_one(losses)(stop_gradient(matrix))
+    matrix = stop_gradient(system.regularised(mixture, epsilon) + masses[:, None] * masses)
+    return losses(matrix) if namespace(matrix) is np else one_by_one(losses)(matrix)
 
 
-def _direction(z: Float[Array, "N P"], blame: Float[Array, " P"]) -> Float[Array, " N"]:
-    """The unit vector along which a component's part of the defect lies farthest out."""
+def _direction(z: Float[AnyArray, "N P"], blame: Float[AnyArray, " P"]) -> Float[AnyArray, " N"]:
+    """Return the unit vector along which a component's part of the defect lies farthest out."""
     if len(z) == 1:
-        return jnp.ones(1)
-    direction = jnp.linalg.eigh((z * blame) @ z.T)[1][:, -1]
-    return direction * jnp.sign(direction @ np.sqrt(np.arange(2, len(z) + 2)))
+        return np.ones(1)
+    xp = namespace(z, blame)
+    direction = xp.linalg.eigh(xp.nan_to_num((z * blame) @ z.T))[1][:, -1]
+    return direction * xp.sign(direction @ np.sqrt(np.arange(2, len(z) + 2)))

@@ -1,5 +1,7 @@
 """A stationary mixture of one size: fitted to a potential if there is one, or else relaxed to."""
 
+from dataclasses import replace
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self
 
 import diffrax
@@ -12,12 +14,13 @@ from jaxtyping import Array, Bool, Float
 
 from .._control import tuning
 from .._control.engine import Densities, Solved
-from .._control.pace import State
 from .._control.refine import Attempt
 from .._control.results import Code, Result, first_of
+from .._control.stops import Stops
 from .._control.wells import MOST_WELLS, Landscape, survey
 from .._density.gaussians import Gaussians
 from .._density.start import Start
+from .._ground.backend import AnyArray, namespace, to_host
 from .._ground.checks import is_traced
 from .._ground.tracing import stop_gradient
 from .._model.operator import Operator
@@ -27,11 +30,13 @@ from .frame import Frame
 from .initial import Initial, Layout, split_up
 from .potential import Potential
 from .propagator import Propagator, Tolerances
+from .stepping import Stepper
 from .system import move
 
 if TYPE_CHECKING:
     from .engine import Moving
 
+_LIGHTEST_WELL = -25.0  # the log weight below which a well gets no components
 _Settled = tuple[Gaussians, Float[Array, ""], Bool[Array, ""]]  # its error, and if it still spreads
 
 
@@ -71,9 +76,9 @@ class Search(eqx.Module):
 
         def relaxed() -> _Settled:
             # The way there is never differentiated, and forward mode compiles soonest.
-            settings = tolerances, diffrax.ForwardMode(), tuning.RELAXATION_STEPS
-            launched = engine.launch(self.operator, self.initial, first, *settings, monitored=False)
-            return _relax(*launched, self.landscape.slowest)
+            cubature, adjoint = self.initial.cubature, diffrax.ForwardMode()
+            own = engine.propagator(self.operator, cubature, components, tolerances, adjoint)
+            return _relax(self.operator, replace(own, monitors=()), first, self.landscape.slowest)
 
         if isinstance(self.exact, bool):
             mixture, error, spreads = fitted() if self.exact else relaxed()
@@ -106,12 +111,12 @@ def _first(search: Search, layout: Layout, tilt: np.float64) -> Gaussians:
     slots = jnp.arange(len(landscape.centres))
     logs = jnp.where(search.exact, search.potential.log_weights(landscape), tilt * slots)
     logs = log_softmax(jnp.where(slots < jnp.maximum(landscape.wells, 1), logs, -jnp.inf))
-    wells = jnp.argsort(-logs)[jnp.arange(count) % jnp.sum(logs > tuning.LIGHTEST_WELL)]
+    wells = jnp.argsort(-logs)[jnp.arange(count) % jnp.sum(logs > _LIGHTEST_WELL)]
 
     def piece(well: Array, k: Array) -> Gaussians:
         centre, factor = landscape.centres[well, None], landscape.factors[well, None]
         whole = Gaussians(jnp.zeros(1), centre, factor)
-        pieces = split_up(whole, layout, search.initial.directions, search.initial.rank)
+        pieces = split_up(whole, layout, search.initial)
         return jax.tree.map(lambda leaf: leaf[k], pieces)
 
     pieces = jax.vmap(piece)(wells, jnp.arange(count))
@@ -119,26 +124,30 @@ def _first(search: Search, layout: Layout, tilt: np.float64) -> Gaussians:
     return pieces._replace(log_weights=log_softmax(pieces.log_weights - totals + logs[wells]))
 
 
-@eqx.filter_jit
-def _relax(propagator: Propagator, state: State, slowest: Float[Array, ""]) -> _Settled:
-    still, ts = stop_gradient(propagator), slowest * 2.0 ** np.arange(tuning.DOUBLINGS + 1)
-    state, record = still.evolve(stop_gradient(state), ts)
-    reached = jnp.sum(jnp.isfinite(record.defect))
-    before, last = (
-        jax.tree.map(lambda x, i=i: x[i], record.mixture) for i in (reached - 2, reached - 1)
-    )
-    operator, cubature = still.collocation.operator, still.collocation.cubature
+def _relax(
+    operator: Operator, propagator: Propagator, first: Gaussians, slowest: Float[AnyArray, ""]
+) -> _Settled:
+    """Follow the mixture for 2¹⁵ times the slowest time within a well, or for 1,500 steps."""
+    still, first, slowest = to_host(stop_gradient((propagator, first, slowest)))
+    stepper, ts = Stepper(still, Stops(), np.int64(1500)), slowest * 2.0 ** np.arange(16)
+    state, record = stepper.evolve(stepper.start(np.zeros(()), first, slowest / 100), ts)
+    xp, cubature = namespace(record), still.collocation.cubature
+    reached = xp.isfinite(record.damped_defect).sum()
+    before, last = (jax.tree.map(itemgetter(reached - back), record.mixture) for back in (2, 1))
     error = (
         distance(before, last, cubature)
-        + monitors.at_once(operator, jnp.zeros(()), last, slowest).undetected
+        + monitors.at_once(operator, np.zeros(()), last, slowest).undetected
         + tuning.LEAST_ERROR_PER_DEFECT * record.damped_defect[reached - 1]
     )
-    offset = last.mean - before.mean
-    growth = jnp.max((jnp.diagonal(last.cov) + offset**2) / jnp.diagonal(before.cov))
-    mixture = _as_root(propagator, last, ts[reached - 1], state.diagnostics.underflowed)
-    return mixture, error, growth > tuning.SPREADING
+    growth = ((last.cov.diagonal() + (last.mean - before.mean) ** 2) / before.cov.diagonal()).max()
+    if is_traced(propagator):
+        last = _as_root(
+            propagator, last, xp.asarray(ts)[reached - 1], state.diagnostics.underflowed
+        )
+    return last, error, growth > 1.4  # free diffusion has 2
 
 
+@eqx.filter_jit
 def _as_root(
     propagator: Propagator, mixture: Gaussians, span: Array, underflowed: Array
 ) -> Gaussians:
@@ -148,11 +157,12 @@ def _as_root(
     one implicit Euler step over the `span` that it was relaxed for.
     """
     t, frame = jnp.zeros(()), Frame.at_rest(mixture.means.shape[1])
-    system = stop_gradient(propagator).system(t, mixture, frame, underflowed)
+    system = stop_gradient(propagator).system(t, mixture, frame, underflowed).conserving(mixture)
     metric = system.regularised(mixture, stop_gradient(propagator.tolerances.epsilon))
 
     def residual(displacement: Float[Array, " n"]) -> Float[Array, " n"]:
-        load = propagator.system(t, move(mixture, displacement), frame, underflowed).load
+        moved = move(mixture, displacement)
+        load = propagator.system(t, moved, frame, underflowed).conserving(moved).load
         return load - metric @ displacement / span
 
     displacement = jax.lax.custom_root(

@@ -19,13 +19,11 @@ Vectors of length n = K·B run over components first: index m·B + i.
 from functools import cache
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from .._control import tuning
 from .._density.gaussians import Gaussians
+from .._ground.backend import AnyArray, namespace
 from .._ground.dense import solve_positive
 from .._math.polynomials import pick
 from .._math.triangular import apply, product
@@ -36,82 +34,86 @@ _FARTHEST = 20.0  # in a logarithm: keeps a wild trial step finite
 class System(NamedTuple):
     """Weighted integrals at one time, all divided by `∫ρP²`."""
 
-    gram: Float[Array, "n n"]  # M = ∫ρ Tᵢ Tⱼ
-    load: Float[Array, " n"]  # b = ∫ρ Tᵢ LP
-    stiffness: Float[Array, "n n"] | None = None  # A = ∫ρ Tᵢ L Tⱼ
+    gram: Float[AnyArray, "n n"]  # M = ∫ρ Tᵢ Tⱼ
+    load: Float[AnyArray, " n"]  # b = ∫ρ Tᵢ LP
+    stiffness: Float[AnyArray, "n n"] = None  # A = ∫ρ Tᵢ L Tⱼ, if it was asked for
 
     def conserving(self, mixture: Gaussians) -> "System":
-        """The system for tangents of no mass: each `wₘNₘ` becomes `wₘ(Nₘ − P)`."""
-        first, weights = mass_vectors(mixture, len(self.load))
+        """Return the system for tangents of no mass: each `wₘNₘ` becomes `wₘ(Nₘ − P)`."""
+        block, masses = len(self.load) // mixture.count, masses_of(mixture, len(self.load))
 
-        def both_sides(matrix: Array) -> Array:
-            matrix = matrix - jnp.outer(matrix @ first, weights)
-            return matrix - jnp.outer(weights, first @ matrix)
+        def both_sides(matrix: AnyArray) -> AnyArray:
+            rows, columns = matrix[:, ::block].sum(axis=1), matrix[::block].sum(axis=0)
+            columns = columns - masses * rows[::block].sum()
+            return matrix - rows[:, None] * masses - masses[:, None] * columns
 
         return System(
             both_sides(self.gram),
-            self.load - weights * (first @ self.load),
+            self.load - masses * self.load[::block].sum(),
             None if self.stiffness is None else both_sides(self.stiffness),
         )
 
-    def regularised(self, mixture: Gaussians, epsilon: Float[Array, ""]) -> Float[Array, "n n"]:
-        """`M + εR`. M alone is singular to rounding."""
-        return self.gram + jnp.diag(epsilon * ridge(mixture, len(self.load)))
+    def regularised(self, mixture: Gaussians, epsilon: AnyArray) -> Float[AnyArray, "n n"]:
+        """Return `M + εR`. M alone is singular to rounding."""
+        return self.gram + np.eye(len(self.load)) * (epsilon * ridge(mixture, len(self.load)))
 
-    def solve(self, mixture: Gaussians, epsilon: Float[Array, ""]) -> Float[Array, " n"]:
-        """The c for which `(M + εR) c = b`."""
+    def solve(self, mixture: Gaussians, epsilon: Float[AnyArray, ""]) -> Float[AnyArray, " n"]:
+        """Return the c for which `(M + εR) c = b`."""
         return solve_positive(self.regularised(mixture, epsilon), self.load)
 
 
-def ridge(mixture: Gaussians, n: int) -> Float[Array, " n"]:
-    """R, which is `√(wₘ/K)` on component m's block.
+def ridge(mixture: Gaussians, n: int) -> Float[AnyArray, " n"]:
+    """Return R, which is `√(wₘ/K)` on component m's block, and never quite zero.
 
     In proportion to wₘ it would let weights starve; constant, it would freeze light components.
     """
-    count = len(mixture.log_weights)
-    return jnp.repeat(
-        jnp.exp(mixture.log_weights / 2) / np.sqrt(count) + tuning.LEAST_RIDGE, n // count
-    )
+    roots = namespace(mixture).exp(mixture.log_weights / 2)
+    return (roots / mixture.count**0.5 + 1e-7).repeat(n // mixture.count)
 
 
-def mass_vectors(mixture: Gaussians, n: int) -> tuple[Float[np.ndarray, " n"], Float[Array, " n"]]:
-    """P in terms of the tangent functions, and the mass of each of those."""
-    block = n // len(mixture.log_weights)
-    first = (np.arange(n) % block == 0).astype(float)
-    return first, first * jnp.repeat(mixture.weights, block)
+def masses_of(mixture: Gaussians, n: int) -> Float[AnyArray, " n"]:
+    """Return the mass of each tangent function."""
+    return (mixture.weights[:, None] * np.eye(1, n // mixture.count)).ravel()
 
 
 def block_size(size: int) -> int:
-    """The number of tangent functions of one component in `size` variables."""
+    """Return the number of tangent functions of one component in `size` variables."""
     return (size + 1) * (size + 2) // 2
 
 
-def move(mixture: Gaussians, displacement: Float[Array, " n"]) -> Gaussians:
-    growth, shift, shape = _parts(displacement, mixture)
+def move(mixture: Gaussians, displacement: Float[AnyArray, " n"]) -> Gaussians:
+    """Return the mixture that lies at this displacement in the chart."""
+    xp, (growth, shift, shape) = namespace(mixture, displacement), _parts(displacement, mixture)
+    logs = mixture.log_weights + growth.clip(-_FARTHEST, _FARTHEST)
     return Gaussians(
-        jax.nn.log_softmax(mixture.log_weights + jnp.clip(growth, -_FARTHEST, _FARTHEST)),
+        logs - xp.log(xp.exp(logs).sum()),
         mixture.means + apply(mixture.factors, shift),
         product(mixture.factors, _stretch(shape)),
     )
 
 
 def chart_rate(
-    mixture: Gaussians, displacement: Float[Array, " n"], velocity: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """How the displacement changes, given a velocity in the displaced mixture's own tangents."""
-    size = mixture.means.shape[1]
+    mixture: Gaussians, displacement: Float[AnyArray, " n"], velocity: Float[AnyArray, " n"]
+) -> Float[AnyArray, " n"]:
+    """Return how the displacement changes, given a velocity in the displaced mixture's tangents."""
     stretch = _stretch(_parts(displacement, mixture)[2])
     growth, shift, shape = _parts(velocity, mixture)
-    diagonal = np.eye(size, dtype=bool)
-    shape = jnp.where(diagonal, shape, product(stretch, shape * np.where(diagonal, 0.5**0.5, 1)))
-    shift = apply(stretch, shift)
-    lower = pick(shape.reshape(-1, size**2), np.flatnonzero(np.tri(size)), axis=1)
-    return jnp.concatenate([growth[:, None], shift, lower], axis=1).ravel()
+    diagonal = np.eye(shift.shape[1], dtype=bool)
+    turned = product(stretch, shape * np.where(diagonal, 0.5**0.5, 1))
+    return as_tangent(growth, apply(stretch, shift), diagonal * shape + ~diagonal * turned)
+
+
+def as_tangent(
+    growth: Float[AnyArray, " K"], shift: Float[AnyArray, "K N"], shape: Float[AnyArray, "K N N"]
+) -> Float[AnyArray, " n"]:
+    """Return the vector of each component's s, a, and the lower triangle u."""
+    lower = pick(shape.reshape(len(shape), -1), np.flatnonzero(np.tri(shift.shape[1])), axis=1)
+    return namespace(growth, shift, shape).hstack([growth[:, None], shift, lower]).ravel()
 
 
 def _parts(
-    vector: Float[Array, " n"], mixture: Gaussians
-) -> tuple[Float[Array, " K"], Float[Array, "K N"], Float[Array, "K N N"]]:
+    vector: Float[AnyArray, " n"], mixture: Gaussians
+) -> tuple[Float[AnyArray, " K"], Float[AnyArray, "K N"], Float[AnyArray, "K N N"]]:
     count, size = mixture.means.shape
     blocks = vector.reshape(count, -1)
     shape = pick(blocks, _lower_places(size), axis=1) * np.tri(size)
@@ -125,6 +127,6 @@ def _lower_places(size: int) -> Int[np.ndarray, "N N"]:
     return places
 
 
-def _stretch(shape: Float[Array, "K N N"]) -> Float[Array, "K N N"]:
-    logs = jnp.clip(shape / np.sqrt(2), -_FARTHEST, _FARTHEST)
-    return jnp.where(np.eye(shape.shape[-1], dtype=bool), jnp.exp(logs), shape)
+def _stretch(shape: Float[AnyArray, "K N N"]) -> Float[AnyArray, "K N N"]:
+    xp, logs = namespace(shape), (shape / np.sqrt(2)).clip(-_FARTHEST, _FARTHEST)
+    return xp.where(np.eye(shape.shape[-1], dtype=bool), xp.exp(logs), shape)
