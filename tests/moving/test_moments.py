@@ -86,10 +86,12 @@ def random_mixture(seed, size):
 
 
 def assemble(model, mixture, full=True):
-    moments = Moments.of(Operator.of(model, mixture.means.shape[1]))
-    return moments(
-        T, jax.tree.map(jnp.asarray, mixture), Frame.at_rest(moments.operator.size), full=full
-    )
+    return assembled(Moments.of(Operator.of(model, mixture.means.shape[1])), mixture, full)
+
+
+@eqx.filter_jit
+def assembled(moments, mixture, full):
+    return moments(T, mixture, Frame.at_rest(moments.size), full=full)
 
 
 @eqx.filter_jit
@@ -238,14 +240,14 @@ def moments_of(drift, **params):
     ],
 )
 def test_poles_are_found(denominator, expected):
-    assert moments_of({"x": f"1/({denominator})", "y": "-y"}).form.has_pole != expected
+    assert moments_of({"x": f"1/({denominator})", "y": "-y"}).polynomials.form.has_pole != expected
 
 
 def test_only_a_pole_that_no_parameter_can_remove_is_seen():
     for a in (1.0, 0.0, -1.0):
-        assert not moments_of({"x": "1/(a*x^2 + K - t)"}, a=a, K=1.0).form.has_pole
-    assert moments_of({"x": "1/(x^3 + K)"}, K=1.0).form.has_pole
-    assert not Moments.of(Operator.of(model_of("pade"), 1)).form.has_pole
+        assert not moments_of({"x": "1/(a*x^2 + K - t)"}, a=a, K=1.0).polynomials.form.has_pole
+    assert moments_of({"x": "1/(x^3 + K)"}, K=1.0).polynomials.form.has_pole
+    assert not Moments.of(Operator.of(model_of("pade"), 1)).polynomials.form.has_pole
 
 
 def test_models_past_the_limits_are_refused():
