@@ -1,6 +1,7 @@
 """Is `ok` honest? Default solves of the reference problems and of seeded random models.
 
-python -m benchmarks.accuracy [one] [two] [three] [cases] [fixed] [paths] [passage] [chain]
+python -m benchmarks.accuracy [one] [two] [three] [cases] [fixed] [paths] [passage]
+                              [chain] [networks]
 """
 
 import sys
@@ -125,6 +126,16 @@ def against_paths(name: str, tol: float) -> dict:
     }
 
 
+def network(name: str) -> dict:
+    """The largest relative gaps to 100,000 paths, of a default solve that may not meet `tol`."""
+    (model, start), began = getattr(cases, name)(), time.perf_counter()
+    solution = av.solve(model, start, [60.0])
+    figures = {"seconds": time.perf_counter() - began, "estimate": float(solution.error[0])}
+    truth = av.simulate(model, start, [60.0], key=jax.random.key(0), paths=10**5, dt=0.02)
+    ratios = np.divide(solution.mean, truth.mean), np.diag(solution.cov[0] / truth.cov[0]) ** 0.5
+    return figures | {"means": abs(ratios[0] - 1).max(), "sds": abs(ratios[1] - 1).max()}
+
+
 def passage() -> dict:
     """Relative errors against formulas, and gaps to a million paths."""
     key, start, exact = jax.random.key(0), av.point(0.2), walls.wiener_formulas(1, 1, 0.2)
@@ -159,6 +170,7 @@ PARTS = {
     "fixed": fixed,
     "paths": lambda: {name: against_paths(name, tol) for name, tol in _PATHS.items()},
     "passage": passage,
+    "networks": lambda: {name: network(name) for name in ("goodwin", "cascade")},
     "chain": lambda: against_paths("chain", 5e-2),
 }
 

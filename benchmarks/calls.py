@@ -66,6 +66,14 @@ def traced(case: str, differentiate: bool, **settings) -> Job:
     return Job(lambda: run(model.params["D"]))
 
 
+def second_model() -> Job:
+    """A driven model with the gene's degrees, once the gene has been solved."""
+    solve("gene", **_TWELVE).call()
+    model = av.SDE({"x": "5/(1 + (x - 1)^2/6) - 1.3*x + 0.2*sin(t)"}, 0.9)
+    start, ts = av.gaussian(1.0, 0.5), np.linspace(0, 20, 21)
+    return Job(lambda: av.solve(model, start, ts, **_TWELVE), lambda solution: {"ok": solution.ok})
+
+
 def importing() -> Job:
     """All that a first solve imports, in a new process."""
     code = "import avsga_jax as av; av.SDE, av.gaussian, av.solve"
@@ -82,6 +90,7 @@ def sweep(**settings) -> Job:
     )
 
 
+_TWELVE = {"method": "moments", "components": 12}
 _LATTICE = {"method": "frozen", "components": 45**2}
 CALLS = {
     **{case: partial(solve, case) for case in ("gene", "toggle", "duffing", "ring", "ou")},
@@ -93,11 +102,14 @@ CALLS = {
     "six": partial(solve, "six-6"),
     "gene-40": partial(solve, "gene", method="frozen", components=40),
     "passage-32": lambda: passage(walls.collapse(), 0.0, until=4, components=32),
-    "gene-12": partial(solve, "gene", components=12),
     "value": partial(traced, "toggle", False, **_LATTICE),
     "gradient": partial(traced, "toggle", True, **_LATTICE),
     "sweep": partial(sweep, components=40, tol=1e-2, method="frozen"),
     "import": importing,
+    "moments": partial(solve, "gene", method="moments"),
+    "moments-12": partial(solve, "gene", **_TWELVE),
+    "moments-gradient": partial(traced, "gene", True, **_TWELVE),
+    "moments-second": second_model,
 }
 
 if __name__ == "__main__":
