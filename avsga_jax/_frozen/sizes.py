@@ -51,6 +51,8 @@ def finer_lattices(
         began, own = time.monotonic(), attempt(sites, tol / _SHARES[min(level, len(_SHARES) - 1)])
         roughness, steering = own.details["roughness"] + 1e-300, own.worst
         found = own._replace(error=own.error + np.inf)
+        # One lattice may show rounding by chance, or for want of sites. Two in a row do not.
+        rounded = all(x and x.result == Result.ROUNDING and x.worst > tol for x in (own, coarse))
         if own.finished and coarse is not None:
             ratio = roughness.sum() / (coarse.details["roughness"].sum() + 1e-300)
             found = compared(own, coarse, kept := np.clip(3 * ratio, 0.05, 1))
@@ -63,7 +65,7 @@ def finer_lattices(
         growth = math.prod(finer) / math.prod(sites) * max(np.divide(finer, sites)) ** 2
         limit = first_of(
             (not fits_in_memory(memory_needed(finer, times)), Result.MEMORY),
-            (own.result == Result.ROUNDING and own.worst > tol and level > 1, Result.ROUNDING),
+            (rounded, Result.ROUNDING),
             (max(finer) > _MOST_SITES[operator.size > 1], Result.MOST_SITES),
             (growth * (time.monotonic() - began) > 2 * bar.seconds_left, Result.TIME_UP),
         )
