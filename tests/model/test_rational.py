@@ -8,7 +8,7 @@ import pytest
 
 import avsga_jax as av
 from avsga_jax._model.operator import Operator
-from avsga_jax._model.rational import Expansion, RationalForm
+from avsga_jax._model.rational import RationalForm
 from avsga_jax._model.rational_algebra import NotRational
 
 PARAMS = {"a": 1.3, "v": np.array([0.5, -1.0, 2.0]), "A": np.arange(9.0).reshape(3, 3) / 4}
@@ -35,9 +35,8 @@ def assert_reads_back(model, size):
 
         c = jnp.trace(jax.jacfwd(lambda x: slopes(x) - operator.drift(t, x))(x))
         second = (operator.diffusion(t, x) * (2 - np.eye(size)))[np.tril_indices(size)]
-        at = Expansion(form.coefficients(operator, t), x[:, None], jnp.zeros((size, 0, 1)))
-        found = jnp.stack([at(term) for term in form.terms]) / at(form.weight)
-        return found.ravel(), jnp.r_[c, 2 * slopes(x) - operator.drift(t, x), second]
+        found = form.expand(form.values(operator, t), x[:, None, None]).ravel()
+        return found[1:] / found[0], jnp.r_[c, 2 * slopes(x) - operator.drift(t, x), second]
 
     for t, seed in (0.3, 0), (2.0, 1):
         x = np.random.default_rng(seed).normal(size=size)
@@ -118,7 +117,7 @@ def test_equal_denominators_are_shared(drift, degree):
 )
 def test_linear_models_are_recognised(drift, noise, linear):
     model = av.SDE({"x": drift}, {"x": noise}, params={"K": 2.0}, calculus="ito")
-    assert form_of(model, 1).is_linear == linear
+    assert Operator.of(model, 1).is_linear == linear
 
 
 @pytest.mark.parametrize(
