@@ -109,10 +109,8 @@ def refined_solve(method: str, problem: Problem, tol: float, bar: Progress) -> S
         if not checked:
             return engine_for(method, operator).refined_solve(problem, tol, bar)
         # In one variable a lattice gives the true error of moving Gaussians, at next to no cost.
-        engine, reference = (
-            _moving(method, operator),
-            Frozen().refined_solve(problem, tol / 3, bar),
-        )
+        engine = _moving(method, operator)
+        reference = Frozen().refined_solve(problem, tol / 3, bar)
         return engine.refined_solve(problem, tol, bar, reference)
 
     is_linear = problem.exact_size and not operator.special
