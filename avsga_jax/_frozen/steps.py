@@ -16,7 +16,7 @@ from numpy.polynomial import Legendre
 from .._control import runge_kutta
 from .._control.stops import Time
 from .._density.hazards import NODES
-from .._ground.backend import AnyArray, constant, maxima, namespace, preconditioner, scan, when
+from .._ground.backend import AnyArray, constant, lu_solver, maxima, namespace, scan, when
 from .box import Grid, Weights
 from .weak_form import WeakForm
 
@@ -66,19 +66,23 @@ def _implicit(
     any time within the step. On an uneven clock, h is given for each stage.
     """
     xp, unit, spans = namespace(c), np.eye(len(c)), h * np.ones((len(_RADAU), 1))
-    # No stage's matrix is formed: they all are the terms' own, side by side, times their values.
-    blocks = xp.hstack([*(term.matrices(form.axes)[0] for term in form.terms), unit])
-    values = [spans * each for each in (*(term.values for term in form.terms), growth)]
-    values = xp.stack([each + 0 * constant(xp, c) for each in values], axis=1)
-    mean = (blocks * values.sum(axis=0).ravel()).reshape(len(c), -1, len(c)).sum(axis=1)
-    solve = preconditioner(xp, _SHIFTS[_UPPER, None, None] * unit - mean / len(_RADAU))
+    # No stage's matrix is formed: each term has one for all stages, which its values scale.
+    terms = [(term.matrices(form.axes)[0], spans * term.values) for term in form.terms]
+    mean = sum(
+        (matrix * values.sum(axis=0) for matrix, values in terms), spans.sum() * growth * unit
+    )
+    mean = constant(xp, mean / len(_RADAU))
+    solvers = [lu_solver(xp, shift * unit - mean) for shift in _SHIFTS[_UPPER]]
     varies = len(form.terms[0].values) > 1
 
     def corrected(state: Any) -> Any:
-        changes = state[0]
-        rates = (values * (c + changes)[:, None]).reshape(len(changes), -1) @ blocks.T
+        changes, stages = state[0], c + state[0]
+        rates = sum(
+            (values * stages @ matrix.T for matrix, values in terms), spans * growth * stages
+        )
         misses = rates - _SLOPES @ changes
-        correction = (_REJOINED @ solve(_PARTED @ misses)).real
+        parts = [solve(part) for solve, part in zip(solvers, _PARTED @ misses, strict=True)]
+        correction = (_REJOINED @ xp.array(parts)).real
         return changes + correction, (abs(constant(xp, correction)) @ grid.masses).max()
 
     def sweep(state: Any, k: Any) -> tuple[Any, None]:

@@ -281,15 +281,6 @@ def lu_solver(xp: Namespace, matrix: AnyArray) -> Callable[[AnyArray], AnyArray]
     return lambda b: substitute(triangles, rows, b, trans=1)[0]
 
 
-def preconditioner(xp: Namespace, matrices: AnyArray) -> Callable[[AnyArray], AnyArray]:
-    """Return the same for a stack of matrices, which count as constants in a derivative."""
-    if xp is jnp:
-        inverses = jax.vmap(one_by_one(jnp.linalg.inv))(jax.lax.stop_gradient(matrices))
-        return lambda bs: jnp.sum(inverses * bs[:, None], axis=-1)
-    solvers = [lu_solver(np, matrix) for matrix in matrices]
-    return lambda bs: np.array([solve(b) for solve, b in zip(solvers, bs, strict=True)])
-
-
 def gmres(
     xp: Namespace, multiply: Callable[[AnyArray], AnyArray], b: AnyArray, rtol: float, vectors: int
 ) -> AnyArray:
