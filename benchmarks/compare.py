@@ -3,6 +3,7 @@
 python -m benchmarks.compare COMMIT [CALL ...]
 """
 
+import compileall
 import json
 import os
 import subprocess
@@ -36,6 +37,8 @@ def compare(commit: str, names: list[str]) -> dict:
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", commit, "avsga_jax"], cwd=_ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
+        for checkout in Path(earlier), _ROOT:  # to bytecode, as pip does when it installs
+            compileall.compile_dir(checkout / "avsga_jax", quiet=1)
         for name in names:
             figures[name] = {"then": _run(name, Path(earlier)), "now": _run(name, _ROOT)}
             print(name, figures[name], flush=True)
