@@ -6,6 +6,7 @@ it finds the stops, reseeds, changes the assembler, tabulates the model and look
 
 import time
 from dataclasses import replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import diffrax
@@ -19,7 +20,8 @@ from .._control.pace import UNLIMITED, Controller, State, timed
 from .._control.results import Result, first_of
 from .._control.stops import Stops, Time
 from .._density.gaussians import Gaussians
-from .._ground.backend import AnyArray, namespace, scan
+from .._ground.backend import AnyArray, collect, namespace
+from .._ground.batches import extended
 from .._ground.checks import under_trace
 from .._ground.host import run_once
 from .._ground.progress import Progress
@@ -29,6 +31,8 @@ from .monitors import Symptoms
 from .polynomials import Formulas, Table, panels
 from .propagator import Diagnostics, Propagator
 from .reseed import reseed
+
+_BLOCK = 64  # saved times that the compiled steps may pass before they return to the host
 
 
 class Record(NamedTuple):
@@ -78,9 +82,7 @@ class Stepper(NamedTuple):
         """Return the last state, and the record of each of the times."""
         if under_trace(self, state, ts):
             return _evolve(self, state, ts)
-        state, saved = scan(np, _PlainCall(self, ts[-1], bar).interval, _packed(state), ts)
-        saved = _unpacked(saved)
-        return _unpacked(state), Record.of(saved.y, saved.diagnostics, saved.result == Result.OK)
+        return _PlainCall(self, ts, bar).evolve(_packed(state))
 
 
 @eqx.filter_jit
@@ -101,45 +103,80 @@ def _unpacked(state: State) -> State:
     return state._replace(diagnostics=Diagnostics.unpacked(state.diagnostics, size))
 
 
-_compiled = jax.jit(integrate)
+@jax.jit
+def _steps(
+    propagator: Propagator, times: Float[Array, " _"], pause: Int[Array, ""], state: State
+) -> tuple[State, Int[Array, ""], Any]:
+    """Step to each of the times after the first, until one repeats or the host is needed.
+
+    Return the last state, the number of times that were left behind, and the rows of those.
+    """
+
+    def interval(carry: Any) -> tuple[Any, Any, Any]:
+        state, count, _ = carry
+        begin, end, following = jax.lax.dynamic_slice_in_dim(times, count, 3)
+        state = integrate(propagator, Controller(begin, end, Stops(), pause), state)
+        goes_on = (state.result == Result.OK) & (state.pace.result == Result.OK) & (following > end)
+        return (state, count + goes_on, goes_on), (state.y, state.diagnostics), goes_on
+
+    blank, loop = jax.tree.map(jnp.zeros_like, (state.y, state.diagnostics)), jax.lax.while_loop
+    last, rows = collect(jnp, itemgetter(2), interval, (state, 0, True), blank, _BLOCK, loop)
+    return *last[:2], rows
 
 
 class _PlainCall:
     """Runs the compiled steps from one pause to the next. Its states are packed."""
 
-    def __init__(self, stepper: Stepper, end: Time, bar: Progress | None) -> None:
+    def __init__(self, stepper: Stepper, ts: Float[np.ndarray, " T"], bar: Progress | None) -> None:
         self.propagator, self.stops, self.budget = stepper
-        self.end, self.bar = end, bar
+        self.ts, self.bar = ts, bar
         self.program: Any = None  # the propagator that is compiled
         self.table: Table | None = None
         self.stop = -np.inf  # the next time to land on
         self.steps = 0  # between two looks at the clock
+        self.rows: list[Any] = []  # stacks of the mixtures and diagnostics at the saved times
+        self.reached = 0  # of those times
 
-    def interval(self, state: State, t1: Time) -> tuple[State, State]:
-        """Return the state at a saved time, to go on from and to keep."""
-        since = state.t
-        while state.t < t1 and not (state := timed(state, self.bar)).result:
-            if self.program is None or (self.table and state.t >= self.table.end):
-                self.program = jax.device_put(self._program(_unpacked(state)))
-            state = self._stretch(state, since, t1)
-        if self.bar is not None and not state.result:
-            self.bar.update()
-        return state, state
+    def evolve(self, state: State) -> tuple[State, Record]:
+        """Do as `Stepper.evolve` does."""
+        begins = np.append(state.t, self.ts)
+        while self.reached < len(self.ts) and not state.result:
+            if state.t >= self.ts[self.reached]:
+                self._save(jax.tree.map(lambda leaf: leaf[None], (state.y, state.diagnostics)), 1)
+            elif not (state := timed(state, self.bar)).result:
+                if self.program is None or (self.table and state.t >= self.table.end):
+                    self.program = jax.device_put(self._program(_unpacked(state)))
+                state = self._stretch(state, begins[self.reached])
 
-    def _stretch(self, state: State, since: Time, t1: Time) -> State:
-        """Return the state at the next stop or pause."""
+        def whole(last: np.ndarray, *stacks: np.ndarray) -> np.ndarray:
+            return np.concatenate([*stacks, np.repeat([last], len(self.ts) - self.reached, 0)])
+
+        y, seen = jax.tree.map(whole, (state.y, state.diagnostics), *self.rows)
+        seen = Diagnostics.unpacked(seen, y.means.shape[-1])
+        return _unpacked(state), Record.of(y, seen, np.arange(len(self.ts)) < self.reached)
+
+    def _save(self, rows: Any, count: int) -> None:
+        self.rows.append(jax.tree.map(lambda leaf: leaf[:count], rows))
+        self.reached += count
+        if self.bar is not None:
+            self.bar.update(count)
+
+    def _stretch(self, state: State, since: Time) -> State:
+        """Return the state at the next stop or pause, and save the times on the way."""
         if state.t >= self.stop:
             self.stop = self.stops.first(state.t, 1)[0] if self.stops else np.inf
-        end = min(t1, self.stop, self.table.end if self.table else np.inf)
+        limit = min(self.stop, self.table.end if self.table else np.inf)
+        ends = extended(self.ts[self.reached :][:_BLOCK], _BLOCK + 1)
+        times = np.append(since, np.minimum(ends, limit))
         pause, began = min(state.pace.attempts + self.steps, self.budget), time.monotonic()
-        controller = Controller(np.float64(since), np.float64(end), Stops(), np.int64(pause))
-        state = _compiled(self.program, controller, state._replace(result=None))
-        state = jax.tree.map(np.asarray, state)
+        found = _steps(self.program, times, np.int64(pause), state._replace(result=np.int64(0)))
+        state, count, rows = jax.tree.map(np.asarray, found)
+        self._save(rows, int(count))
         if state.pace.attempts > pause and time.monotonic() - began < 0.2:
             self.steps = 4 * self.steps + 3
         if state.result == Result.PAUSED:
             state = _packed(self._tended(_unpacked(state)))
-        if state.t >= t1:
+        if state.t >= self.ts[self.reached]:
             return state._replace(result=Result.OK)
         result = first_of(
             (state.result != Result.OK, state.result),
@@ -171,9 +208,9 @@ class _PlainCall:
         if before and state.t < before.end:
             edges = before.edges
         else:
-            edges = panels(formulas, state.y, self.stops, state.t, self.end)
+            edges = panels(formulas, state.y, self.stops, state.t, self.ts[-1])
             # A drive so long or so rough repays the compiling of the model itself.
-            if edges[-1] - state.t < (self.end - state.t) / 20:
+            if edges[-1] - state.t < (self.ts[-1] - state.t) / 20:
                 return program
         self.table = Table.of(formulas, edges, state.y)
         return replace(program, collocation=replace(own.collocation, operator=self.table))
