@@ -25,6 +25,7 @@ from .._model.sde import SDE
 from .subspace import LEAST_COUPLING, PROBES, Fields, Subspace, core_and_rest
 
 REST_SHARE = 0.01  # of tol, for each of: the rest, a coupling that is left out, dropped components
+_SIZES = range(3, 201)  # fewer variables gain nothing, and in more the check alone takes minutes
 
 
 class Reduction(NamedTuple):
@@ -40,7 +41,7 @@ class Reduction(NamedTuple):
         """If the model and the start allow one, and the variables are enough to gain by it."""
         operator = whole.operator
         free = operator.coordinates.is_identity and whole.start_coordinates.is_identity
-        if operator.size < 3 or operator.special or not free or whole.exact_size:
+        if operator.size not in _SIZES or operator.special or not free or whole.exact_size:
             return None
         if whole.on_lattice or (subspaces := core_and_rest(whole)) is None:
             return None

@@ -107,7 +107,8 @@ def _probed(
     problem: Problem, origin: np.ndarray, factor: np.ndarray, inverse: np.ndarray
 ) -> tuple[Float[np.ndarray, "_ N"], Float[np.ndarray, "_ N N"]]:
     """The directions of the model's bends, and the matrices that the core has to be kept by."""
-    rng, pairs = np.random.default_rng(0), PROBES // 2
+    # Each probe has N² entries. What fewer of them miss, the check of the two parts finds.
+    rng, pairs = np.random.default_rng(0), min(PROBES // 2, 2**21 // len(origin) ** 2)
     # The two probes of a pair share a time, so that a drive does not count as a bend.
     ts = rng.uniform(problem.t0, problem.ts[-1], pairs).repeat(2)
     reaches = np.geomspace(0.1, 1e6, len(ts))  # in standard deviations: a bend may be far
