@@ -20,7 +20,7 @@ import scipy.sparse.linalg
 import scipy.special
 
 from .checks import is_traced
-from .dense import LU, one_by_one
+from .dense import LU
 from .devices import is_accelerated
 
 AnyArray: TypeAlias = Any  # a NumPy or a JAX array
