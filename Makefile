@@ -14,13 +14,16 @@ QUICK := tests/analysis/test_hard_cases.py tests/frozen/test_libraries.py \
 	tests/command/test_passage.py::test_a_stationary_density \
 	tests/command/test_solve.py::test_the_figures_and_the_files
 
-.PHONY: demo test quick lint notebooks bench record
+.PHONY: demo test slow quick lint notebooks bench record
 
 demo: $(VENV)/.with-demo
 	$(BIN)/avsga paper
 
 test: $(VENV)/.with-dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+slow: $(VENV)/.with-dev
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 quick: $(VENV)/.with-test
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(QUICK)

@@ -46,6 +46,7 @@ def work():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("processes", "devices"), [(1, 3), (2, 2)])
 def test_every_arrangement_of_devices_gives_the_same_results(processes, devices, tmp_path):
     with socket.socket() as probe:

@@ -30,7 +30,11 @@ def test_only_python_blocks_are_taken():
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if program(page.read_text("utf-8")).strip()],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("examples", "fitting")))
+        for page in PAGES
+        if program(page.read_text("utf-8")).strip()
+    ],
     ids=lambda p: p.name,
 )
 def test_the_examples_run_without_warnings(page, tmp_path):

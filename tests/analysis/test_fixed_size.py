@@ -19,6 +19,7 @@ def solve(name, **settings):
     return solution, problem.l1(solution).max()
 
 
+@pytest.mark.slow
 def test_linear_models_need_one_component():
     assert solve("ou", components=1, tol=1e-6)[1] < 1e-6
     solution, error = solve("trap", components=1, tol=1e-6)

@@ -89,6 +89,7 @@ def test_moments_that_one_wide_component_would_spoil(s):
     assert_allclose([density.mean[0], density.cov[0, 0]], [mean, mean * s**2 / 2], rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_an_infinite_variance_warns_when_it_is_read(tmp_path):
     density = av.stationary(av.SDE({"x": "-0.25*x"}, "sqrt(1 + x^2)", calculus="ito"))
     assert density.ok and abs(density.mean[0]) < 0.01 and "unsure=variance of x" in repr(density)

@@ -42,6 +42,7 @@ def test_its_parts_agree_and_count_on_the_models_clock():
         passage.mean("hihg")
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_drift_a_wall_and_the_start():
     size = av.first_passage(walls.wiener(), av.point(0.2)).components
 
@@ -55,6 +56,7 @@ def test_derivatives_in_the_drift_a_wall_and_the_start():
     assert_allclose(found, jax.jacrev(lambda v: walls.wiener_formulas(*v, jnp))(v), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_derivative_in_reverse_mode():
     size = av.first_passage(walls.wiener(), av.point(0.2)).components
 
@@ -160,6 +162,7 @@ def test_from_a_wall_that_reflects_in_any_units():
     assert_allclose(av.first_passage(model, av.point(0), until=1e-4).mean(), 5e-7, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model, until", [(walls.race, 3.0), (walls.coloured, 6.0)])
 def test_two_variables_agree_with_paths(model, until):
     start, ts = av.point([0, 0]), np.linspace(0, until, 7)[1:]

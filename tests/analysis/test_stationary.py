@@ -50,6 +50,7 @@ def test_a_drive_is_frozen_at_a_time():
     assert_allclose([density.t, density.mean[0], density.cov[0, 0]], [1, np.sin(1), 0.5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_current_without_a_potential():
     """y follows x² and does not act back, so the moments obey linear equations."""
     model = av.SDE({"x": "-x", "y": "x^2/2 - y"}, {"x": 1, "y": 1})
@@ -59,6 +60,7 @@ def test_a_current_without_a_potential():
     assert_allclose(density.cov, np.diag([1 / 2, 1 / 2 + 1 / 24]), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_traced_it_has_the_derivatives_of_the_formula_in_both_modes():
     """This one has no potential. y follows c·x², so its mean is c/2k."""
     model = av.SDE({"x": "-x", "y": "c*x^2 - k*y"}, {"x": 1, "y": 1}, params={"c": 0.0, "k": 1.0})

@@ -29,12 +29,14 @@ def formula(v):
 V = jnp.array([1.3, 0.8, 0.6])
 
 
+@pytest.mark.slow
 def test_gradients_match_the_formula_and_a_failure_spoils_them():
     slope = jax.jit(jax.grad(second_moment))
     assert_allclose(slope(V), jax.grad(formula)(V), rtol=1e-5)
     assert np.isnan(slope(V.at[1].set(np.nan))).all()
 
 
+@pytest.mark.slow
 def test_a_gradient_in_many_numbers_is_taken_in_reverse():
     def spread(rates):
         model = av.SDE(lambda t, x, p: -p["k"].sum() * x, "0.8", params={"k": rates})
@@ -45,6 +47,7 @@ def test_a_gradient_in_many_numbers_is_taken_in_reverse():
     assert np.isnan(slopes[1]).all()
 
 
+@pytest.mark.slow
 def test_a_model_may_close_over_what_is_differentiated():
     def moment(v):
         inputs = {"s": lambda t: v[1]}
@@ -65,6 +68,7 @@ def test_a_failure_under_a_derivative_without_jit_raises_nothing():
     assert np.isnan(value) and not ok
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_forward_mode():
     def along(f):
         return lambda v: jax.jvp(f, (v,), (jnp.ones(3),))[1]
@@ -73,6 +77,7 @@ def test_second_derivatives_in_forward_mode():
     assert_allclose(found, along(along(formula))(V), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tol, adjoint, within",
     [(1e-5, None, 3.8e-5), (1e-4, diffrax.RecursiveCheckpointAdjoint(64), 1e-4)],
@@ -95,11 +100,13 @@ def test_the_gradient_on_gene_matches_differences_of_the_reference_solver(tol, a
     assert abs(jax.jit(jax.grad(mean))(0.5) - wanted) < within
 
 
+@pytest.mark.slow
 def test_the_direct_adjoint_serves_reverse_mode_too():
     slope = jax.jit(jax.grad(lambda v: second_moment(v, diffrax.DirectAdjoint())))
     assert_allclose(slope(V), jax.grad(formula)(V), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_trace_runs_what_a_plain_call_runs_whatever_the_poles():
     model = av.SDE({"x": "-x/(1 + a*x^2)"}, {"x": 1}, params={"a": 1.0})
 
@@ -135,6 +142,7 @@ def test_a_sweep_has_a_verdict_for_each_member():
     assert_allclose(result[3][-1].mean, result.mean[3, -1])
 
 
+@pytest.mark.slow
 def test_an_accelerator_takes_even_rounds_in_lockstep(monkeypatch, capfd):
     """From 128 members two batched factorisations once waited for each other for ever."""
     monkeypatch.setattr(sweep, "is_accelerated", lambda: True)

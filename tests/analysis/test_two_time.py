@@ -41,6 +41,7 @@ def test_a_toggle_switch_in_molecules():
     assert_allclose(av.rates(cases.counts()[0]), [0.0277396, 0.177149, 0.338142], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_rotation_and_equal_rates():
     assert_allclose(av.rates(WHIRL, 5), [1 + 2j, 1 - 2j, 2, 2 + 4j, 2 - 4j], rtol=1e-3)
     assert_allclose(av.rates(WHIRL.with_params(w=0), 5), [1, 1, 2, 2, 2], rtol=1e-3)

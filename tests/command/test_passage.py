@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import avsga_jax as av
@@ -57,6 +58,7 @@ def test_a_passage_and_its_files(avsga):
     assert "0.267" in avsga("passage m.toml").out.splitlines()[-3]
 
 
+@pytest.mark.slow
 def test_a_solve_reports_its_survivors(avsga):
     Path("m.toml").write_text(COLLAPSE)
     figures = avsga("solve m.toml --check --json --out out").figures

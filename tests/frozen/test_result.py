@@ -71,6 +71,7 @@ def test_its_size_brings_back_its_accuracy_in_a_sweep_or_says_that_it_cannot(tog
     assert problem.l1(swept[0]).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_it_starts_a_solve_of_either_kind(toggle):
     problem = case("toggle")
     frozen = av.solve(problem.model, toggle[0], problem.ts[1:])

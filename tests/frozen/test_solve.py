@@ -44,6 +44,7 @@ def test_a_limit_cycle_in_any_units():
     assert_allclose(small.mean / length, solution.mean, atol=2e-5)
 
 
+@pytest.mark.slow
 def test_heston_from_a_point_with_a_variance_that_reaches_zero():
     # The dearest call is worth 34, and is off by that times the lost mass, which is up to tol/4.
     solution = av.solve(*cases.heston(0.6), [0.0, 1.0], tol=5e-4)
@@ -64,6 +65,7 @@ def test_three_variables_with_a_drive_follow_a_density_that_travels():
     assert_allclose(np.diag(solution.cov[0]), [2 + decay, 0.5, 0.5], rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [None, diffrax.RecursiveCheckpointAdjoint(64)])
 def test_derivatives_at_an_infinite_density_match_the_formula(adjoint):
     model = landscapes.awkward(3).model
@@ -82,6 +84,7 @@ def test_derivatives_at_an_infinite_density_match_the_formula(adjoint):
     assert_allclose(jax.jit(jax.grad(cdf))(v), wanted, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_place_of_a_jump_has_a_derivative():
     """Moving the jump and the start together moves the whole density."""
     model = av.SDE({"x": "1 - 2*heaviside(2*x - a)"}, {"x": 1}, params={"a": 0.0})

@@ -51,6 +51,7 @@ def test_survivors_start_the_next_solve(collapsing):
     assert_allclose(later.mean[0], collapsing.mean[2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_over_a_wall_flags_the_member_whose_walls_cross(collapsing):
     options = {"params": {"b": [0.8, -0.1]}, "components": collapsing.components}
     with pytest.warns(av.AccuracyWarning, match="1 of 2 members"):

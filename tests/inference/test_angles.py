@@ -36,6 +36,7 @@ def test_a_fit_has_uniform_residuals():
     assert abs(fit.params["w"] - 1.5) < 3 * fit.stderr["w"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_washboard_against_fourier_modes():
     ts, model = np.arange(200.0), walls.washboard()
     xs = av.simulate(model, av.point(1), ts, key=jax.random.key(0), paths=1, dt=0.01).samples[

@@ -44,6 +44,7 @@ def particle_filter(step, particles, ts, sd, rng, dt=0.01):
     return np.array(ys), np.array(means), total
 
 
+@pytest.mark.slow
 def test_duffing_with_only_its_position_seen():
     def step(state, dt, kick):  # the leapfrog
         x = state[0] + dt / 2 * state[1]
@@ -62,6 +63,7 @@ def test_duffing_with_only_its_position_seen():
     assert_allclose(found.loglik, total, atol=0.06)
 
 
+@pytest.mark.slow
 def test_a_positive_variable_with_an_error_that_may_take_it_below_zero():
     def step(state, dt, kick):
         return state * np.exp(-0.025 * dt + 0.5 * kick)
@@ -74,6 +76,7 @@ def test_a_positive_variable_with_an_error_that_may_take_it_below_zero():
     assert_allclose(found.loglik, total, atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_fixed_size_is_flagged_at_a_discontinuity_as_in_a_solve():
     model, data = av.SDE({"x": "-sign(x)"}, {"x": 1}), ([0.0, 1.0, 2.0], [0.3, -0.2, 0.1])
     settings = {"observe": {"x": 0.5}, "start": av.gaussian(0.0, 1.0), "components": 1}

@@ -40,12 +40,14 @@ def test_the_estimates_of_a_linear_model_are_those_of_regression():
     assert np.abs(np.subtract(*ax.lines[0].get_data()))[20:-20].max() < 0.3
 
 
+@pytest.mark.slow
 def test_parameters_that_the_data_cannot_tell_apart_are_named():
     with pytest.warns(av.AccuracyWarning, match="cannot determine k, c:"):
         fit = av.fit(OU.with_params(m=2.0), *ou_series(), free=["k", "c", "s"], positive=["k", "s"])
     assert not fit.ok and fit.stderr["c"] == np.inf and fit.stderr["s"] < 0.1
 
 
+@pytest.mark.slow
 def test_another_optimiser_reaches_the_same_top():
     settings = {"free": ["m", "s"], "positive": ["s"], "components": 1}
     fit = av.fit(OU.with_params(k=1.0), *ou_series(), optimizer=optax.adam(0.1), **settings)
@@ -54,6 +56,7 @@ def test_another_optimiser_reaches_the_same_top():
     assert_allclose(fit.params["m"], np.mean(xs[1:] - decay * xs[:-1]) / (1 - decay), atol=5e-3)
 
 
+@pytest.mark.slow
 def test_three_parameters_of_gene_from_snapshots():
     truth = {"a": 6.0, "b": 0.4, "D": 0.5}
     model = av.SDE({"x": "a*x^2/(x^2 + 10) - x + b"}, {"x": "sqrt(2*D)"}, params=truth)
@@ -94,6 +97,7 @@ def test_bad_requests_are_named(settings, rows, message):
         av.fit(OU, *ou_series(rows), **settings)
 
 
+@pytest.mark.slow
 def test_snapshots_may_start_from_the_models_stationary_density():
     model = av.SDE({"x": "-k*x", "y": "x - y"}, {"x": 1, "y": 1}, params={"k": 1.0})
     x = np.random.default_rng(0).normal(0, 0.5, 400)
@@ -102,6 +106,7 @@ def test_snapshots_may_start_from_the_models_stationary_density():
     assert fit.ok and abs(fit.params["k"] - 0.5 / np.mean(x**2)) < 0.05 * fit.stderr["k"]
 
 
+@pytest.mark.slow
 def test_a_fit_is_promoted_to_more_components_where_one_will_not_do():
     ts, xs = series.benes_pairs(100, 2.0)
     fit = av.fit(series.benes_model(), ts, xs, free=["a"], tol=1e-2)

@@ -37,6 +37,7 @@ def test_a_driven_linear_model_with_uneven_gaps_and_a_missing_row():
     assert_allclose(av.loglik(OU, kept, holed), ou_loglik(TS, XS), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forward", [6, 0])
 def test_traced_it_has_the_formulas_gradient_and_fails_to_minus_infinity(forward, monkeypatch):
     monkeypatch.setattr("avsga_jax._control.adjoint._FEW_INPUTS", forward)
@@ -47,6 +48,7 @@ def test_traced_it_has_the_formulas_gradient_and_fails_to_minus_infinity(forward
     assert value == -np.inf and slope.tolist() == [0, 0]
 
 
+@pytest.mark.slow
 def test_a_sparse_series_and_one_with_wild_jumps():
     ts = np.arange(201.0)
     xs = series.cir_series(ts)
@@ -99,6 +101,7 @@ def test_bad_data_are_named(ts, xs, settings, message):
         av.loglik(series.cir_model(), ts, xs, **settings)
 
 
+@pytest.mark.slow
 def test_a_stray_row_spoils_no_other_and_is_named():
     model, ts = av.models.soft_bistable(0.5), np.arange(300) / 2
     xs = np.sin(ts)

@@ -31,6 +31,7 @@ def exact(k, d, share):
     return total
 
 
+@pytest.mark.slow
 def test_the_value_and_the_gradient_with_every_kind_of_trial():
     def loglik(v):
         model = MODEL.with_params(k=v[0], d=v[1])
@@ -44,6 +45,7 @@ def test_the_value_and_the_gradient_with_every_kind_of_trial():
     assert_allclose(gradient, slopes, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_trial_far_too_early_for_the_lattice_and_one_within_the_delay():
     times = np.array([0.008, 1.0])
     found = av.loglik_passages(walls.wiener(), av.point(0.2), times, components=60)
@@ -51,6 +53,7 @@ def test_a_trial_far_too_early_for_the_lattice_and_one_within_the_delay():
     assert av.loglik_passages(walls.wiener(), av.point(0.2), times, delay=0.01) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not series.DATA.exists(), reason="needs the data folder")
 def test_the_monkeys_reaction_times():
     """Roitman and Shadlen's, against the fit by the exact series."""

@@ -20,6 +20,7 @@ def assert_near(fit, estimates, errors):
     assert_allclose(list(fit.stderr.values()), errors, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not series.DATA.exists(), reason="needs the data folder")
 @pytest.mark.parametrize("guess", [(1, 50, 10), (0.03, 7000, 0.5), (200, 0.8, 4000), (0.1, 1, 1)])
 def test_oil_prices(guess):
@@ -46,6 +47,7 @@ def units(seed):
     return scale * rng.normal() * 10 ** rng.uniform(0, 5), scale, tick * rng.uniform(0, 1e5), tick
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shift, scale, origin, tick",
     [(0, 1e-9, 0, 1), (101_325, 1, 0, 1), (0, 1, 1.7e9, 172_800), *map(units, range(40))],
@@ -59,6 +61,7 @@ def test_other_units_change_a_fit_only_by_those_units(shift, scale, origin, tick
     assert abs(fit.loglik + 400 * np.log(scale) - plain.loglik) < 5e-3
 
 
+@pytest.mark.slow
 def test_values_that_are_nearly_confounded_are_still_determined():
     ts, xs = ou_series()
     model = av.SDE({"x": "a - k*x"}, {"x": "s"}, params={"a": 1.0, "k": 1.0, "s": 1.0})
@@ -75,6 +78,7 @@ def snapshots_and_their_fit():
     return data, av.fit_snapshots(OU.with_params(k=1.0, m=2.0, s=0.5), *data, **FREE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess", [(0.02, 150, 0.01), (50, -100, 30), (1e-3, 1e-3, 1e-3)])
 def test_with_no_series_to_regress_on(guess):
     data, best = snapshots_and_their_fit()
@@ -84,6 +88,7 @@ def test_with_no_series_to_regress_on(guess):
     assert abs(best.params["k"] - 1) < 3 * best.stderr["k"]
 
 
+@pytest.mark.slow
 def test_series_of_many_lengths_share_their_programs(compilations):
     ts, xs = ou_series()
     seen = {"observe": {"x": 0.1}, "start": av.gaussian(2, 1)}
@@ -94,6 +99,7 @@ def test_series_of_many_lengths_share_their_programs(compilations):
     assert not compilations and len(filtered) == 401 and value < 0
 
 
+@pytest.mark.slow
 def test_a_guess_picks_among_the_peaks_that_sparse_data_have():
     """A turn of 4 in a gap looks like one of −2.28, but for the gaps that are a little longer."""
     rng, zs = np.random.default_rng(0), [1.0 + 0j]

@@ -74,6 +74,7 @@ def test_what_the_cells_cannot_resolve_is_in_the_error():
     assert np.asarray(given(x.round()).marginal("x").error) > 0.05
 
 
+@pytest.mark.slow
 def test_the_domain_is_kept_and_saved(tmp_path):
     domain = {"x": (0, None), "angle": (0, 1), "y": ("-t", 1)}
     options = {"domain": domain, "periodic": "angle", "absorb": {"y": "high"}}

@@ -15,6 +15,7 @@ def simulate(*arguments, **options):
     return jax.device_get(av.simulate(*arguments, key=jax.random.key(0), **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.005, 0.02])
 def test_crossings_between_steps_leave_no_bias_of_order_root_dt(dt):
     """Without the bridge the mean time would be 8% and 16% too long."""
@@ -29,6 +30,7 @@ def test_crossings_between_steps_leave_no_bias_of_order_root_dt(dt):
     assert_allclose(statistics, [len(inside) / 1e5, inside.mean(), stats.sem(inside)])
 
 
+@pytest.mark.slow
 def test_a_path_stays_where_a_moving_wall_met_it():
     options = {"paths": 40_000, "dt": 5e-4, "dtype": "float32"}
     paths = simulate(walls.collapse(), av.point(0), [0.5, 1], **options)
