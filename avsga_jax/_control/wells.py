@@ -207,16 +207,18 @@ def _wells_at(
     is_well = at_rest & (time * norm(whiten @ slope @ factor) < 1e8) & ~escaped
 
     def narrowed(state: Any) -> Any:
-        """A flat-bottomed well is narrower than its slope at the bottom says."""
-        scale = state[0]
-        offsets = scale[:, None, None] * xp.concatenate([factor.mT, -factor.mT], axis=1)
+        """Along a flat bottom, a well is narrower than its slope there says."""
+        scales = state[0]
+        offsets = np.reshape([1, -1], (2, 1, 1, 1)) * scales[..., None] * factor.mT
         forces = at((y[:, None] + offsets).reshape(-1, y.shape[1]))[0].reshape(offsets.shape)
-        rest = xp.linalg.norm((forces - offsets @ slope.mT) @ whiten.mT, axis=2).max(axis=1)
-        bends = is_well & ~(rest * scale * time < 3 * y.shape[1]) & (scale > 1e-100)
-        return xp.where(bends, 0.3 * scale, scale), bends.any()
+        rests = xp.linalg.norm((forces - offsets @ slope.mT) @ whiten.mT, axis=-1).max(axis=0)
+        bends = ~(rests * scales * time[:, None] < 3 * y.shape[1]) & (scales > 1e-100)
+        bends &= is_well[:, None]
+        return xp.where(bends, 0.3 * scales, scales), bends.any()
 
-    scale = repeat(xp, lambda state: state[1], narrowed, (np.ones(len(y)), np.True_))[0]
-    return xp.where(is_well, scale, np.nan)[:, None, None] * factor, time * scale**2
+    scales = repeat(xp, lambda state: state[1], narrowed, (np.ones(y.shape), np.True_))[0]
+    narrow = xp.where(is_well[:, None], scales, np.nan)[:, None] * factor
+    return narrow, time * scales.min(axis=1) ** 2
 
 
 def _gathering(
@@ -232,8 +234,16 @@ def _gathering(
     scales, noise = 2.0 ** np.arange(-60, 60), xp.diag(at(middle[None])[1][0])
     offsets = np.multiply.outer(np.outer([1, -1], scales), np.eye(size))
     forces = at(middle + offsets.reshape(-1, size))[0].reshape(offsets.shape)
-    holds = (-(forces * offsets).sum(axis=(0, 3)) > 2 * noise) & (noise > 0)
-    balance = xp.where(holds.any(axis=0), 2.0 ** (holds.argmax(axis=0) - 60), np.nan)
+
+    def first(holds: Bool[AnyArray, "scales N"]) -> Float[AnyArray, " N"]:
+        return xp.where(holds.any(axis=0), 2.0 ** (holds.argmax(axis=0) - 60), np.nan)
+
+    balance = first((-(forces * offsets).sum(axis=(0, 3)) > 2 * noise) & (noise > 0))
+    # One with no noise reaches as far as where it does as much work on another as that does on it.
+    far = at(middle + xp.concatenate([xp.diag(balance), -xp.diag(balance)]))[0]
+    works = abs(forces[0] - forces[1]) * scales[:, None, None]
+    matches = works > abs(far[:size] - far[size:]).T * balance
+    balance = xp.where(noise > 0, balance, first(matches.any(axis=-1)))
     return middle, xp.fmax(xp.where(gathered, spread, sd), balance)
 
 

@@ -28,6 +28,14 @@ def test_a_steep_well_with_noise_on_the_velocity_alone():
     assert_allclose(np.diag(density.cov), [0.3184249, 1], rtol=2e-3)
 
 
+@pytest.mark.parametrize("centre, friction", [(0, 1), (3, 0.3), (-0.7, 10)])
+def test_a_flat_well_with_inertia_is_given_its_width_wherever_it_lies(centre, friction):
+    model = av.SDE({"x": "v", "v": f"-4*(x - {centre})^3 - {friction}*v"}, {"v": "sqrt(2)"})
+    density = av.stationary(model)
+    assert density.ok
+    assert_allclose(np.diag(density.cov), [0.337989 / friction**0.5, 1 / friction], rtol=2e-3)
+
+
 def test_wells_have_their_weights_however_slow_the_hopping_or_a_flag():
     model = av.SDE({"x": "a + x - x^3"}, {"x": "sqrt(2*D)"}, params={"a": 0.01, "D": 0.02})
     x = np.linspace(-2, 2, 40_000)
