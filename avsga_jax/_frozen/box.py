@@ -127,6 +127,11 @@ def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
     at_faces = table[:, 3:] @ masses.mT
     swept = (at_faces > level[..., None] / 5) & (at_faces < -5 * at_faces[:, ::-1])
     ends = extremes(nodes, counted | (swept * table[:, 3:] > 0).any(axis=1, keepdims=True))
+    # A tail that falls slowly needs more room than the guard: as much as it takes to fall tenfold.
+    tenfold = OUTWARDS * (ends[:, :1] - extremes(nodes, masses > 10 * level[..., None]))
+    lengths = grid.lengths[:, None, None]
+    room = xp.fmax(tenfold - _GUARD * lengths / counts[..., None], 0)
+    ends += OUTWARDS * xp.fmin(room, lengths / 5)
     return ends[:, 0], ends[:, 1], level, at_faces[..., 0], grid.roughness(c)
 
 
