@@ -15,6 +15,8 @@ if _TYPE_CHECKING:
     from ._analysis.stationary import Stationary as Stationary
     from ._analysis.stationary import stationary as stationary
     from ._analysis.sweep import sweep as sweep
+    from ._analysis.sweep import sweep_passages as sweep_passages
+    from ._analysis.sweep import sweep_stationary as sweep_stationary
     from ._analysis.two_time import correlation as correlation
     from ._analysis.two_time import rates as rates
     from ._analysis.two_time import spectrum as spectrum
@@ -69,6 +71,8 @@ _HOMES = {
     "spectrum": "_analysis.two_time",
     "solve": "_analysis.solve",
     "sweep": "_analysis.sweep",
+    "sweep_stationary": "_analysis.sweep",
+    "sweep_passages": "_analysis.sweep",
     "loglik": "_inference.loglik",
     "loglik_snapshots": "_inference.loglik",
     "filter": "_inference.loglik",

@@ -16,10 +16,12 @@ import numpy as np
 from .._control import narrow
 from .._control.engine import Components, Engine, Problem, Solved
 from .._control.results import Result
-from .._density.start import Start
+from .._control.wells import survey
+from .._density.start import Start, rough_mixture
 from .._frozen.engine import Frozen
 from .._frozen.scope import check_lattice
 from .._frozen.sizes import MOST_VARIABLES, first_sites, memory_needed
+from .._frozen.tails import Line
 from .._ground.checks import suggest
 from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
@@ -138,6 +140,32 @@ def _by_parts(method: str, problem: Problem, tol: float, bar: Progress) -> Solve
     return parts.joined(core, rest, tol) if core.finished else None
 
 
+def heavy_line(operator: Operator, guess: Start) -> Line | None:
+    """Return the stationary density by quadrature, if it is of one variable and has heavy tails."""
+    if operator.size > 1:
+        return None
+    rough = Line.of(operator, rough_mixture(guess, operator.coordinates), refined=False)
+    if not (rough and rough.is_heavy):
+        return None
+    return Line.of(operator, survey(operator, guess).mixture())
+
+
+def _against_quadrature(found: Solved, operator: Operator, tol: float) -> Solved:
+    """Return a lattice's stationary density, or the quadrature's if that is better.
+
+    Between wells that exchange slowly, two lattices may agree on the wrong weights.
+    """
+    if found.value is None or (found.is_sound and not found.details["hopping"]):
+        return found
+    if found.result in _FINAL or not (
+        line := Line.of(operator, found.details["landscape"].mixture())
+    ):
+        return found
+    if found.is_sound and line.distance(found.value.mixtures) < tol / 2:
+        return found
+    return found if (exact := line.stationary(tol)).result and found.result else exact
+
+
 def refined_stationary(
     method: str, operator: Operator, guess: Start, tol: float, bar: Progress
 ) -> Solved:
@@ -146,8 +174,13 @@ def refined_stationary(
     if is_linear and not (exact := linear.stationary(operator, tol)).result:
         return exact
 
+    line = heavy_line(operator, guess) if method in ("auto", "frozen") else None
+    if line and not (exact := line.stationary(tol)).result:
+        return narrow.checked(exact, operator, np.zeros(()), tol)
+
     def by(method: str) -> Solved:
-        return engine_for(method, operator).refined_stationary(operator, guess, tol, bar)
+        found = engine_for(method, operator).refined_stationary(operator, guess, tol, bar)
+        return _against_quadrature(found, operator, tol) if method == "frozen" else found
 
     behaviour = ends.behaviour(operator, np.zeros(()), guess.mean)
     best = _first_sound(by, _methods(method, operator, tol, 1), operator, behaviour, bar)

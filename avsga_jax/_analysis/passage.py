@@ -1,7 +1,7 @@
 """`first_passage`: when a process is absorbed, and where."""
 
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -10,15 +10,16 @@ from .._control.adjoint import by_cheaper_mode
 from .._control.engine import Components
 from .._control.results import report
 from .._density.passage import Passage
-from .._density.start import Start
+from .._density.start import Start, start_time
 from .._frozen import passage as engine
 from .._frozen.engine import Frozen
 from .._frozen.scope import passage_problem
 from .._ground.backend import quietly
-from .._ground.checks import check_adjoint, check_tol, under_trace
+from .._ground.checks import as_floats, check_adjoint, check_number, check_tol, under_trace
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
-from .solve import check_fixed_if_traced, check_size
+from .gradient import with_checked_gradient
+from .solve import check_size
 
 if TYPE_CHECKING:
     from diffrax import AbstractAdjoint
@@ -43,7 +44,7 @@ def first_passage(
         until: the last time that counts. It is needed only if the model depends on time.
         tol: the wanted L1 error of the density over time, and relative error of the mean time.
         components: None finds the lattice that meets `tol`. A result's own `components`, or about
-            so many sites, fixes it, and is the form for `jit`, `vmap` and `grad`.
+            so many sites, fixes it, and is the form for `jit` and `vmap`.
 
     The other arguments are as for `solve`.
 
@@ -56,8 +57,13 @@ def first_passage(
     tol, count = check_tol(tol), check_size(components, "frozen")
     check_adjoint(adjoint)
     problem, endless = passage_problem(model, start, until, t0), until is None
-    traced = under_trace(problem)
-    check_fixed_if_traced(count, traced, "passage")
+    t0 = check_number(start_time(start, t0), "t0")
+    traced = under_trace(problem, t0)
+    if count is None and traced:
+        until = None if endless else as_floats(until, "until")
+        arguments = {"model": problem.operator.model, "start": start, "until": until, "t0": t0}
+        options = {"adjoint": adjoint, "progress": progress, "max_seconds": max_seconds}
+        return with_checked_gradient(first_passage, arguments, tol, **options)
     with progress_bar(not traced and progress, None, "first passage", max_seconds) as bar:
         if count is None:
             found = engine.refined(problem, endless, tol, bar.limited())
@@ -70,8 +76,8 @@ def first_passage(
             found, error, context = by_cheaper_mode(fixed, problem, adjoint), np.nan, ""
     (hazards, tail, _, mean_errors), operator = found.value, problem.operator
     ok = report(found.result, hazards, context, **found.details)
-    arrays = hazards, problem.t0, tail, mean_errors, error, ok
-    last = None if endless or traced else float(problem.ts[-1])
+    arrays: Any = hazards, t0, tail, mean_errors, error, ok
+    last = None if endless or traced else as_floats(until, "until").item()
     settings = ("tol", tol), ("components", count), ("until", last)
     sites = found.details["components"]
     return Passage(*arrays, model, operator.exit_names, sites, settings)

@@ -15,6 +15,7 @@ from .._ground.errors import SolveError
 from .._ground.progress import progress_bar
 from .._model.sde import SDE
 from .choice import check_method, engine_for, refined_solve
+from .gradient import with_checked_gradient
 
 if TYPE_CHECKING:
     from diffrax import AbstractAdjoint
@@ -45,9 +46,10 @@ def solve(
         ts: increasing times, none before `t0`.
         t0: when the start holds. By default the start's own time if it has one, otherwise 0.
         tol: the wanted L1 error at each time.
-        components: None finds the size that meets `tol`. A whole number is that many moving
+        components: None finds the size that meets `tol`, and under `jax.grad` holds the gradient
+            to ten times that, relative to its norm. A whole number is that many moving
             Gaussians, and a tuple is a lattice's sites along each axis. Either is the form for
-            `jit`, `vmap` and `grad`; then `tol` sets only the stepping and the regularisation,
+            `jit` and `vmap`; then `tol` sets only the stepping and the regularisation,
             and `ok` does not certify the accuracy. A result's own `components` will do.
         method: `"moments"` for exact integrals (polynomial and rational models), `"collocation"`
             for any smooth model, `"frozen"` for a lattice in up to four variables, or `"auto"`.
@@ -73,7 +75,10 @@ def solve(
         Settings(tol, count, method),
     )
     check_method(method, operator)
-    check_fixed_if_traced(count, traced, "solution")
+    if count is None and traced:
+        arguments = {"model": operator.model, "start": start, "ts": problem.ts, "t0": problem.t0}
+        options = {"adjoint": adjoint, "progress": progress, "max_seconds": max_seconds}
+        return with_checked_gradient(solve, arguments, tol, method=method, **options)
     with progress_bar(not traced and progress, len(problem.ts), "solve", max_seconds) as bar:
         if count is None:
             solved = refined_solve(method, problem, tol, bar.limited())
@@ -131,11 +136,3 @@ def check_size(components: Any, method: str) -> Components | None:
             "leave `method` out, or give a small number"
         )
     return size
-
-
-def check_fixed_if_traced(components: Components | None, traced: bool, result: str) -> None:
-    if components is None and traced:
-        raise ValueError(
-            "components=None finds the size by trial, which cannot be done under jit, vmap or "
-            f"grad; call once without them, and pass components={result}.components"
-        )

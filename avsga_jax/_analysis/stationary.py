@@ -1,6 +1,7 @@
 """`stationary`: the density that a model settles to."""
 
-from typing import Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -12,8 +13,11 @@ from .._control.results import explain, report
 from .._density.density import Density, as_verdict
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture
+from .._density.members import Members, table
 from .._density.placing import check_start
+from .._density.stack import Numbers, as_points
 from .._density.start import Start, start_size
+from .._frozen.profile import circulation
 from .._frozen.questions import EntropyProduction
 from .._frozen.sizes import MOST_VARIABLES
 from .._ground.backend import AnyArray, namespace, quietly, to_device, to_host
@@ -24,13 +28,18 @@ from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
 from .choice import check_method, engine_for, refined_stationary
-from .solve import Settings, check_fixed_if_traced, check_size
+from .gradient import with_checked_gradient
+from .solve import Settings, check_size
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-class Stationary(Density):
+class Stationary(Density, Members):
     """A stationary density, with its estimated L1 `error` and the `method` that found it.
 
-    Its `t` is the time at which a driven model was frozen, and otherwise None.
+    Its `t` is the time at which a driven model was frozen, and otherwise None. A sweep puts one
+    more axis before every field, and `result[b]` is the density of member b.
     """
 
     error: Float[Array, ""]
@@ -68,9 +77,13 @@ class Stationary(Density):
     def entropy_production(self) -> Float[Array, "*batch"]:
         """As a density's, but a plain call checks it to `tol`, on lattices of its own.
 
-        Near equilibrium that is relative to a thousandth of the mean of `fᵀD⁻¹f`. Under a trace, or
-        past four variables, it is not checked.
+        In several variables and near equilibrium, that is relative to a thousandth of the mean of
+        `fᵀD⁻¹f`. Under a trace, or past four variables, it is not checked.
         """
+        if (flow := self._circulation()) is not None:
+            return to_device(flow.prod(axis=-1))
+        if self._shape and not is_traced(self):
+            return to_device(np.stack([each.entropy_production for each in self]))
         rough = self._production()
         if is_traced(rough) or self._shape or self._size > MOST_VARIABLES:
             return rough.total if isinstance(self._gaussians, Gaussians) else rough.heat
@@ -82,7 +95,38 @@ class Stationary(Density):
         )
         return to_device(np.maximum(found[0], 0))
 
+    def current(self, x: Numbers) -> Float[Array, "*points N"]:
+        """As a density's. In one variable it is the same everywhere, and is found by quadrature."""
+        points = as_points(x, self._size)
+        if is_traced(points) or (flow := self._circulation()) is None:
+            return super().current(x)
+        return to_device(np.multiply.outer(flow[..., 0], 0 * points + 1))
+
+    @quietly
+    def _circulation(self) -> Float[np.ndarray, "*batch 2"] | None:
+        """Return the current and its affinity, if there is one variable and nothing is traced."""
+        if self._size > 1 or self._model is None or under_trace(self):
+            return None
+        if self._shape:
+            flows: list[Any] = [each._circulation() for each in self]
+            return None if any(each is None for each in flows) else np.stack(flows)
+        if not np.isfinite(self.weights).all():
+            return np.full(2, np.nan)
+        operator = at_rest(self._model, 1, self.t)[0]
+        with suppress(ArithmeticError):
+            return np.array(circulation(operator) if operator.geometry.periodic else (0.0, 0.0))
+        return None
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each member of a sweep: its parameters, means, spreads and error."""
+        sd = np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
+        columns = self._moment_columns(self.mean, sd) | {"error": self.error}
+        return table(self._model, self._ok, columns)
+
     def _summary(self) -> dict[str, Any]:
+        if self._shape:
+            own = {"names": self.names, "components": self.components, "method": self.method}
+            return own | self._members_summary()
         return super()._summary() | {"method": self.method, "error": self.error, "ok": self.ok}
 
 
@@ -123,7 +167,10 @@ def stationary(
     operator, at = at_rest(model, size, at)
     check_lasts(operator, "stationary density")
     check_method(method, operator)
-    check_fixed_if_traced(count, under_trace(operator, start), "density")
+    if count is None and under_trace(operator, start):
+        arguments = {"model": operator.model, "start": start, "at": at}
+        options = {"method": method, "max_seconds": max_seconds}
+        return with_checked_gradient(stationary, arguments, tol, **options)
     guess = middle(operator) if start is None else check_start(to_host(start), operator)
 
     if count is None:

@@ -1,143 +1,127 @@
-"""`sweep`: one solve for each of many parameter sets."""
+"""`sweep`, `sweep_stationary` and `sweep_passages`: one call for each of many parameter sets."""
 
-import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
-import diffrax
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
 
-from .._control.engine import Components, Engine, Problem
+from .._control.engine import Components, Problem
+from .._density.hazards import NODES
+from .._density.passage import Passage
 from .._density.solution import Solution
-from .._density.start import Start
-from .._ground.batches import chunks
-from .._ground.checks import as_floats, check_adjoint, check_tol, under_trace
-from .._ground.devices import devices, idle_cores, in_threads, is_accelerated, padded, spread
-from .._ground.errors import warn
-from .._ground.memory import capacity, check_memory
-from .._ground.progress import progress_bar
-from .._math.triangular import UNROLLED
-from .._model.sde import SDE
+from .._density.start import Start, start_size
+from .._frozen.engine import Frozen
+from .._frozen.passage import TRACED_STEPS
+from .._frozen.scope import passage_problem
+from .._ground.backend import quietly
+from .._ground.checks import as_floats, check_adjoint, check_tol, is_traced, require_x64
+from .._model.sde import SDE, count_variables
+from .at_rest import at_rest, check_lasts
 from .choice import check_method, engine_for
-from .solve import Settings, check_size, solution_of
+from .passage import first_passage
+from .shared_lattices import on_shared_lattices
+from .solve import check_size, solve
+from .stationary import Stationary, stationary
+from .sweep_driver import Job, read_table, swept
 
-_ROUND = 8  # members that a core takes at a time; with fewer, starting them would cost too much
-_WORKSPACE = 0.25  # of the memory, for the members that are solved at once
+if TYPE_CHECKING:
+    from diffrax import AbstractAdjoint
 
 
+@quietly
 def sweep(
     model: SDE,
     start: Start,
     ts: Any,
     *,
     params: Mapping[str, ArrayLike],
-    components: Components,
+    components: Components | None = None,
     t0: ArrayLike | None = None,
     tol: float = 1e-3,
     method: str = "auto",
-    adjoint: diffrax.AbstractAdjoint | None = None,
+    adjoint: "AbstractAdjoint | None" = None,
     progress: bool | None = None,
 ) -> Solution:
-    """`solve` for B sets of parameters, spread over all devices, in bounded memory.
+    """Call `solve` for B sets of parameters.
 
     `params` is `{name: array}`, with arrays of one length B that are taken in step. Every field of
     the result gains a leading axis B, and `result[b]` is a solution. A member that fails has `ok`
-    false and NaN at the times not reached, and spoils no other. The rest is as for `solve`.
+    false and NaN at the times not reached, and spoils no other.
+
+    With no `components`, each member is held to `tol` at a size of its own. With them, one compiled
+    program solves all members at that size, on all devices. The rest is as for `solve`.
     """
-    if components is None:
-        raise ValueError("a sweep needs a fixed size; take `components` from a solve of one member")
-    tol, count = check_tol(tol), check_size(components, method)
-    assert count is not None
+    tol, count, table = check_tol(tol), check_size(components, method), read_table(params, model)
     check_adjoint(adjoint)
-    table = _read_table(params)
-    members = len(next(iter(table.values())))
     problem = Problem.of(model, start, ts, t0)
-    check_method(method, problem.operator)
-    engine = engine_for(method, problem.operator, count)
-    engine.check_size(problem.operator.size, count)
-    workspace, saved = engine.memory(problem.operator.size, count)
-    check_memory(members * len(problem.ts) * saved, "this sweep", "split it, or save fewer times")
-
-    traced = under_trace(problem, table)
-    length, together = _rounds(members, workspace)
-    length = members if traced else length
-    fixed = start, problem.ts, problem.t0, Settings(tol, count, method)
-    shared = _Shared(problem.operator.model, *fixed, engine, adjoint, together)
-
-    def solved(picks: Int[np.ndarray, " B"]) -> Solution:
-        return spread(_solve_members, shared, {k: v[picks] for k, v in table.items()})
-
-    # In more variables a step has batched LAPACK calls, of which two at once can deadlock.
-    threads = 1 if traced or problem.operator.size > UNROLLED else idle_cores()
-    threads = max(min(threads, int(_WORKSPACE * capacity() // workspace)), 1)
-    parts = []
-    with progress_bar(not traced and progress, members, "sweep") as bar:
-        for part in in_threads(solved, list(chunks(members, length)), threads):
-            parts.append(part)
-            bar.update(min(length, members - bar.n))
-    xp = jnp if traced else np
-    result = jax.tree.map(lambda *x: jnp.asarray(xp.concatenate(x)[:members]), *parts)
-    if not traced and (wrong := np.flatnonzero(~np.asarray(result._ok))).size:
-        warn(
-            f"{wrong.size} of {members} members failed or plainly need more components, the first "
-            f"being number {wrong[0]}; see `ok`, and solve one of them alone for the cause"
-        )
-    return result
+    operator, needs = problem.operator, (0.0, 0.0)
+    check_method(method, operator)
+    if count is not None:
+        engine = engine_for(method, operator, count)
+        engine.check_size(operator.size, count)
+        workspace, saved = engine.memory(operator.size, count)
+        needs = workspace, saved * len(problem.ts)
+    settings = {"tol": tol, "components": count, "method": method, "adjoint": adjoint}
+    keywords = {"start": start, "ts": problem.ts, "t0": problem.t0, "progress": False} | settings
+    shortcut = on_shared_lattices if count is None and method in ("auto", "frozen") else None
+    return swept(Job(solve, operator, keywords, needs, shortcut), table, progress)
 
 
-def _rounds(members: int, workspace: float) -> tuple[int, int]:
-    """The members in a round, and those that each device solves at once.
+@quietly
+def sweep_stationary(
+    model: SDE,
+    start: Start | None = None,
+    *,
+    params: Mapping[str, ArrayLike],
+    at: ArrayLike | None = None,
+    tol: float = 1e-3,
+    components: Components | None = None,
+    progress: bool | None = None,
+) -> Stationary:
+    """Call `stationary` for B sets of parameters, as for a bifurcation diagram.
 
-    A core takes them one after another, so that none waits for the slowest. An accelerator takes
-    even rounds in lockstep, as few as its memory allows.
+    A member that has no stationary density has `ok` false, and is NaN. The rest is as for `sweep`.
     """
-    count = len(devices())
-    if not is_accelerated():
-        return min(padded(members), _ROUND * count), 1
-    most = max(int(_WORKSPACE * capacity() // workspace), 1) * count
-    length = padded(math.ceil(members / math.ceil(members / most)))
-    return length, length // count
+    require_x64()
+    tol, count, table = check_tol(tol), check_size(components, "auto"), read_table(params, model)
+    operator, at = at_rest(
+        model, count_variables(model) if start is None else start_size(start), at
+    )
+    check_lasts(operator, "stationary density")
+    check_method("auto", operator)
+    needs = (0.0, 0.0)
+    if count is not None:
+        needs = engine_for("auto", operator, count).memory(operator.size, count)
+    keywords = {"start": start, "at": at, "tol": tol, "components": count}
+    return swept(Job(stationary, operator, keywords, needs), table, progress)
 
 
-class _Shared(eqx.Module):
-    model: SDE
-    start: Start
-    ts: Float[Array, " T"]
-    t0: Float[Array, ""]
-    settings: Settings
-    engine: Engine
-    adjoint: diffrax.AbstractAdjoint | None
-    together: int
+@quietly
+def sweep_passages(
+    model: SDE,
+    start: Start,
+    *,
+    params: Mapping[str, ArrayLike],
+    until: ArrayLike | None = None,
+    t0: ArrayLike | None = None,
+    tol: float = 1e-3,
+    components: Components | None = None,
+    progress: bool | None = None,
+) -> Passage:
+    """Call `first_passage` for B sets of parameters, as for curves of accuracy and mean time.
 
-
-def _solve_members(shared: _Shared, table: dict[str, Float[Array, "B ..."]]) -> Solution:
-    tol, count, _ = shared.settings
-    assert count is not None
-
-    def member(values: dict[str, Array]) -> Solution:
-        problem = Problem.of(shared.model.with_params(**values), shared.start, shared.ts, shared.t0)
-        run = shared.engine.solve(problem, count, tol, shared.adjoint)
-        return solution_of(problem, run, shared.settings)
-
-    return jax.lax.map(member, table, batch_size=shared.together if shared.together > 1 else None)
-
-
-def _read_table(params: Mapping[str, ArrayLike]) -> dict[str, Any]:
-    if not isinstance(params, Mapping) or not params:
-        raise TypeError(
-            f"params must be {{name: array}} with at least one name, not {params!r:.60}"
-        )
-    table = {name: as_floats(values, f"params[{name!r}]") for name, values in params.items()}
-    lengths = {name: values.shape[:1] for name, values in table.items()}
-    if len(set(lengths.values())) > 1 or set(lengths.values()) & {(), (0,)}:
-        shapes = ", ".join(f"{name} has shape {values.shape}" for name, values in table.items())
-        raise ValueError(
-            f"the arrays in params are taken in step, so they need one length, but {shapes}; "
-            "for every combination flatten a meshgrid, and set a single value by with_params"
-        )
-    return table
+    The rest is as for `sweep`.
+    """
+    tol, count, table = check_tol(tol), check_size(components, "frozen"), read_table(params, model)
+    operator, needs = passage_problem(model, start, until, t0).operator, (0.0, 0.0)
+    if count is not None:
+        saved = 8.0 * TRACED_STEPS[operator.size > 1] * len(NODES) * len(operator.exit_names)
+        needs = Frozen().memory(operator.size, count)[0], saved
+    until, t0 = (None if t is None else as_floats(t, "a time") for t in (until, t0))
+    keywords = {"start": start, "until": until, "t0": t0, "tol": tol, "components": count}
+    job = Job(first_passage, operator, keywords | {"progress": False}, needs)
+    found = swept(job, table, progress)
+    last = None if until is None or is_traced(until) else np.asarray(until).item()
+    return replace(found, _settings=tuple((dict(found._settings) | {"until": last}).items()))

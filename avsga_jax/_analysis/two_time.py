@@ -22,6 +22,7 @@ from .._ground.checks import (
 from .._math.vectorised import Vectorised
 from .._model.sde import SDE, count_variables
 from .at_rest import ask, at_rest, check_lasts, middle
+from .choice import heavy_line
 
 MAX_RATES = 100
 
@@ -90,6 +91,10 @@ def _answer(name: str, model: SDE, question: questions.Question, at: Any, tol: f
     if name != "rates":
         check_lasts(operator, f"stationary {name}")
     check_lattice(operator)
+    if isinstance(question, questions.Rates):
+        line = heavy_line(operator, middle(operator))
+        if line and not (found := line.rates(question.count, tol)).result:
+            return found.value
     return ask(name, operator, question, tol, middle(operator))
 
 

@@ -76,6 +76,11 @@ class Problem(eqx.Module):
         """At each time, whether the density is still the point that it starts as, and so exact."""
         return isinstance(self.start, Point) & (self.ts == self.t0)
 
+    @property
+    def early(self) -> Float[AnyArray, ""]:
+        """A time just after the start, since a drive may have no value at t0 itself."""
+        return self.t0 + 1e-6 * self.operator.driven * (self.ts[-1] - self.t0)
+
     def with_point(self, mixtures: AnyMixture) -> AnyMixture:
         """A point has no density, so at its own time a mixture too narrow to matter stands in."""
         if not isinstance(self.start, Point) or not (is_traced(self) or self.is_point.any()):
@@ -105,11 +110,14 @@ class Problem(eqx.Module):
 
     def behaviour(self) -> ends.Behaviour:
         """Return that at the ends of the domain, as seen from the start."""
-        operator, x = self.operator, _mean_of(self.start) if self.operator.ends else None
-        found = ends.behaviour(operator, self.t0, x)
+        operator = self.operator
+        x = _mean_of(self.start) if operator.ends or not operator.additive else None
+        found = ends.behaviour(operator, self.early, x)
         if operator.size > 1 or not operator.geometry.exits:  # explicit steps cannot afford a layer
             return found
-        ts = self.t0 + (self.ts[-1] - self.t0) * np.linspace(0, 0.99, 64 if operator.driven else 1)
+        ts = self.t0 + (self.ts[-1] - self.t0) * np.linspace(
+            1e-6, 0.99, 64 if operator.driven else 1
+        )
         return ends.with_layers(found, operator, ts, x)
 
     def failure(self, state: State) -> tuple[Result, dict[str, Any]]:

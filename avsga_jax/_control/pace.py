@@ -103,6 +103,7 @@ class Controller(NamedTuple):
         return State(t, *kept, pace, result)
 
     def _stop(self, xp: Namespace, t: Time, feature: Time) -> Time:
+        feature = self.stops.differentiable(feature)
         return self.stops.listed(xp, t, choose(xp, feature < self.end, feature, self.end))
 
 
@@ -117,6 +118,11 @@ def timed(state: State, bar: Progress | None) -> State:
     return state._replace(result=Result.OUT_OF_TIME) if late else state
 
 
-def just_before(t1: Time, h: Time) -> Time:
-    """Return the time for a step's last stage, since a drive may be discontinuous at t1 itself."""
-    return t1 - constant(namespace(t1, h), 1e-13 * h + 2 * _EPS * abs(t1))
+def stage_times(shares: AnyArray, t0: Time, t1: Time) -> Float[AnyArray, "*S"]:
+    """Return those shares of a step, just within it: a drive may be discontinuous at either end.
+
+    A step as short as rounding sees the drive before its end, since a switch lies there.
+    """
+    xp, h = namespace(shares, t0, t1), t1 - t0
+    margin = constant(xp, 1e-11 * h + 8 * _EPS * abs(t1))
+    return xp.minimum(t0 + shares * h + margin * (shares == 0), t1 - margin)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._ground.backend import AnyArray, Namespace, namespace, put, scan
-from .pace import just_before
+from .._ground.backend import AnyArray, Namespace, put, scan
 from .stops import Time
 
 ORDER = 5
@@ -24,10 +23,6 @@ _A = np.array(
 )
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 SHARES = _A.sum(axis=1)  # of a step, at which its stages lie
-
-
-def stage_times(shares: Float[np.ndarray, " S"], t0: Time, t1: Time) -> Float[AnyArray, " S"]:
-    return namespace(t0, t1).minimum(t0 + shares * (t1 - t0), just_before(t1, t1 - t0))
 
 
 def explicit_step(

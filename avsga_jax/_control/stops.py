@@ -38,6 +38,10 @@ class Stops(NamedTuple):
             return np.float64(np.inf)
         return self.watch.after(*constant(xp, (t, known)))
 
+    def differentiable(self, feature: Time) -> Time:
+        """Return the watch's time, with its derivative if the formula switches there."""
+        return feature if self.watch is None else self.watch.differentiable(feature)
+
     def listed(self, xp: Namespace, t: Time, stop: Time) -> Time:
         """Return the tables' next time, or `stop` if that comes sooner."""
         for table in self.tables:
@@ -50,7 +54,7 @@ class Stops(NamedTuple):
         xp = namespace(self, t)
 
         def following(t: Time, _: Any) -> tuple[Time, Time]:
-            return (self.listed(xp, t, self.watched(xp, t)),) * 2
+            return (self.listed(xp, t, self.differentiable(self.watched(xp, t))),) * 2
 
         return scan(xp, following, t, np.arange(count))[1]
 
@@ -60,7 +64,7 @@ def stops_of(operator: Operator, mixture: Gaussians, t0: Time, t1: Time) -> Stop
     breaks, xp = operator.break_tables(), namespace(operator, mixture, t0, t1)
     if not operator.driven:
         return Stops(breaks)
-    operator, mixture, t0, t1 = constant(xp, (operator, mixture, t0, t1))
+    varied, (operator, mixture, t0, t1) = operator, constant(xp, (operator, mixture, t0, t1))
     factor = cholesky(xp, mixture.cov)
     generic = np.sqrt(np.arange(2, operator.size + 2) / (operator.size + 2))
     x, along = mixture.mean + factor @ generic, generic @ inverse(xp, factor)
@@ -69,8 +73,9 @@ def stops_of(operator: Operator, mixture: Gaussians, t0: Time, t1: Time) -> Stop
         xp.tensordot(along, each[..., 0], 1) for each in operator.fields()(times, x[:, None])
     )
     values = xp.broadcast_to(drift + (noise**2).sum(axis=0) / 2, times.shape)
+    values = xp.where(xp.isfinite(values), values, 0)
     changes = xp.diff(values)
     trends = xp.where(abs(changes) > 1e-11 * abs(values).max(), xp.sign(changes), 0)
     turns = xp.append(xp.where(trends[1:] != trends[:-1], times[1:-1], np.inf), np.inf)
-    watch = Watch(operator, x, t1, t1 - t0)
+    watch = Watch(varied, x, t1, t1 - t0)
     return Stops((*breaks, least_from_here(xp, turns)), watch if watch.is_needed else None)

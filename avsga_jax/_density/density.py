@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import prod
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from .._ground.backend import AnyArray, quietly, to_device, to_host
 from .._ground.batches import map_leading
 from .._ground.checks import as_floats, check_count, is_traced
 from .._ground.errors import warn
+from .._ground.memory import check_memory
 from .._model.coordinates import Coordinates, Frame, outwards
 from .._model.sde import SDE
 from . import pointwise
@@ -54,6 +56,8 @@ class Density(Stack):
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
         """n independent draws."""
         n = check_count(n, "n", least=0)
+        size = 8.0 * n * prod(self._shape) * (3 * self._size + 2)
+        check_memory(size, f"a sample of {n:,}", "draw it in parts, with a key for each")
         return _sample(self._gaussians, self._coordinates, self._frame, key, n)
 
     def current(self, x: Numbers) -> Float[Array, "*points N"]:

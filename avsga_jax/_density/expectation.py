@@ -19,10 +19,11 @@ from jaxtyping import Array, Float
 
 from .._ground.backend import AnyArray, Namespace, namespace, quietly, to_device, to_host
 from .._ground.batches import flattened, map_leading
-from .._ground.checks import is_traced, under_trace
+from .._ground.checks import under_trace
 from .._ground.errors import warn
 from .._ground.host import compiles_once, hosted, in_pieces
 from .._math.quadrature import normal_rule, other_normal_rule
+from .._math.steps import with_deltas
 from .._model.coordinates import Coordinates, Frame, outwards
 from .gaussians import Gaussians
 from .lattice import AnyMixture, Lattice, runs
@@ -38,9 +39,15 @@ class _Integrand(NamedTuple):
     outputs: int  # the numbers that it gives
     traced: bool  # whether they are
 
-    def at(self, y: Float[AnyArray, "Q N"], frame: Frame | None = None) -> Any:
-        x = outwards(frame, to_interior(self.coordinates, y))
-        return to_host(jax.vmap(self.fn)(to_device(x)))
+    def at(self, y: Float[AnyArray, "Q N"], frame: Frame | None, widths: Any = None) -> Any:
+        """Return the values. `widths()` gives a length that the rule resolves, at each point."""
+
+        def placed(y: AnyArray) -> AnyArray:
+            return outwards(frame, to_interior(self.coordinates, y))
+
+        if self.traced:
+            return jax.vmap(partial(with_deltas, lambda y: self.fn(placed(y))))(y, widths())
+        return to_host(jax.vmap(self.fn)(to_device(placed(y))))
 
     def library(self, cost: int) -> Namespace:
         return jnp if self.traced or compiles_once(cost, ()) else np
@@ -59,14 +66,14 @@ def expect(
     integrand = _Integrand(fn, coordinates, sum(output.size for output in outputs), traced)
     by_rule = _on_grid if isinstance(mixture, Lattice) else _by_components
     first = to_host(by_rule(integrand, mixture, frame, other=False))
-    if is_traced(first):
-        return first
+    if traced:
+        return to_device(first)
 
     def with_square(x: Array) -> Any:
         values = fn(x)
         return values, jax.tree.map(lambda each: jnp.abs(1.0 * each) ** 2, values)
 
-    both = _Integrand(with_square, coordinates, 2 * integrand.outputs, traced)
+    both = _Integrand(with_square, coordinates, 2 * integrand.outputs, False)
     second, squares = jax.device_get(by_rule(both, mixture, frame, other=True))
     spreads = jax.tree.map(_spread, second, squares)
     unsure = jax.tree.map(lambda a, b, s: abs(a - b) > _AGREED * s, first, second, spreads)
@@ -99,7 +106,9 @@ def _by_components(integrand: _Integrand, gaussians: Any, frame: Frame | None, o
 
     def share(leaves: tuple[AnyArray, ...]) -> Any:
         some = Gaussians(*leaves)
-        values = integrand.at(some.place(nodes).reshape(-1, size))
+        fine = min(0.01 * size**2, 0.25)  # standard deviations
+        points = some.place(nodes).reshape(-1, size)
+        values = integrand.at(points, None, lambda: (fine * some.factors).repeat(len(nodes), 0))
         xp = namespace(values, some)
         # A comparison such as x > 0 would turn a failed solve's NaN into a plausible number.
         masses = xp.where(xp.isnan(some.means).any(axis=1), xp.nan, some.weights)[:, None] * weights
@@ -127,12 +136,21 @@ def _on_grid(integrand: _Integrand, stack: Any, frame: Frame | None, other: bool
 
     def over(lattice: Lattice, own: Frame | None) -> Any:
         ys, volumes = lattice.grid(finer, offset=0.0 if other else 0.5)
+        cells = [
+            xp.minimum(abs(xp.gradient(y)), w.max())
+            for y, w in zip(ys, lattice.widths, strict=True)
+        ]
         masses = (lattice.on_grid(ys) * volumes).reshape(-1, len(ys[0]), volumes[0].size)
         masses = (masses / masses.sum(axis=(1, 2), keepdims=True)).swapaxes(0, 1)
 
-        def rows(part: tuple[AnyArray, AnyArray]) -> Any:
+        def rows(part: tuple[AnyArray, ...]) -> Any:
             y = xp.stack(xp.meshgrid(part[0], *ys[1:], indexing="ij"), axis=-1)
-            values = integrand.at(y.reshape(-1, size), own)
+
+            def widths() -> Float[Array, "Q N N"]:
+                each = jnp.stack(jnp.meshgrid(part[2], *cells[1:], indexing="ij"), axis=-1)
+                return 1.5 * each.reshape(-1, size, 1) * np.eye(size)
+
+            values = integrand.at(y.reshape(-1, size), own, widths)
 
             def weigh(leaf: AnyArray) -> AnyArray:
                 leaf = leaf.reshape(len(part[0]), volumes[0].size, *leaf.shape[1:])
@@ -140,7 +158,7 @@ def _on_grid(integrand: _Integrand, stack: Any, frame: Frame | None, other: bool
 
             return jax.tree.map(weigh, values)
 
-        sums = in_pieces(xp, rows, (ys[0], masses), volumes[0].size * width)
+        sums = in_pieces(xp, rows, (ys[0], masses, cells[0]), volumes[0].size * width)
         return jax.tree.map(lambda v: v.sum(axis=0).reshape(lattice.batch + v.shape[2:]), sums)
 
     if xp is jnp or not math.prod(batch):

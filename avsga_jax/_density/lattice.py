@@ -137,7 +137,7 @@ class Lattice(eqx.Module):
         def at(points: Float[AnyArray, "P N"]) -> Float[AnyArray, "P ..."]:
             total, scale = None, 0.0
             for i in reversed(range(len(shape))):
-                logs = _log_gaussians(xp, self, i, points[:, i, None])
+                logs = log_gaussians(xp, self, i, points[:, i, None])
                 top = constant(xp, logs.max(axis=1, keepdims=True))
                 values, scale = xp.exp(logs - top), scale + top
                 if total is None:
@@ -167,7 +167,7 @@ class Lattice(eqx.Module):
         """Return the density on a product of points."""
         xp, values, first = xp or namespace(self, ys), self.table, len(self.batch)
         for i, y in enumerate(ys):
-            values = along(first + i, xp.exp(_log_gaussians(xp, self, i, y[:, None])), values)
+            values = along(first + i, xp.exp(log_gaussians(xp, self, i, y[:, None])), values)
         return values
 
     @hosted
@@ -191,7 +191,7 @@ class Lattice(eqx.Module):
 AnyMixture = Gaussians | Lattice
 
 
-def _log_gaussians(xp: Namespace, lattice: Lattice, i: int, y: AnyArray) -> AnyArray:
+def log_gaussians(xp: Namespace, lattice: Lattice, i: int, y: AnyArray) -> AnyArray:
     offsets, widths = y - lattice.centres[i], lattice.widths[i]
     if lattice.circles[i]:
         offsets = nearest_image(offsets, 0, lattice.circles.period(i))

@@ -46,7 +46,10 @@ class Mixture(Density):
 
 
 def gaussian(mean: Numbers, cov: Numbers) -> Mixture:
-    """The normal density. `cov` is a variance, a vector of variances or a covariance matrix."""
+    """The normal density. `cov` is a variance, a vector of variances or a covariance matrix.
+
+    A variable that is known has the variance 0. Such a start has no `pdf` in all its variables.
+    """
     centre, spread = as_floats(mean, "mean"), as_floats(cov, "cov")
     if centre.ndim > 1 or not centre.size:
         raise ValueError(f"mean must be a number or a vector, but has shape {centre.shape}")
@@ -65,7 +68,7 @@ _COMPLAINTS = (
     "the mean{} is not finite; remove the NaN or inf",
     "the covariance{} is not finite; remove the NaN or inf",
     "the covariance{} is not symmetric; give the whole matrix, not a triangle or a factor",
-    "the covariance{} is not positive definite: every variance must be above 0, and no variable "
+    "the covariance{} is not positive definite: no variance may be negative, and no variable "
     "a linear function of the others; for a start without spread use av.point",
 )
 
@@ -78,6 +81,9 @@ def _checked(weights: Float[AnyArray, " K"], means: AnyArray, covs: AnyArray) ->
     if covs.ndim < 3:
         variances = xp.broadcast_to(covs.reshape(covs.shape + (1,) * (2 - covs.ndim)), (count, n))
         covs = xp.where(np.eye(n, dtype=bool), variances[..., None], 0)
+    known = (covs == 0).all(axis=2)
+    known &= ~known.all(axis=1, keepdims=True)  # that would be a point
+    covs = covs + known[..., None] * np.eye(n)
     factors = cholesky(xp, covs + (covs.mT - covs) / 2)
     sds = xp.sqrt(xp.abs(covs.diagonal(axis1=1, axis2=2)))
     pivots = factors.diagonal(axis1=1, axis2=2) / sds
@@ -92,6 +98,7 @@ def _checked(weights: Float[AnyArray, " K"], means: AnyArray, covs: AnyArray) ->
     ]
     # The floor keeps the logarithm of a zero weight, and so every gradient, finite.
     log_weights = xp.log(xp.maximum(weights / weights.sum(), xp.finfo(weights.dtype).tiny))
+    factors = factors * ~known[..., None]
     if xp is jnp:
         valid = ~jnp.stack(faults).any()
         return Gaussians(*(nan_unless(leaf, valid) for leaf in (log_weights, means, factors)))

@@ -1,7 +1,7 @@
 """The result of `first_passage`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -16,15 +16,20 @@ from .._model.sde import SDE
 from .density import as_verdict
 from .describe import Columns, Described
 from .hazards import Hazards
+from .members import Members, table
 from .stack import Numbers
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-class Passage(Described):
+
+class Passage(Described, Members):
     """When the process is first absorbed, and at which of its `ends`.
 
     An `end` is a name such as `"x.high"`, or `"high"` if only one variable absorbs. `None` is all
     of them together. `error` is the estimated L1 error of `pdf` over time, or the relative error of
-    `mean` if that is larger; with a fixed size it is NaN.
+    `mean` if that is larger; with a fixed size it is NaN. A sweep puts one more axis before every
+    figure, and `result[b]` is the passage of member b.
     """
 
     _hazards: Hazards = eqx.field(converter=to_device)
@@ -70,16 +75,26 @@ class Passage(Described):
         """The standard deviation of the time, given a passage there."""
         return self._moment(2, end)
 
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each member of a sweep: the probability and the time's mean and spread."""
+        figures, ends = self._figures(), [f" {end}" for end in self.ends]
+        columns = {
+            name + end: figures[order, ..., i]
+            for i, end in enumerate([*ends, ""])
+            for order, name in enumerate(("probability", "mean", "std"))
+            if len(ends) > 1 or not end
+        }
+        return table(self._model, self._ok, columns | {"error": self.error})
+
     def _moment(self, order: int, end: str | None) -> Float[Array, "*batch"]:
         what, column = ("mean", "spread")[order - 1], self._column(end)
         moments = self._each(_moments)[..., column]
         if not is_traced(self, moments):
-            error = np.asarray(self._mean_errors)[..., column].max()
+            ok = np.asarray(self._ok)
+            rare = np.asarray(self._mean_errors)[..., column] > 10 * dict(self._settings)["tol"]
             if is_infinite(order, np.asarray(self._tail)).any():
                 warn(f"the {what} of this time is infinite, as its tail is heavy; give `until`")
-            elif not np.all(moments[..., 0] > 0) or (
-                error > 10 * dict(self._settings)["tol"] and np.asarray(self._ok).all()
-            ):
+            elif np.any((moments[..., 0] <= 0) | (rare & ok)):
                 warn(f"a passage there is too rare for its {what} time to be known; tighten `tol`")
         return to_device(_figure(order, moments, self._t0, self._tail))
 
@@ -104,10 +119,11 @@ class Passage(Described):
     def _column(self, end: str | None) -> int:
         return len(self.ends) if end is None else find_end(end, self.ends)
 
-    def _figures(self) -> Float[np.ndarray, "3 ends"]:
+    def _figures(self) -> Float[np.ndarray, "3 *batch ends"]:
         """Return the probability, the mean and the standard deviation, with no warning."""
-        moments = self._each(_moments).T
-        found = np.stack([_figure(order, moments, self._t0, self._tail) for order in range(3)])
+        moments = self._each(_moments).swapaxes(-1, -2)
+        t0, tail = np.asarray(self._t0)[..., None], np.asarray(self._tail)[..., None]
+        found = np.stack([_figure(order, moments, t0, tail) for order in range(3)])
         found[1:, ~(found[0] > 0)] = np.nan
         return found
 
@@ -119,7 +135,9 @@ class Passage(Described):
         return {"end": [*self.ends, "any"][:rows]} | {name: each[:rows] for name, each in figures}
 
     def _summary(self) -> dict[str, Any]:
-        if is_traced(self) or np.ndim(self._t0):
+        if np.ndim(self._t0):
+            return {"ends": self.ends} | self._members_summary()
+        if is_traced(self):
             return {"ends": self.ends, "ok": self.ok}
         probability, mean, _ = self._figures()
         return {

@@ -35,6 +35,8 @@ def check_start(start: Start, operator: Operator, t0: Any = 0.0, gap: Any = 1.0)
         return _check_point(inwards(frame, as_floats(start.mean, "the point")), operator, t0, gap)
     start = _unwrapped(start._replace(_frame=to_host(start._frame)), operator, frame)
     start = start if frame is start._frame is None else _reframed(start, operator, frame)
+    if isinstance(start._gaussians, Gaussians) and start._coordinates.is_identity:
+        start = start._replace(_gaussians=_with_spread(start._gaussians, operator, t0, gap))
     inspect = _inspect_traced if is_traced(start._gaussians) else _inspect
     gaussians, outside = inspect(start._gaussians, start._coordinates, operator.coordinates)
     if not is_traced(gaussians):
@@ -88,6 +90,26 @@ def _off_walls(u: Float[AnyArray, " N"], operator: Operator, t0: Any, gap: Any) 
     _, (noise,) = operator.in_user_variables().fields().at(t0, u[None])
     step = _OFF_WALL * xp.minimum(xp.sqrt(xp.nan_to_num(gap * (noise**2).sum(axis=1))), lengths)
     return u + constant(xp, step * ((u[:, None] == bounds) @ np.array([1.0, -1.0])))
+
+
+@hosted
+def _with_spread(mixture: Gaussians, operator: Operator, t0: Any, gap: Any) -> Gaussians:
+    """Give each variable that is known a spread too small to matter, in the model's own units."""
+    known, size = (mixture.factors == 0).all(axis=-1), operator.size
+    if size == 1 or not (is_traced(known) or known.any()):
+        return mixture
+    xp, nodes = namespace(mixture, operator, t0, gap), 0.1 * np.eye(size + 1, size)
+    points = mixture.place(nodes).reshape(-1, size)
+    drift, noise = operator.in_user_variables().fields().at(t0 + 1e-6 * gap, points)
+    drift, noise = (each.reshape(mixture.count, size + 1, size, -1) for each in (drift, noise))
+    ways = xp.sqrt(gap * (noise**2).sum(axis=-1).max(axis=1)) + gap * xp.ptp(drift[..., 0], axis=1)
+    sds = constant(xp, xp.where(known, xp.where(ways > 0, _OFF_WALL * ways, np.nan), 0))
+    if xp is np and np.isnan(sds).any():
+        raise ValueError(
+            f"{operator.names[np.isnan(sds).any(axis=0).argmax()]} starts with the variance 0 and "
+            "does not spread at once, so there is no density; give it a small variance"
+        )
+    return mixture._replace(factors=mixture.factors + sds[..., None] * np.eye(size))
 
 
 def _range(operator: Operator, t0: Any, i: int) -> str:

@@ -1,24 +1,22 @@
 """The result of a solve: a density at each of the asked times."""
 
 from collections.abc import Iterator
-from operator import itemgetter
 from typing import TYPE_CHECKING, Any, Self, overload
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float
 
 from .._ground.backend import AnyArray, quietly, to_device
 from .._ground.checks import is_traced, under_trace
-from .._ground.host import run_once
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from .density import Density, as_verdict
 from .describe import Columns
 from .lattice import AnyMixture
+from .members import read_index, table, take
 from .stack import Stack
 
 if TYPE_CHECKING:
@@ -90,10 +88,10 @@ class Solution(Stack):
     @overload
     def __getitem__(self, index: ArrayLike) -> Any: ...
     def __getitem__(self, index: ArrayLike | slice) -> Any:
-        picks = _positions(index, len(self))
+        picks = read_index(index, len(self))
         if len(self._shape) > 1:
-            return _take(self, picks)
-        each = _take({name: getattr(self, name) for name in _BY_TIME}, picks)
+            return take(self, picks)
+        each = take({name: getattr(self, name) for name in _BY_TIME}, picks)
         if picks.ndim:
             return self._replace(**each)
         whole = each["_gaussians"], self._coordinates, self.names, each["ts"], self._model
@@ -106,15 +104,9 @@ class Solution(Stack):
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each time, and member of a sweep: means, spreads and the error."""
-        import pandas as pd
-
-        columns: dict[str, Any] = {"t": self.ts}
-        if self.ts.ndim > 1:
-            columns = {"member": np.arange(self.ts.size) // self.ts.shape[-1]} | columns
-        columns |= self._moment_columns(self.mean, self.cov)
+        columns = {"t": self.ts} | self._moment_columns(self.mean, self._spreads(self.cov))
         columns |= {} if self._survival is None else {"survival": self.survival}
-        columns |= {"error": self.error, "ok": np.repeat(np.asarray(self._ok), self.ts.shape[-1])}
-        return pd.DataFrame({name: np.ravel(each) for name, each in columns.items()})
+        return table(self._model, self._ok, columns | {"error": self.error})
 
     @quietly
     def _spreads(self, cov: AnyArray) -> Float[np.ndarray, "*batch T N"]:
@@ -124,20 +116,12 @@ class Solution(Stack):
             sd[..., 0, :] *= ~(sd[..., 0, :] < 1e-8 * sd[..., 1, :]).all(axis=-1, keepdims=True)
         return sd
 
-    def _moment_columns(self, mean: AnyArray, cov: AnyArray) -> dict[str, Any]:
-        """Return each variable's mean and standard deviation, under their headings."""
-        mean, sd = np.asarray(mean), self._spreads(cov)
-        columns: dict[str, Any] = {}
-        for i, name in enumerate(self.names or ()):
-            columns |= {f"mean {name}": mean[..., i], f"sd {name}": sd[..., i]}
-        return columns
-
     def _table(self) -> Columns:
         """Return the moments at a few of the times, from the first to the last."""
         if self.ts.ndim > 1:
             return {}
         columns: dict[str, Any] = {"t": self.ts, "survival": self._survival}
-        columns |= self._moment_columns(self._mean, self._cov)
+        columns |= self._moment_columns(self._mean, self._spreads(self._cov))
         if not np.isnan(self.error).all():
             columns["L1 error"] = [f"{value:.1e}" for value in np.asarray(self.error)]
         rows = np.unique(np.linspace(0, len(self) - 1, min(len(self), 6)).round().astype(int))
@@ -159,31 +143,3 @@ class Solution(Stack):
             "error": f"{np.nanmax(self.error):.2g}" if estimated else None,
             "ok": f"{np.sum(np.asarray(self._ok))} of {self._ok.size}" if counted else self.ok,
         }
-
-
-def _positions(index: Any, length: int) -> Int[AnyArray, "..."]:
-    """Follow NumPy's rules, since JAX would turn an index past the end into the last one."""
-    if isinstance(index, slice):
-        return np.arange(length)[index]
-    picks = index if isinstance(index, Array) and is_traced(index) else np.asarray(index)
-    kinds = "iub" if picks.ndim else "iu"
-    if isinstance(index, tuple) or picks.ndim > 1 or picks.dtype.kind not in kinds:
-        raise TypeError(
-            f"a solution is indexed by one position or slice, not by {index!r}; use solution[-1] "
-            "for the last time, result[b][i] in a sweep, and `marginal` for a variable"
-        )
-    return picks if is_traced(picks) else np.asarray(np.arange(length)[picks])
-
-
-def _take(tree: PyTree, picks: Int[AnyArray, "..."]) -> Any:
-    """Index every array. A traced index past the end gives NaN, and `ok` false."""
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(to_device(run_once(0, _rows, arrays, picks)), rest)
-
-
-def _rows(arrays: PyTree, picks: Int[AnyArray, "..."]) -> Any:
-    def take(leaf: AnyArray) -> AnyArray:
-        fill = False if leaf.dtype == bool else None
-        return jnp.take(leaf, picks, axis=0, mode="fill", fill_value=fill)
-
-    return jax.tree.map(take if is_traced(picks) else itemgetter(picks), arrays)

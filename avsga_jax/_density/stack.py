@@ -1,6 +1,7 @@
 """What a density and a solution have in common: a solution is a stack of densities."""
 
 from collections.abc import Callable, Sequence
+from math import prod
 from numbers import Integral
 from typing import Any, Self
 
@@ -9,10 +10,11 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._ground.backend import AnyArray, to_device
+from .._ground.backend import AnyArray, namespace, to_device, to_host
 from .._ground.checks import as_floats, is_traced, suggest
 from .._ground.errors import warn
 from .._ground.host import run_once
+from .._ground.memory import check_memory
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE
 from . import expectation, moments, pointwise
@@ -31,6 +33,7 @@ class Stack(Described):
     _frame: Frame | None
     _model: SDE | None
     # Of each mean and variance that error control could not get, the relative error; else 0.
+    # It is NaN for a moment that does not exist.
     _moment_error: Float[Array, "*batch 2 N"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -57,7 +60,10 @@ class Stack(Described):
 
     @property
     def mean(self) -> Float[Array, "*batch N"]:
-        """The mean of each variable. It warns if far tails decide it, and were not resolved."""
+        """The mean of each variable. It warns if far tails decide it, and were not resolved.
+
+        A moment that is known not to exist is infinite, or NaN if it diverges on both sides.
+        """
         self._warn_if_unresolved(0)
         return to_device(self._mean)
 
@@ -69,11 +75,24 @@ class Stack(Described):
 
     @property
     def _mean(self) -> Float[AnyArray, "*batch N"]:
-        return moments.mean(self._gaussians, self._coordinates, self._frame)
+        mean = moments.mean(self._gaussians, self._coordinates, self._frame)
+        signs = np.isfinite(self._coordinates.bounds) @ [1, -1]
+        return self._where_missing(
+            0, np.select([signs > 0, signs < 0], [np.inf, -np.inf], np.nan), mean
+        )
 
     @property
     def _cov(self) -> Float[AnyArray, "*batch N N"]:
-        return moments.cov(self._gaussians, self._coordinates, self._frame)
+        cov = moments.cov(self._gaussians, self._coordinates, self._frame)
+        return self._where_missing(1, np.inf, cov)
+
+    def _where_missing(self, moment: int, instead: Any, values: AnyArray) -> AnyArray:
+        """Return the values, with another in the place of a moment that does not exist."""
+        if self._moment_error is None:
+            return values
+        xp, errors = namespace(values, self._moment_error), to_host(self._moment_error)
+        missing = xp.isnan(errors[..., moment, :])
+        return xp.where(missing[..., None] if moment else missing, instead, values)
 
     def pdf(self, x: Numbers) -> Array:
         """The density at points `(..., N)`; in one variable also at a number or at `(P,)`."""
@@ -136,12 +155,19 @@ class Stack(Described):
         vars(copy).update(vars(self) | fields)
         return copy
 
+    def _moment_columns(self, mean: AnyArray, sd: AnyArray) -> dict[str, Any]:
+        """Return each variable's mean and standard deviation, under their headings."""
+        columns: dict[str, Any] = {}
+        for i, name in enumerate(self.names or ()):
+            columns |= {f"mean {name}": np.asarray(mean)[..., i], f"sd {name}": sd[..., i]}
+        return columns
+
     def _unresolved(self, moment: int) -> str:
         """Return the moments that missed `tol` in words, such as "variance of x", or else ""."""
         if self._moment_error is None or is_traced(self._moment_error):
             return ""
         errors = np.asarray(self._moment_error)[..., moment, :].reshape(-1, self._size)
-        names = ", ".join(np.array(self.names)[errors.any(axis=0)])
+        names = ", ".join(np.array(self.names)[(errors > 0).any(axis=0)])
         return names and f"{('mean', 'variance')[moment]} of {names}"
 
     @property
@@ -150,7 +176,7 @@ class Stack(Described):
 
     def _warn_if_unresolved(self, moment: int) -> None:
         if what := self._unresolved(moment):
-            error = np.asarray(self._moment_error)[..., moment, :].max()
+            error = np.nanmax(np.asarray(self._moment_error)[..., moment, :])
             size = f"{100 * error:.2g}% of the spread off" if error < 0.1 else "far off"
             warn(
                 f"the far tails decide the {what}, which may be {size}, or even infinite; use "
@@ -158,6 +184,13 @@ class Stack(Described):
             )
 
     def _evaluate(self, fn: pointwise.Reading, x: Float[AnyArray, "*points N"]) -> Array:
+        if isinstance(self._gaussians, Gaussians) and not is_traced(self._gaussians):
+            pivots = np.diagonal(self._gaussians.factors, axis1=-2, axis2=-1)
+            if not pivots.all():
+                raise ValueError("a variance is 0, so there is no density; take another `marginal`")
+        count = prod(self._shape) * prod(x.shape[:-1])
+        if count > 1e7:  # fewer fit anywhere, and asking takes longer than they do
+            check_memory(24.0 * count, f"{count:,} values", "ask for fewer points or times at once")
         return to_device(pointwise.for_each(fn, self._gaussians, self._coordinates, x, self._frame))
 
     def _unbounded_gaussians(self, wanted: str) -> Gaussians:

@@ -147,11 +147,18 @@ def short_time_gaussian(
         probes = constant(xp, ends[:: len(ends) // 16])
         nudges = 1e-3 * xp.ptp(probes, axis=0) + 1e-12 * abs(probes).max(axis=0) + 1e-300
         near = probes[:, None] + nudges * np.eye(size + 1, size, -1)
-        drifts = fields.at(t0, near.reshape(-1, size))[0].reshape(near.shape)
+        drifts = fields.at(t0 + span / 2, near.reshape(-1, size))[0].reshape(near.shape)
         slopes = constant(xp, drifts[:, 1:] - drifts[:, :1]) / nudges[:, None]
         traces = xp.trace(slopes, axis1=1, axis2=2), (slopes * slopes.mT).sum(axis=(1, 2))
         rate = xp.max(abs(traces[0]) + abs(traces[1]) ** 0.5)  # a bound that has no units
-        factor = xp.minimum(xp.fmax(constant(xp, share) / (rate * span), 1e-2), 1)
+        factor = constant(xp, share) / (rate * span)
+        if operator.driven:  # what the drive's own change adds must be as small
+            times = constant(xp, t0 + span * np.array([1e-3, 1]))
+            drifts = xp.broadcast_to(fields(times, y[:, None])[0][..., 0], (size, 2))
+            later = ends.std(axis=0) * xp.sqrt(gap / span)  # about the spread after the gap
+            shifts = abs(drifts[:, 1] - drifts[:, 0]) * span / later
+            factor = xp.fmin(factor, constant(xp, share**2 / shifts.max()) ** 0.5)
+        factor = xp.minimum(xp.fmax(factor, 1e-2), 1)
         return (span, ends), span * factor, factor < 0.9
 
     span, ends = retry(xp, spread, constant(xp, share * gap), 6)
@@ -172,10 +179,10 @@ def _ensemble(
         t, kick = now
         drift, noise = (each[..., 0, :] for each in fields(t[None], ys))
         shaken = ys + h**0.5 * (noise * kick.T).sum(axis=1)
-        return shaken + h * (drift + fields(t[None] + h, shaken + h * drift)[0][:, 0]) / 2, None
+        return shaken + h * (drift + fields(t[None], shaken + h * drift)[0][:, 0]) / 2, None
 
     ys = xp.broadcast_to(y[:, None], (len(y), kicks.shape[1]))
-    return scan(xp, step, ys, (t0 + h * np.arange(len(kicks)), kicks))[0].T
+    return scan(xp, step, ys, (t0 + h * (np.arange(len(kicks)) + 0.5), kicks))[0].T
 
 
 @cache

@@ -7,18 +7,20 @@ import io
 import json
 import math
 import os
+import platform
 import secrets
 import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+import psutil
 
 FORMAT = 2  # the one that is written. Every older one is read too.
 
@@ -148,7 +150,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(path).expanduser().resolve()  # write through a link, and keep the link
     if target.exists() and not target.is_file():
         raise ValueError(f"{path} is a folder or a device; give the name of a file")
-    draft = target.with_name(f".{secrets.token_hex(8)}.part")
+    # A draft names its machine and its process, so that one whose writer was killed can be removed.
+    prefix = f".avsga-{zlib.crc32(platform.node().encode()):08x}-"
+    for left in target.parent.glob(f"{prefix}*-*.part"):
+        with suppress(OSError, ValueError):
+            if not psutil.pid_exists(int(left.name.split("-")[2])):
+                left.unlink()
+    draft = target.with_name(f"{prefix}{os.getpid()}-{secrets.token_hex(8)}.part")
     try:
         with draft.open("xb") as file:
             yield file

@@ -18,6 +18,8 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `late.py`       | late times, from the slowest modes                        |
 | `linear.py`     | solving with A                                            |
 | `stationary.py` | the null vector of A                                      |
+| `profile.py`    | one variable's stationary density, by quadrature          |
+| `tails.py`      | its mixture and its rates, however heavy the tails        |
 | `passage.py`    | first passage, by the hazards at every step               |
 | `slow.py`       | the rest of a passage, once the survivors have settled    |
 | `modes.py`      | the eigenvalues of A                                      |

@@ -38,15 +38,10 @@ class Frozen(Engine):
     def run(
         self, components: Any, tol: float, bar: Progress | None, problem: Problem, adjoint: Adjoint
     ) -> Solved:
-        sites, tau = sites_for(problem.operator, components), tol / FIXED_SHARE
-        given = problem, known_opening(problem, sites, tau)
-        return _judged(as_one_program(_fixed, bar, given, sites, tau, adjoint), tol)
+        sites = sites_for(problem.operator, components)
+        return _judged(on_lattice(problem, sites, tol / FIXED_SHARE, adjoint, bar), tol)
 
     def refined_solve(self, problem: Problem, tol: float, bar: Progress) -> Solved:
-        def compared(fine: Solved, coarse: Solved, kept: float) -> Solved:
-            found = _compared(problem, tol, fine, coarse, kept)
-            return found._replace(error=np.where(problem.is_point, 0, found.error))
-
         operator, leaks = problem.operator, False
 
         def attempt(sites: Sites, tau: float) -> Solved:
@@ -64,7 +59,8 @@ class Frozen(Engine):
             leaks = bool(parts := leakless(stepper))
             return _solved(stepper, parts) if leaks else found
 
-        attempts = finer_lattices(problem.operator, tol, len(problem.ts), attempt, compared, bar)
+        gaps = partial(compared, problem, tol)
+        attempts = finer_lattices(operator, tol, len(problem.ts), attempt, gaps, bar)
         return refine(attempts, tol, bar, may_stall=True)
 
     def stationary(self, operator: Operator, guess: Start, components: Any, tol: float) -> Solved:
@@ -74,12 +70,20 @@ class Frozen(Engine):
     def refined_stationary(
         self, operator: Operator, guess: Start, tol: float, bar: Progress
     ) -> Solved:
-        compared = partial(_compared, operator, tol)
-        return refined_at_rest(operator, guess, tol, _stationary, compared, bar)
+        gaps = partial(compared, operator, tol)
+        return refined_at_rest(operator, guess, tol, _stationary, gaps, bar)
 
     def memory(self, size: int, components: Components) -> tuple[float, float]:
         even = (round(np.prod(components, dtype=float) ** (1 / size)),) * size
         return sizes.memory(components if isinstance(components, tuple) else even)
+
+
+def on_lattice(
+    problem: Problem, sites: Sites, tau: float, adjoint: Adjoint, bar: Progress | None
+) -> Solved:
+    """Return the answer of one lattice, with the error that it can show by itself."""
+    given = problem, known_opening(problem, sites, tau)
+    return as_one_program(_fixed, bar, given, sites, tau, adjoint)
 
 
 def as_one_program(
@@ -114,7 +118,9 @@ def refined_at_rest(
         except TimeoutError:
             return Attempt(None, Result.TIME_UP, np.inf, details, False)
         result = Result.SLOW_HOPPING if found.finished and landscape.wells > 1 else found.result
-        return found._replace(result=result, details=details | found.details)
+        return found._replace(
+            result=result, details=details | found.details | {"landscape": landscape}
+        )
 
     attempts = finer_lattices(operator, tol, 1, attempt, compared, bar)
     return refine(attempts, tol, bar, may_stall=True)
@@ -178,7 +184,7 @@ def _judged(solved: Solved, tol: float) -> Solved:
     return solved._replace(result=result, moment_error=None)
 
 
-def _compared(
+def compared(
     problem: Problem | Operator, tol: float, fine: Solved, coarse: Solved, kept: float
 ) -> Solved:
     """Two lattices differ by about the coarser one's error, of which the finer keeps a part."""
@@ -192,6 +198,8 @@ def _compared(
     times = [x.details["hopping"] for x in (fine, coarse)]
     if None not in times and not max(times) <= 1.25 * min(times):
         error = np.maximum(error, 1.0)
+    if isinstance(problem, Problem):
+        error = np.where(problem.is_point, 0, error)
     if not error.max() <= tol:
         return fine._replace(error=error)
     # An L1 error two sds out changes a variance four times as much. Any more is due to the tails,

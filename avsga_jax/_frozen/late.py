@@ -86,7 +86,8 @@ def in_parts(stepper: Stepper, budget: int) -> Iterator[Part]:
         ts, budget = ts[done:], 2 * budget
         is_early = ts[-1] - t0 > 5 * (state.t - t0)
         if is_early and not landscape().result and ts[-1] - t0 > 30 * landscape().slowest:
-            search = Search(operator, landscape(), state.y.c.shape, stepper.tau, stepper.bar)
+            settings = state.y.c.shape, stepper.tau, stepper.bar, stepper.behaviour
+            search = Search(operator, landscape(), *settings)
             with suppress(TimeoutError):
                 if part := _by_modes(stepper, search, state, ts - state.t):
                     yield part

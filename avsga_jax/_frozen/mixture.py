@@ -21,7 +21,7 @@ from .._model.coordinates import Circles, nearest_image
 from .._model.operator import Operator
 from .box import Box
 from .tables import circle, table
-from .variables import FAR, OUTWARDS, Pair, Periodic, Variable, Walled, count_joints
+from .variables import FAR, OUTWARDS, Pair, Periodic, Stretched, Variable, Walled, count_joints
 
 # Gaussians for each site at τ = 1e-4, in one to four variables. With fewer the weights swing below
 # zero, and at 1.35 clipping them was most of toggle's error; but memory grows as the N-th power.
@@ -107,6 +107,8 @@ def _crowd(tau: float) -> float:
 def _fit_of(variable: Variable, ends: Pair, count: int, tau: float) -> Fit:
     if isinstance(variable, Walled):
         return _graded_fit(variable, ends, count, tau)
+    if isinstance(variable, Stretched):
+        return _stretched_fit(variable, ends, count, _width(tau))
     even = partial(_even_fit, variable.count, count, _width(tau), variable.cut)
     fit, length = even(False), ends[1] - ends[0]
     if isinstance(variable, Periodic):
@@ -122,6 +124,17 @@ def _even_fit(sites: int, count: int, width: float, cut: bool, around: bool) -> 
     own = circle(sites) if around else table(sites, (cut, cut))
     offsets = nearest_image(xi[:, None] - centres, 0, float(around))
     maps = _least_squares(offsets, widths, np.full_like(xi, 1 / len(xi)), own.values(xi, 1 - xi))
+    return Fit(*maps, own.masses, centres, widths, FAR * OUTWARDS)
+
+
+def _stretched_fit(variable: Stretched, ends: Pair, count: int, width: float) -> Fit:
+    """Return the fit by Gaussians that are even in z, and so widen along the tails."""
+    xi, length = (np.arange(_SAMPLES * count) + 0.5) / (_SAMPLES * count), ends[1] - ends[0]
+    (x, slopes, _), (own,) = variable.chart(ends[0] + length * xi), variable.pieces(ends)[1]
+    slopes, middles = length * slopes, slice(_SAMPLES // 2, None, _SAMPLES)
+    centres, widths = x[middles], slopes[middles] * width / count
+    values = own.values(xi, 1 - xi, 1 / slopes)
+    maps = _least_squares(x[:, None] - centres, widths, slopes / len(xi), values)
     return Fit(*maps, own.masses, centres, widths, FAR * OUTWARDS)
 
 

@@ -32,7 +32,7 @@ from .slow import Tail, has_trap, offsets_to, slow_tail
 from .stepper import MOST_ROUGHNESS, PASSING_ROUGHNESS, Boxed, Stepper
 
 _PASSAGE_SHARE = 300  # tol/τ at a fixed size: at 50, a derivative in a wall was off by 0.4 tol
-_TRACED_STEPS = 1024, 8192  # the most that a traced passage can keep, in one variable and in more
+TRACED_STEPS = 1024, 8192  # the most that a traced passage can keep, in one variable and in more
 
 
 class Outcome(IntEnum):
@@ -154,7 +154,7 @@ def refined(problem: Problem, endless: bool, tol: float, bar: Progress) -> Attem
     attempts = finer_lattices(operator, tol, 0, attempt, compared, bar)
     if (best := refine(attempts, tol, bar, may_stall=True)).result:
         return best
-    return narrow.checked_across(best, best.value.places, operator, problem.t0, tol)
+    return narrow.checked_across(best, best.value.places, operator, problem.early, tol)
 
 
 def followed(
@@ -182,7 +182,7 @@ def _passage(
     landscape = landscape or cache(partial(survey, operator, problem.start))
     stepper = Stepper(problem, sites, tau, loop_for(adjoint), bar)
     follower, may_settle = Follower(stepper, landscape if endless else None), not operator.driven
-    state, outcome, hazards = follower.follow(_TRACED_STEPS[len(sites) > 1], may_settle, 1e-3 * tau)
+    state, outcome, hazards = follower.follow(TRACED_STEPS[len(sites) > 1], may_settle, 1e-3 * tau)
     longest, leaves = problem.ts[-1] - problem.t0, np.False_
     tail = _thinning(hazards, outcome == Outcome.DRAINED, longest, len(sites))
     if may_settle:

@@ -12,6 +12,7 @@ from .._ground.backend import constant, namespace, quietly, to_host
 from .._ground.checks import check_number, is_traced, require_x64
 from .._model.operator import Operator
 from .._model.sde import SDE
+from .._model.walls import before_walls_meet
 from .sizes import MOST_VARIABLES
 
 _HORIZON = 1e30  # times the soonest passage, by which an endless one has to be over
@@ -36,7 +37,10 @@ def check_lattice(operator: Operator, method: str = "frozen") -> None:
 
 
 def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
-    """Its times are one by which the nearest end may be reached, and the last that counts."""
+    """Return a problem whose times are one by which an end may be reached, and the last one.
+
+    With no drive its clock starts at 0, so that a large t0 costs no digits.
+    """
     require_x64()
     operator, t0 = Operator.of(model, start_size(start)), check_number(start_time(start, t0), "t0")
     if not operator.geometry.exits:
@@ -50,6 +54,10 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
     last = t0 + 1 + abs(t0) if until is None else check_number(until, "until")
     if not is_traced(last, t0) and last <= t0:
         raise ValueError(f"until = {last:g} must come after the start's time, {t0:g}")
+    if operator.driven:
+        last = before_walls_meet(to_host(operator), t0, last)
+    else:
+        t0, last = 0 * t0, last - t0
     problem = Problem.of(model, start, last, t0)
     soon = _soonest(problem)
     xp = namespace(soon, last)
@@ -61,7 +69,7 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
 def _soonest(problem: Problem) -> Time:
     """Return about when the noise or the drift carries the start to an absorbing end."""
     operator, x, xp = problem.operator, to_host(problem.start.mean), namespace(problem)
-    (drift,), (noise,) = operator.in_user_variables().fields().at(problem.t0, x[None])
+    (drift,), (noise,) = operator.in_user_variables().fields().at(problem.early, x[None])
     exiting, sides = np.nonzero(operator.geometry.absorbing)
     gaps = abs(np.array(operator.coordinates.bounds)[exiting, sides] - x[exiting])
     rate = xp.max(abs(drift[exiting]) / gaps + (noise[exiting] ** 2).sum(axis=1) / gaps**2)

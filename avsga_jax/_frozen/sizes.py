@@ -25,7 +25,7 @@ T = TypeVar("T")
 _FIRST_SITES = (40, 34, 28, 20)  # along an axis at tol = 1e-3, in one to four variables
 MOST_VARIABLES = len(_FIRST_SITES)
 PLAINLY_COARSE = 10  # times tol, in roughness and lost mass, at which a fixed lattice is flagged
-_SHARES = (10, 25, 60, 100)  # tol/τ at each level, so that two lattices do not share an error
+SHARES = (10, 25, 60, 100)  # tol/τ at each level, so that two lattices do not share an error
 _MOST_SITES = 800, 500  # along an axis, in one variable and in more
 
 
@@ -48,14 +48,13 @@ def finer_lattices(
     check_memory(memory_needed(sites, times), what, "ask for fewer times, or loosen `tol`")
     while True:
         bar.show(sites="×".join(map(str, sites)))
-        began, own = time.monotonic(), attempt(sites, tol / _SHARES[min(level, len(_SHARES) - 1)])
+        began, own = time.monotonic(), attempt(sites, tol / SHARES[min(level, len(SHARES) - 1)])
         roughness, steering = own.details["roughness"] + 1e-300, own.worst
         found = own._replace(error=own.error + np.inf)
         # One lattice may show rounding by chance, or for want of sites. Two in a row do not.
         rounded = all(x and x.result == Result.ROUNDING and x.worst > tol for x in (own, coarse))
         if own.finished and coarse is not None:
-            ratio = roughness.sum() / (coarse.details["roughness"].sum() + 1e-300)
-            found = compared(own, coarse, kept := np.clip(3 * ratio, 0.05, 1))
+            found = compared(own, coarse, kept := share_kept(own, coarse))
             steering += kept * (found.worst - own.worst)
         if own.finished:  # a box is too small only for want of sites, so its loss is roughness too
             level, coarse = level + 1, own
@@ -73,6 +72,12 @@ def finer_lattices(
         if limit or not (own.finished or own.result == Result.TOO_COARSE):
             return
         sites = finer
+
+
+def share_kept(fine: Attempt[T], coarse: Attempt[T]) -> float:
+    """Return the share of the gap between two lattices that the finer is thought to keep."""
+    ours, theirs = (each.details["roughness"].sum() + 1e-300 for each in (fine, coarse))
+    return np.clip(3 * ours / theirs, 0.05, 1)
 
 
 def verdict(result: Code, roughness: AnyArray, error: AnyArray, tol: float) -> Code:

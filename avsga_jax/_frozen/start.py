@@ -13,6 +13,7 @@ from .._density.start import NEGLIGIBLE_MASS, Point, carry_over
 from .._ground.backend import Namespace, constant, namespace, retry
 from .._ground.checks import is_traced
 from .._model.coordinates import Coordinates, nearest_image
+from .._model.ends import may_have_power_laws
 from .box import FIRST_REACH, Box, Grid, Outline, Weights, around
 from .variables import Periodic, Variable, count_joints, variables_of
 
@@ -47,7 +48,7 @@ def rough_start(problem: Problem, mixture: AnyMixture) -> Gaussians:
 def known_opening(problem: Problem, sites: tuple[int, ...], tau: float) -> Opening | None:
     """Return the opening if the model's values have no part in it. It then needs no compiling."""
     operator, start = problem.operator, problem.start
-    is_plain = not (operator.ends or count_joints(operator).any())
+    is_plain = not (operator.ends or (count_joints(operator) + may_have_power_laws(operator)).any())
     if isinstance(start, Point) or is_traced(start) or not is_plain:
         return None
     variables = variables_of(operator, problem.behaviour(), sites, closed=False)

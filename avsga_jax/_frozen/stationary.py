@@ -12,7 +12,7 @@ from .._control.results import Code, Result, first_of
 from .._control.wells import Landscape
 from .._ground.backend import AnyArray, constant, namespace, repeat, when
 from .._ground.progress import Progress
-from .._model.ends import behaviour
+from .._model.ends import Behaviour, behaviour
 from .._model.operator import Operator
 from .box import FIRST_REACH, Box, Grid, Outline, Weights, allowed, around, union
 from .linear import Solver, solver
@@ -46,10 +46,12 @@ class Search:
         sites: tuple[int, ...],
         tau: float,
         bar: Progress | None,
+        ends: Behaviour | None = None,  # those of a stepper that is to go on here
     ) -> None:
         self.operator, self.landscape, self.tau, self.bar = operator, landscape, tau, bar
         self.xp, self.wells = namespace(operator, landscape), landscape.mixture()
-        ends = behaviour(operator, np.zeros(()), operator.coordinates.to_user(self.wells.means[0]))
+        x = operator.coordinates.to_user(self.wells.means[0])
+        ends = ends or behaviour(operator, np.zeros(()), x)
         self.variables = variables_of(operator, ends, sites, closed=True)
         self.assemble = Assembler(operator, self.variables, tau)
 

@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._control.engine import Problem
-from .._control.pace import UNLIMITED, Controller, State, timed
+from .._control.pace import UNLIMITED, Controller, State, stage_times, timed
 from .._control.results import Code, Result, first_of
-from .._control.runge_kutta import stage_times
 from .._control.stops import Time, stops_of
 from .._density.hazards import NODES, WEIGHTS
 from .._density.start import Point

@@ -1,4 +1,4 @@
-"""The kinds of variable that a lattice has: open, periodic and walled.
+"""The kinds of variable that a lattice has: open, stretched, periodic and walled.
 
 A variable knows its coordinate z, and makes an `Axis` for any box. A new kind is one more class.
 """
@@ -72,6 +72,27 @@ class Open:
 
 
 Variable = Open
+
+
+@dataclass(frozen=True)
+class Stretched(Open):
+    """A variable whose tails fall as a power: `x = centre + core · sinh(z/core)`.
+
+    In z they fall exponentially. With an infinite core, z is x.
+    """
+
+    centre: Float[AnyArray, ""]
+    core: Float[AnyArray, ""]
+
+    def chart(self, z: AnyArray) -> tuple[AnyArray, Any, Any]:
+        xp = namespace(z, self.core)
+        core = xp.minimum(self.core, 1e100)
+        return self.centre + core * xp.sinh(z / core), xp.cosh(z / core), xp.tanh(z / core) / core
+
+    def from_working(self, y: AnyArray) -> AnyArray:
+        xp = namespace(y, self.core)
+        core = xp.minimum(self.core, 1e100)
+        return core * xp.arcsinh((y - self.centre) / core)
 
 
 @dataclass(frozen=True)
@@ -234,7 +255,7 @@ def variables_of(
     operator: Operator, behaviour: model_ends.Behaviour, sites: tuple[int, ...], *, closed: bool
 ) -> tuple[Variable, ...]:
     """Return the variables of a lattice. A `closed` box lets nothing out, but by absorbing ends."""
-    (order, nu, anchors), geometry = behaviour, operator.geometry
+    (order, nu, anchors, centres, cores), geometry = behaviour, operator.geometry
     xp, joints, shaken = namespace(order, nu), count_joints(operator), operator.shaken
     noisy, absorbs = (order == 0) & (abs(nu - 1) < 1e-3), behaviour.crossed & geometry.absorbing
     # P/w is smooth for any whole number of powers less, and smaller powers are better conditioned.
@@ -243,6 +264,7 @@ def variables_of(
     # Against an end that absorbs, P is smooth whatever the drift.
     powers = xp.where(behaviour.algebraic & ~noisy & ~behaviour.holds & ~absorbs, powers, 0)
     mapped = ~(behaviour.reached | absorbs | (order == 1)).any(axis=1)
+    may_stretch = model_ends.may_have_power_laws(operator)
 
     def variable(i: int) -> Variable:
         own, explicit = operator.coordinates.select([i]), operator.size > 1
@@ -250,7 +272,9 @@ def variables_of(
         if around := geometry.circles[i]:
             return Periodic(sites[i], False, False, around, closed)
         if own.is_identity and not joints[i]:
-            return Open(sites[i], cut, explicit and cut)
+            plain = sites[i], cut, explicit and cut
+            is_light = not may_stretch[i] or (namespace(cores) is np and np.isinf(cores[i]))
+            return Open(*plain) if is_light else Stretched(*plain, centres[i], cores[i])
         anchor, walls = None, np.clip(own.bounds[0], -FAR, FAR)
         if geometry.absorbing[i].any():
             anchor, walls = _anchored(walls, geometry.absorbing[i], anchors[i], mapped[i])

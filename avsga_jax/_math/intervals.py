@@ -1,6 +1,7 @@
 """Interval arithmetic on a graph: bounds on each node, given bounds on the state.
 
-The bounds hold but for rounding, and may be too wide where the state enters a formula twice.
+The bounds hold but for rounding, and may be too wide where the state enters a formula twice. An
+operation that has no rule here is bounded by samples, which serves if it is smooth.
 """
 
 from collections.abc import Callable
@@ -25,7 +26,7 @@ class Interval(NamedTuple):
 
 
 def bound(node: Node, *operands: Interval | None) -> Interval | None:
-    """A rule for `interpret`. None stands for what it cannot bound, and for all made from that."""
+    """A rule for `interpret`. None stands for a look-up in a table, and for all made from that."""
     known = [each for each in operands if each is not None]
     if len(known) < len(operands):
         return None
@@ -34,7 +35,31 @@ def bound(node: Node, *operands: Interval | None) -> Interval | None:
     data = range(len(known))[MOVES.get(node.operation, slice(0))]
     if data and all(i in data or not each.on_state for i, each in enumerate(node.inputs)):
         return _rising(node, *known)
+    if not has_rule(node):
+        return _sampled(node, *known)
     return _RULES[node.operation](node, *known) if node.operation in _RULES else None
+
+
+def has_rule(node: Node) -> bool:
+    """Return whether the operation is known: it can be bounded, or it only moves numbers."""
+    return node.operation in _RULES or node.operation in MOVES
+
+
+def _sampled(node: Node, *operands: Interval) -> Interval:
+    """Bound any other operation by a few of its values, and by how they bend between them."""
+
+    def along(share: float, low: Any, high: Any, own: Node) -> Any:
+        if own.on_state and own.aval.dtype.kind == "f":
+            return (1 - share) * low + share * high if 0 < share < 1 else (low, high)[int(share)]
+        return high if share > 0.5 else low
+
+    pairs = list(zip(operands, node.inputs, strict=True))
+    values = [node.apply(*(along(k / 6, *ends, own) for ends, own in pairs)) for k in range(7)]
+    low, high = _hull(*values)
+    if node.aval.dtype.kind != "f":
+        return Interval(low, high)
+    bend = jnp.nan_to_num(abs(jnp.diff(jnp.stack(values), 2, axis=0))).max(axis=0)
+    return Interval(low - bend, high + bend)
 
 
 def _hull(*values: Any) -> Interval:
@@ -112,8 +137,8 @@ _RULES: dict[str, Callable[..., Interval | None]] = {
     **dict.fromkeys([
         "add", "add_any", "and", "asin", "asinh", "atan", "atanh", "cbrt", "ceil", "clamp",
         "convert_element_type", "cumsum", "erf", "exp", "exp2", "expm1", "floor", "log", "log1p",
-        "logistic", "max", "min", "or", "reduce_and", "reduce_max", "reduce_min", "reduce_or",
-        "round", "sign", "sinh", "sqrt", "stop_gradient", "tanh",
+        "log2", "logistic", "max", "min", "or", "reduce_and", "reduce_max", "reduce_min",
+        "reduce_or", "round", "sign", "sinh", "sqrt", "stop_gradient", "tanh",
     ], _rising),
     **dict.fromkeys(["acos", "erfc", "neg", "not", "rsqrt"], _falling),
     **dict.fromkeys(["ge", "gt", "le", "lt", "mul", "sub"], _corners),

@@ -1,7 +1,7 @@
 """How the process behaves at the ends of its domain, and where its model is discontinuous."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,14 +9,15 @@ from jaxtyping import Bool, Float
 
 from .._ground.backend import AnyArray, Namespace, constant, namespace, quietly, to_host
 from .._math.graph import Graph, Node, ancestors, evaluate
+from .._math.steps import COMPARISONS
 from .._math.vectorised import Vectorised
 from .operator import Operator
 from .structure import depends_on, is_affine, keeps_affine
 
+HEAVY = 20  # a tail is heavy if its mass falls as a lower power of the distance than this
 _SHARES = np.array([1e-7, 1e-9])  # of a usual distance, at which an end's limits are taken
-_COMPARISONS = ("sign", "lt", "le", "gt", "ge")
 _FINITE = {
-    *_COMPARISONS,
+    *COMPARISONS,
     *("abs", "cos", "dot_general", "exp", "logistic", "max", "min", "mul", "sin", "square", "tanh"),
     *("convert_element_type", "select_n"),
 }
@@ -26,12 +27,15 @@ class Behaviour(NamedTuple):
     """At a distance d from an end, `D ∝ d^order`, and a density without current is `∝ d^(ν − 1)`.
 
     An end that is not there has the order infinity, as has one without noise. Next to an end that
-    absorbs, the density may be smooth in the logarithm of its distance from an `anchor`.
+    absorbs, the density may be smooth in the logarithm of its distance from an `anchor`. A
+    variable with no end may have tails that fall as a power of the distance from a `centre`.
     """
 
     order: Float[AnyArray, "N 2"]
     nu: Float[AnyArray, "N 2"]
     anchor: Float[AnyArray, " N"]  # NaN if it has none
+    centre: Float[AnyArray, " N"]
+    core: Float[AnyArray, " N"]  # the distance at which those tails begin; infinite with none
 
     @property
     def algebraic(self) -> Bool[AnyArray, "N 2"]:
@@ -56,15 +60,23 @@ class Behaviour(NamedTuple):
 
 @quietly
 def behaviour(operator: Operator, t: Float[AnyArray, ""], x: AnyArray) -> Behaviour:
-    """Return the behaviour at each end, along the lines through a usual state x."""
+    """Return the behaviour at each end, along the lines through a usual state x.
+
+    With no ends, x may be None. Then no tails are looked at.
+    """
     bounds = np.array(operator.coordinates.bounds)
     finite, anchors = np.isfinite(bounds), [np.nan] * operator.size
     order, nu = np.full(finite.shape, np.inf), np.ones(finite.shape)
-    if not finite.any():
-        return Behaviour(order, nu, np.array(anchors))
+    tails: Any = [np.array([0, np.inf])] * operator.size
+    if x is None or not (finite.any() or may_have_power_laws(operator).any()):
+        return Behaviour(order, nu, np.array(anchors), *np.transpose(tails))
     t, x = to_host((t, x))
     xp, fields = namespace(operator, t, x), operator.in_user_variables().fields()
-    if _is_regular(operator.graph):  # so even under a trace a lattice's tables are made on the host
+    for i in np.flatnonzero(may_have_power_laws(operator)).tolist():
+        tails[i] = constant(xp, _power_law(xp, fields, t, x, i))
+    if not finite.any() or _is_regular(
+        operator.graph
+    ):  # so even under a trace a lattice's tables are made on the host
         order[finite & operator.shaken[:, None]] = 0
     else:
         order, nu = _limits(xp, fields, t, x, bounds)
@@ -74,7 +86,43 @@ def behaviour(operator: Operator, t: Float[AnyArray, ""], x: AnyArray) -> Behavi
             anchors[i] = xp.where(abs(order[i, 1 - side] - 2) < 0.05, other, anchors[i])
         else:
             anchors[i] = constant(xp, _anchor(xp, fields, t, x, i, wall))
-    return Behaviour(order, nu, xp.array(anchors))
+    return Behaviour(order, nu, xp.array(anchors), *namespace(tails).array(tails).T)
+
+
+def may_have_power_laws(operator: Operator) -> Bool[np.ndarray, " N"]:
+    """Return, for each variable, whether it has no end and its noise depends on itself."""
+    free = np.isinf(operator.coordinates.bounds).all(axis=1)
+    return free & (operator.geometry.circles.periods == 0) & _shakes_itself(operator.graph)
+
+
+@lru_cache(maxsize=256)
+def _shakes_itself(graph: Graph) -> Bool[np.ndarray, " N"]:
+    noise, size = graph.outputs[1], graph.state.aval.size
+    if not noise.on_state or size > 4:  # only a lattice asks
+        return np.zeros(size, bool)
+    return np.array([depends_on(noise, graph, np.arange(size) == i)[i].any() for i in range(size)])
+
+
+def _power_law(
+    xp: Namespace, fields: Vectorised, t: AnyArray, x: AnyArray, i: int
+) -> Float[AnyArray, " 2"]:
+    """Return c and s, if far out `D ∝ s² + (x − c)²` and the drift does not outgrow the noise."""
+
+    def at(offsets: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return _along(fields, t, x, np.full(len(offsets), i), x[i] + offsets)
+
+    offsets = np.array([-1e20, 1e20, -1e22, 1e22])
+    drifts, spreads = at(offsets)
+    growths, powers = spreads / offsets**2, -drifts * offsets / spreads
+    is_heavy = (abs(growths[2:] / growths[:2] - 1) < 0.5) & (powers[2:] < HEAVY)
+    growth = xp.where(is_heavy, growths[2:], 0).max()
+    length = xp.sqrt(at(np.zeros(1))[1][0] / growth)
+    low, high = at(length * np.array([-1, 1]))[1]
+    shift = xp.clip((low - high) / (4 * growth * length), -length, length)
+    core = xp.maximum(xp.sqrt(at(shift[None])[1][0] / growth), 1e-3 * length)
+    return xp.where(
+        (core > 0) & (core < np.inf), xp.stack([x[i] + shift, core]), np.array([0, np.inf])
+    )
 
 
 @lru_cache(maxsize=256)
@@ -183,7 +231,7 @@ def _switches(graph: Graph) -> list[list[tuple[tuple[Node, ...], int]]]:
     size, time = graph.state.aval.size, graph.arguments[0]
     found: list[dict[tuple[tuple[Node, ...], int], None]] = [{} for _ in range(size)]
     for node in ancestors(graph.outputs, lambda node: node.on_state):
-        if node.operation not in _COMPARISONS or time in ancestors(node.inputs):
+        if node.operation not in COMPARISONS or time in ancestors(node.inputs):
             continue
         if all(map(is_affine, node.inputs)):
             reach = np.array([depends_on(node, graph, one).ravel() for one in np.eye(size) > 0])

@@ -9,18 +9,22 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._ground.backend import AnyArray, choose, namespace, quietly, repeat, scan
+from .._ground.backend import AnyArray, choose, constant, namespace, quietly, repeat, scan
 from .._math.graph import Graph, Node, ancestors, evaluate, interpret
-from .._math.intervals import Interval, bound
+from .._math.intervals import Interval, bound, has_rule
+from .._math.steps import COMPARISONS
 from .._math.vectorised import Vectorised
 from .operator import Operator
 
 _SATURATING = {"atan", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "logistic", "tanh"}
 _SWITCHES = {"abs", "ge", "gt", "le", "lt", "max", "min", "sign"}
+_STAIRS = {"ceil", "floor", "rem", "round"}
+_STEPS = {*COMPARISONS, *_STAIRS}  # whose value is discontinuous
 _TABLES = {"_in_steps", "_in_lines", "_on_orbit"}  # signals, which declare their own breaks
 _CELLS, _ROUNDS = 64, 60  # into which a stretch of time is cut, and how often for one stop
 _BLIND = 1 / 4096  # of the span: the way to the next stop where the bounds tell nothing
@@ -44,10 +48,11 @@ def _arguments(graph: Graph, switches: bool = True) -> list[_Argument]:
     found = []
     for node in ancestors(graph.outputs, lambda node: node.on_state):
         name, operands = node.operation, node.inputs
-        if node.caller in _TABLES or not operands or operands[0].aval.dtype.kind != "f":
+        if not _is_watched(node):
             continue
-        if name in _SATURATING:
-            found.append(_Argument(operands, lambda u: jnp.round(jnp.clip(u / 4, -3, 3))))
+        if name in _SATURATING or not has_rule(node):  # an unknown function may be such a one
+            varying = (each for each in operands if each.on_state and each.aval.dtype.kind == "f")
+            found += [_Argument((each,), _saturation) for each in varying]
         elif switches and name in _SWITCHES:
             found.append(_Argument(operands, lambda u: u > 0))
         elif switches and name in ("floor", "ceil", "round"):
@@ -59,6 +64,15 @@ def _arguments(graph: Graph, switches: bool = True) -> list[_Argument]:
             if not any(each.operation in _SATURATING for each in inner):
                 found.append(_Argument((below,), _size))
     return found
+
+
+def _is_watched(node: Node) -> bool:
+    is_real = bool(node.inputs) and node.inputs[0].aval.dtype.kind == "f"
+    return is_real and node.caller not in _TABLES
+
+
+def _saturation(u: Array) -> Array:
+    return jnp.round(jnp.clip(u / 4, -3, 3))
 
 
 def _denominator(node: Node) -> Node | None:
@@ -94,13 +108,14 @@ class Watch(NamedTuple):
         It looks closer at the first of many cells in which the bounds allow a change of zone, and
         goes on where that was only because they were too wide.
         """
-        xp = namespace(self.y, self.end, t)
+        xp = namespace(self, t)
+        operator = constant(xp, self.operator)
 
         def look(state: Any) -> Any:
             left, width, _, rounds = state
             edges = left + width * xp.arange(_CELLS + 1, dtype=left.dtype)
             cells = xp.vstack([edges[:-1], edges[1:], xp.tile(self.y[:, None], _CELLS)])
-            (changes,) = Vectorised(_may_change, self.operator, len(cells))(np.zeros(1), cells)
+            (changes,) = Vectorised(_may_change, operator, len(cells))(np.zeros(1), cells)
             suspect = changes[0] & (edges[:-1] < self.end)
             left = edges[xp.argmax(xp.append(suspect, True))]
             finest = 2 * np.finfo(left.dtype).eps * (abs(left) + _BLIND * self.span)
@@ -114,6 +129,15 @@ class Watch(NamedTuple):
         stop = choose(xp, t < self.end, choose(xp, known > t, known, np.nan), np.inf)
         first = t, (self.end - t) / (_CELLS - 1), stop, np.int32(0)
         return repeat(xp, lambda state: xp.isnan(state[2]), look, first)[2]
+
+    def differentiable(self, t: Float[AnyArray, ""]) -> Float[AnyArray, ""]:
+        """Return one of those times, which moves with the parameters if it is a switch's."""
+        delays = Vectorised(_delay, self.operator, self.operator.size + 1)
+        if not (delays.is_traced and delays.has_outputs):
+            return t
+        now = jnp.where(t < self.end, t, self.end)
+        delay = delays.at(now, jnp.append(self.span, self.y)[None])[0][0]
+        return t + (delay - constant(jnp, delay))
 
     def first(self, t: Float[AnyArray, ""], count: int) -> Float[AnyArray, " count"]:
         """Return so many of those that follow t."""
@@ -130,6 +154,30 @@ def _may_change(operator: Operator, _: Array, cell: Array) -> tuple[Bool[Array, 
             low, high = map(argument.zone, bounds)
             changes.append(jnp.any((low < high) | (high < low)))
     return (jnp.stack(changes).any(),) if changes else ()
+
+
+def _delay(operator: Operator, t: Array, place: Array) -> tuple[Float[Array, ""], ...]:
+    """Return Newton's step from t to a switch within rounding of it. `place` is a span and y."""
+    graph = Graph(lambda t: _fields(operator, t, place[1:]), t)
+    nodes = ancestors(graph.outputs, lambda node: node.on_state)
+    switches = [node for node in nodes if node.operation in _STEPS and _is_watched(node)]
+    if not switches:
+        return ()
+
+    def gaps(t: Array) -> Float[Array, " S"]:
+        values, found = {graph.state: t}, []
+        for node in switches:
+            u, *other = (evaluate(operand, values) for operand in node.inputs)
+            u = u / other[0] if node.operation == "rem" else u - sum(other)
+            shift = 0.5 * (node.operation == "round")
+            found.append(u - shift - jnp.round(u - shift) if node.operation in _STAIRS else u)
+        return jnp.concatenate(list(map(jnp.ravel, found)))
+
+    values, slopes = jax.jvp(gaps, (t,), (jnp.ones_like(t),))
+    slopes = constant(jnp, slopes)
+    here = abs(values) < 1e-12 * (abs(t) + place[0]) * abs(slopes)
+    steps = -jnp.where(here, values, 0) / jnp.where(here, slopes, 1)
+    return (steps.sum() / jnp.maximum(here.sum(), 1),)
 
 
 @quietly

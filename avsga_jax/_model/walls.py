@@ -1,6 +1,6 @@
 """Whether a model keeps to what its domain says: its walls stay apart, and its angles wrap."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,23 @@ def check_walls(operator: "Operator", t0: AnyArray, t1: AnyArray) -> bool | Bool
     for kind, i in np.argwhere(np.isfinite(times)):
         raise ValueError(_COMPLAINTS[kind].format(name=names[i], t=times[kind, i]))
     return True
+
+
+@quietly
+def before_walls_meet(operator: "Operator", t0: AnyArray, t1: AnyArray) -> AnyArray:
+    """Return t1, or a time just before two absorbing walls meet. No path is left by then."""
+    closing = operator.geometry.absorbing.all(axis=1)
+    if not (operator.geometry.floats and closing.any()):
+        return t1
+    xp = namespace(operator, t0, t1)
+    operator, start, last = constant(xp, (operator, t0, t1))
+    for _ in range(3):  # each round looks closer, if the walls meet early in the span
+        ts = start + (last - start) * np.linspace(0, 1, _TIMES)
+        frame: Any = operator.frame(ts)
+        met = (frame.scale[:, closing] <= 0).any(axis=1)
+        first = xp.argmax(met)
+        last = xp.where(first > 0, ts[first], last)
+    return xp.where(first > 0, ts[first - 1], t1)
 
 
 @quietly

@@ -16,7 +16,7 @@ from jaxtyping import Float
 
 from .._control import runge_kutta
 from .._control.engine import Densities, Problem, Solved
-from .._control.pace import Controller, State, timed
+from .._control.pace import Controller, State, stage_times, timed
 from .._control.refine import Attempt, refine
 from .._control.results import Result
 from .._control.stops import Time, stops_of
@@ -164,7 +164,7 @@ def _in_steps(
 def _step(
     fields: Vectorised, tau: float, t0: Time, t1: Time, mixture: Gaussians, total: np.ndarray
 ) -> tuple[Gaussians, np.ndarray, np.ndarray, Result]:
-    times = runge_kutta.stage_times(runge_kutta.SHARES, t0, t1)
+    times = stage_times(runge_kutta.SHARES, t0, t1)
     (count, size), (drift, slope, diffusion) = mixture.means.shape, _in_z(fields, times, mixture)
 
     def rate(stage: int, moments: Float[np.ndarray, "K N _"]) -> tuple[np.ndarray, None]:

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._control.adjoint import Adjoint
-from .._control.pace import just_before
+from .._control.pace import stage_times
 from .._control.results import Code, Result, first_of
 from .._density.gaussians import Gaussians
 from .._ground.backend import AnyArray, namespace
@@ -254,7 +254,7 @@ def _rosenbrock(
     def stage(carry: tuple[Array, _First], i: Array) -> tuple[tuple[Array, _First], None]:
         ks, first = carry
         displacement, history = (jnp.stack([_A, _G / _GAMMA])[:, i, :, None] * ks).sum(axis=1)
-        t = jnp.minimum(t0 + jnp.asarray(_A.sum(axis=1))[i] * h, just_before(t1, h))
+        t = stage_times(jnp.asarray(_A.sum(axis=1))[i], t0, t1)
         moved = move(mixture, displacement)
         raw = propagator.system(t, moved, frame, underflowed, full=i == 0)
         system = raw._replace(stiffness=None).conserving(moved)

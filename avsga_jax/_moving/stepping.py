@@ -121,7 +121,7 @@ def _steps(
 
     blank, loop = jax.tree.map(jnp.zeros_like, (state.y, state.diagnostics)), jax.lax.while_loop
     last, rows = collect(jnp, itemgetter(2), interval, (state, 0, True), blank, _BLOCK, loop)
-    return *last[:2], rows
+    return last[0], jnp.asarray(last[1]), rows
 
 
 class _PlainCall:

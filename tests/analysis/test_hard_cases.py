@@ -1,5 +1,7 @@
 """Long times, brief pulses, weak noise and steep spikes, all at default settings."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -122,3 +124,70 @@ def test_a_default_call_ends_with_what_it_has(monkeypatch):
     with pytest.warns(av.AccuracyWarning, match="time was up.*`max_seconds`"):
         solution = av.solve(model, av.gaussian([0, 0], 0.3), [0.01, 1e4])
     assert not solution.ok and np.isnan(solution.mean).any(axis=1).tolist() == [False, True]
+
+
+def test_a_passage_keeps_its_digits_on_a_late_clock():
+    walls = {"domain": {"x": (None, 1.5)}, "absorb": {"x": "high"}}
+    passage = av.first_passage(
+        av.SDE({"x": "-1000*x"}, "sqrt(1000)", **walls), av.point(0), t0=1.7e9
+    )
+    assert passage.ok
+    assert_allclose(passage.mean() - 1.7e9, 0.01293, rtol=1e-3)
+
+
+@pytest.mark.parametrize("until", [2, 16, 1e6])
+def test_a_passage_ends_when_its_walls_meet(until):
+    model = av.SDE({"x": 1}, 1.34, domain={"x": ("t - 2", "2 - t")}, absorb={"x": "both"})
+    passage = av.first_passage(model, av.point(0), until=until)
+    assert passage.ok and passage.survival(until) < 1e-6
+    assert_allclose([passage.probability("high"), passage.mean()], [0.79238, 0.76323], rtol=1e-4)
+
+
+@pytest.mark.parametrize("a, low, mean", [(2, 0.01677, 154.243), (1.5, 0.01299, 151.497)])
+def test_a_drive_may_have_no_value_at_the_start(a, low, mean):
+    drift = "0.5 - 20*exp(-t/30)*(t*exp(1)/((a-1)*30))^(a-1)*((a-1)/t - 1/30)"
+    walls = {"domain": {"x": (-75, 75)}, "absorb": {"x": "both"}}
+    passage = av.first_passage(
+        av.SDE({"x": drift}, 4, params={"a": a}, **walls), av.point(0), until=1500
+    )
+    assert passage.ok and abs(passage.probability("low") - low) < 2e-5
+    assert_allclose(passage.mean(), mean, rtol=2e-4)
+
+
+@pytest.mark.parametrize("method", ["auto", "frozen"])
+@pytest.mark.parametrize("start", [av.point(0), av.gaussian(0, 0.1)])
+def test_so_may_that_of_a_solve(start, method):
+    solution = av.solve(av.SDE({"x": "1/sqrt(t)"}, 1), start, [0, 1, 4], method=method)
+    assert solution.ok
+    assert_allclose(solution.mean[:, 0], [0, 2, 4], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "clock, when, slope",
+    [
+        (lambda t: jnp.log2(1 + t) - 2, 3, 1 / (4 * np.log(2))),
+        (lambda t: jnp.polyval(jnp.array([1.0, 0, -9]), t), 3, 6),
+        (lambda t: jnp.tan(t / 4) - 1, np.pi, 0.5),
+        (lambda t: jax.lax.lgamma(t + 2) - np.log(24), 3, special.digamma(5)),
+    ],
+)
+def test_a_pulse_is_found_whatever_function_times_it(clock, when, slope):
+    model = av.SDE(lambda t, x, p: -x + 1e6 * jnp.exp(-((clock(t) / 1e-7) ** 2)), 1)
+    mean = av.solve(model, av.gaussian(0, 1), [4.3]).mean[0, 0]
+    assert_allclose(mean, 0.1 * np.pi**0.5 / slope * np.exp(when - 4.3), rtol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["auto", "frozen"])
+def test_one_variable_may_be_known_and_the_other_not(method):
+    model, start = av.SDE({"x": "y - x", "y": "-y"}, 1), av.gaussian([1, 1], [0, 1])
+    solution = av.solve(model, start, [0, 1], method=method)
+    assert solution.ok
+    exact = [
+        np.diag([0, 1]),
+        [[0.75 - 0.75 / np.e**2, 0.25 + 0.25 / np.e**2], [0, 0.5 + 0.5 / np.e**2]],
+    ]
+    assert_allclose(np.triu(solution.cov), exact, atol=1e-3)
+    with pytest.raises(ValueError, match="a variance is 0"):
+        start.pdf([1, 1])
+    with pytest.raises(ValueError, match="x starts with the variance 0"):
+        av.solve(av.SDE({"x": "-x", "y": "-y"}, {"y": 1}), start, [1])

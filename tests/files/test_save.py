@@ -1,6 +1,8 @@
 import io
 import json
 import os
+import subprocess
+import sys
 import zipfile
 from contextlib import suppress
 from pathlib import Path
@@ -269,3 +271,13 @@ def test_an_end_that_is_a_function_is_named_and_its_place_kept(path):
     assert_array_equal(loaded.pdf(0.3), stored.pdf(0.3))
     with pytest.raises(ValueError, match="cannot hold the code of its Python function 'wall'"):
         loaded[0].current(0.1)
+
+
+def test_a_draft_whose_writer_was_killed_is_removed_by_the_next_save(tmp_path):
+    code = "import os, sys\nfrom avsga_jax._files.archive import replacing\n"
+    code += "with replacing(sys.argv[1]): os._exit(1)"
+    subprocess.run([sys.executable, "-c", code, tmp_path / "a.npz"], check=False)
+    assert len(list(tmp_path.iterdir())) == 1
+    with archive.replacing(tmp_path / "b.npz"):  # a draft that is still being written stays
+        av.save(tmp_path / "c.npz", av.point(1.0))
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["b.npz", "c.npz"]

@@ -168,3 +168,11 @@ def test_a_chosen_minimum_compile_time_stays(seconds, variable, own, monkeypatch
         monkeypatch.setenv(SECONDS.upper(), str(seconds))
     av.setup()
     assert jax.config.values[SECONDS] == seconds
+
+
+def test_a_sample_or_a_table_past_the_memory_is_refused_with_its_size():
+    solution = av.solve(av.SDE({"x": "-x"}, 1), av.gaussian(0, 1), np.arange(1e5))
+    with pytest.raises(ValueError, match=r"sample of 1,000,000,000,000,000 would need .* GiB"):
+        solution[1].sample(jax.random.key(0), 10**15)
+    with pytest.raises(ValueError, match=r"1,000,000,000,000 values would need .* GiB"):
+        solution.pdf(np.zeros(10**7))
