@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import avsga_jax as av
-from avsga_jax._analysis import sweep
+from avsga_jax._analysis import sweep_driver
 from tests import reference
 
 OU = av.SDE({"x": "-k*x"}, {"x": "s"}, params={"k": 1.0, "s": 1.0})
@@ -145,9 +145,9 @@ def test_a_sweep_has_a_verdict_for_each_member():
 @pytest.mark.slow
 def test_an_accelerator_takes_even_rounds_in_lockstep(monkeypatch, capfd):
     """From 128 members two batched factorisations once waited for each other for ever."""
-    monkeypatch.setattr(sweep, "is_accelerated", lambda: True)
-    monkeypatch.setattr(sweep, "capacity", lambda: 4 * 4723e6)
-    assert sweep._rounds(10_000, 1e6) == (3334, 3334)
+    monkeypatch.setattr(sweep_driver, "is_accelerated", lambda: True)
+    monkeypatch.setattr(sweep_driver, "capacity", lambda: 4 * 4723e6)
+    assert sweep_driver._rounds(10_000, 1e6) == (3334, 3334)
     model, start, noises = av.models.gene(0.5), av.gaussian(2.0, 1.0), np.linspace(0.4, 0.5, 130)
     swept = av.sweep(model, start, [2.0], params={"D": noises}, components=8)
     x = np.linspace(-4, 10, 400)
