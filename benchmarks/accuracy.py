@@ -1,7 +1,7 @@
 """Is `ok` honest? Default solves of the reference problems and of seeded random models.
 
 python -m benchmarks.accuracy [one] [two] [three] [cases] [fixed] [paths] [passage]
-                              [chain] [networks]
+                              [chain] [networks] [pitfalls]
 """
 
 import sys
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import avsga_jax as av
-from tests import cases, landscapes, walls
+from tests import cases, landscapes, pitfalls, walls
 
 from . import results
 from .problems import coupled
@@ -162,6 +162,14 @@ def random(tol: float, *families: tuple[Callable[[int], cases.Case], int]) -> di
     return record(judge(family(seed), tol) for family, count in families for seed in range(count))
 
 
+def silent(family: Callable[[int], tuple[bool, float]]) -> dict:
+    """Of 100 problems: those that gave no warning, and their worst error over that allowed."""
+    oks, errors = np.transpose([pitfalls.judged(family, seed) for seed in range(100)])
+    figures = {"ok": int(oks.sum()), "worst error over that allowed": errors[oks > 0].max()}
+    print(family.__name__, figures, "not ok:", np.flatnonzero(oks == 0), flush=True)
+    return figures
+
+
 PARTS = {
     "one": lambda: random(1e-3, (landscapes.one_variable, 300), (landscapes.awkward, 200)),
     "two": lambda: random(1e-3, (landscapes.two_variables, 50), (landscapes.awkward_pair, 50)),
@@ -171,6 +179,7 @@ PARTS = {
     "paths": lambda: {name: against_paths(name, tol) for name, tol in _PATHS.items()},
     "passage": passage,
     "networks": lambda: {name: network(name) for name in ("goodwin", "cascade")},
+    "pitfalls": lambda: {family.__name__: silent(family) for family in pitfalls.FAMILIES},
     "chain": lambda: against_paths("chain", 5e-2),
 }
 

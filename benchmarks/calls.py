@@ -1,4 +1,4 @@
-"""Calls that every release understands, for `benchmarks.compare` to time.
+"""Calls for `benchmarks.compare` to time. One that a release lacks is recorded as its failure.
 
 python -m benchmarks.calls NAME   # prints its figures, as JSON
 """
@@ -44,6 +44,13 @@ def stationary() -> Job:
     return Job(lambda: av.stationary(model), lambda density: {"ok": density.ok})
 
 
+def diagram(values: int) -> Job:
+    """The stationary gene at so many levels of noise. One alone is a plain call."""
+    model, noises = av.models.gene(0.5), {"D": np.linspace(0.1, 1, values)}
+    call = av.stationary if values == 1 else partial(av.sweep_stationary, params=noises)
+    return Job(lambda: call(model), lambda found: {"ok": bool(np.all(found.ok))})
+
+
 def passage(model: av.SDE, x: float, **settings) -> Job:
     start = av.point(x)
     return Job(lambda: av.first_passage(model, start, **settings), lambda found: {"ok": found.ok})
@@ -64,6 +71,17 @@ def traced(case: str, differentiate: bool, **settings) -> Job:
 
     run = jax.jit(jax.value_and_grad(mean) if differentiate else mean)
     return Job(lambda: run(model.params["D"]))
+
+
+def unsized_gradient(case: str) -> Job:
+    """The same derivative by `jax.grad` alone, with no size."""
+    truth = problem(case)
+    model, start = truth.model, truth.start
+
+    def mean(D: jax.Array) -> jax.Array:
+        return av.solve(model.with_params(D=D), start, truth.ts[-1:]).mean[0, 0]
+
+    return Job(lambda: jax.value_and_grad(mean)(model.params["D"]))
 
 
 def second_model() -> Job:
@@ -105,6 +123,11 @@ CALLS = {
     "value": partial(traced, "toggle", False, **_LATTICE),
     "gradient": partial(traced, "toggle", True, **_LATTICE),
     "sweep": partial(sweep, components=40, tol=1e-2, method="frozen"),
+    "sweep-50": partial(sweep, components=50, method="frozen"),
+    "sweep-checked": sweep,
+    "diagram-1": partial(diagram, 1),
+    "diagram": partial(diagram, 200),
+    **{f"unsized-{case}": partial(unsized_gradient, case) for case in ("gene", "toggle")},
     "import": importing,
     "moments": partial(solve, "gene", method="moments"),
     "moments-12": partial(solve, "gene", **_TWELVE),

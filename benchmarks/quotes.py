@@ -1,14 +1,12 @@
 """Each measured figure in the README and the docs, from the file that has it."""
 
 from collections.abc import Iterator
-from functools import partial
 
 from .quoting import cells, count, error, number, percent, row, seconds
 from .results import read
-from .speed import DEFAULT, EULER, FOUND, FROZEN, GRID, OURS, PATHS, PYPDE
+from .speed import DEFAULT, EULER, FOUND, FROZEN, GRID, MOMENTS, OURS, PATHS, PYPDE
 
 _RANDOM = ("one", "two", "three")
-_DEFAULT = partial(row, "gene", DEFAULT)
 
 
 def _both(figures: dict) -> str:
@@ -21,14 +19,10 @@ def readme() -> Iterator[str]:
     worst = max(each["worst true error over estimate"] for each in records)
     yield f"Of {count(total)} random models in one to three variables, {count(ok)} default solves"
     yield f"at most {number(worst)} times the estimate"
-    calls = read("compare")["calls"]
-    first, later = calls["gene"]["now"], calls["gene-cached"]["now"]
-    yield (
-        f"takes {seconds(first['cold'])} at first, {seconds(later['cold'])} in a later process, "
-        f"and {seconds(first['warm'])} once compiled."
-    )
-    gains = (number(row("gene", EULER)[key] / _DEFAULT()[key]) for key in ("cold", "warm"))
-    yield "takes {} times as long as that first call, and {} times as long once".format(*gains)
+    default, moments, paths = (row("gene", label) for label in (DEFAULT, MOMENTS, EULER))
+    yield f"The default call above takes {seconds(default['cold'])} in a new process."
+    yield f"takes {seconds(moments['cold'])} at first, and {seconds(moments['warm'])} once compiled"
+    yield f"Monte Carlo run takes {seconds(paths['cold'])} in diffrax"
     treasury = read("fitting-treasury")
     off = number(treasury["estimates off, in standard errors"], 1)
     yield f"takes {seconds(treasury['seconds'])}, and matches the exact estimates to {off} standard"
@@ -70,7 +64,8 @@ def _paths() -> Iterator[str]:
         "as one state": row("gene", EULER),
         "`av.simulate`, float64": row("gene", PATHS, dtype="float64"),
         "compensated sums": row("gene", PATHS, dtype="float32"),
-        "from a lattice": _DEFAULT(),
+        "default `solve` at 101 times": row("gene", DEFAULT),
+        'the same with `method="moments"`': row("gene", MOMENTS),
         "at the last time": row("gene", OURS, tol=0.03),
     }
     for name, figures in rows.items():
@@ -80,9 +75,6 @@ def _paths() -> Iterator[str]:
 
 def _first_calls() -> Iterator[str]:
     rows = {
-        "toggle, a genetic switch": row("first", DEFAULT, case="toggle"),
-        "duffing, an oscillator": row("first", DEFAULT, case="duffing"),
-        "ring, a noisy limit cycle": row("first", DEFAULT, case="ring"),
         **{f"Heston at ξ = {xi}": row("first", "heston", xi=xi) for xi in (0.3, 0.6)},
         "a toggle switch in molecule counts, over time and stationary": row("first", "counts"),
         "the same by finite volumes in SciPy, in a box chosen by hand": row(
@@ -96,8 +88,6 @@ def _first_calls() -> Iterator[str]:
         yield f"| {name} | {seconds(figures['cold'])} | {error(figures['error'])} "
     peaks = [each["memory"] / 1e9 for each in rows.values()]
     yield f"peak at {number(min(peaks), 1)} to {number(max(peaks))} GB"
-    cached = row("gene", f"{DEFAULT}, with a warm cache")
-    yield f"cuts gene's to {percent(cached['cold'] / _DEFAULT()['cold'])}."
 
 
 def _scaling() -> Iterator[str]:
@@ -121,21 +111,39 @@ def _scaling() -> Iterator[str]:
 def _release() -> Iterator[str]:
     calls = read("compare")["calls"]
     for name, title in {
-        "gene": "the README's solve",
-        "gene-12": "the same with 12 components",
-        "gradient": "`value_and_grad` with 12 components",
-        "six": "six, default",
-        "treasury": "the Treasury fit",
-        "sweep": "a sweep of 1,000 genes, with 8 components",
+        "gene": "the README's gene",
+        "toggle": "toggle, a genetic switch",
+        "duffing": "duffing, an oscillator",
+        "ring": "ring, a noisy limit cycle",
+        "function": "a neuron, given as a Python function",
+        "ou": "a driven linear model",
+        "six": "six, in six variables",
+        "stationary": "toggle's stationary density",
+        "rates": "the rates of a toggle switch in molecule counts",
+        "passage": "a passage between walls that close in",
+        "barrier": "a passage over a barrier",
+        "gene-40": "gene on 40 sites",
+        "passage-32": "the first of those passages on 32 sites",
+        "value": "toggle on a lattice under `jit`",
+        "gradient": "its `value_and_grad`",
+        "sweep": "a sweep of 1,000 genes on 40 sites",
+        "moments": 'gene with `method="moments"`',
+        "moments-12": "the same with 12 components",
+        "moments-gradient": "`value_and_grad` of that under `jit`",
+        "moments-second": "a second model of the same degrees",
     }.items():
-        yield cells(title, _both(calls[name]["then"]), _both(calls[name]["now"]))
-    for name, title in {
-        "gene-cached": "the README's solve, with a warm cache",
-        "simulate": "the paper's Monte Carlo",
-        **{case: f"{case}, `tol=0.01`" for case in ("toggle", "duffing", "ring")},
-    }.items():
-        yield cells(title, *(f"({seconds(calls[name][when]['cold'])})" for when in ("then", "now")))
-    yield f"on a lattice of 40 sites | | {_both(calls['sweep-frozen']['now'])} |"
+        then, now = calls[name]["then"], calls[name]["now"]
+        gains = (number(then[key] / now[key]) for key in ("warm", "cold"))
+        yield cells(title, _both(then), _both(now), "{} ({})".format(*gains))
+    for title, name, other, when in [
+        ("1,000 genes | {} | on 50 sites | {} |", "sweep-checked", "sweep-50", "now"),
+        ("of noise | {} | at one level, in 0.2 | {} |", "diagram", "diagram-1", "then"),
+        ("gene | {} | with 12 components, in 0.2 | {}", "unsized-gene", "moments-gradient", "then"),
+        ("toggle | {} | on a lattice, in 0.2 | {} |", "unsized-toggle", "gradient", "then"),
+    ]:
+        yield title.format(_both(calls[name]["now"]), _both(calls[other][when]))
+    then, now = (seconds(calls["import"][when]["warm"]) for when in ("then", "now"))
+    yield f"takes {now}, and took {then}."
 
 
 def accuracy() -> Iterator[str]:
@@ -150,12 +158,18 @@ def accuracy() -> Iterator[str]:
     moments = [number(each["worst error of a moment over tol, where ok"]) for each in records]
     yield "gave no warning was {}, {} and {} times `tol`".format(*moments)
     yield f"and in {count(sum(each['moments that warn, where ok'] for each in records))} of these"
+    truths = "classical laws", "their moments", "two-state formula", "spectral solver", "| formulas"
+    for truth, found in zip(truths, read("accuracy-pitfalls").values(), strict=True):
+        yield f"{truth} {cells(count(found['ok']), number(found['worst error over that allowed']))}"
     yield from _named_problems()
     names = {"dumbbell": "shear", "lorenz": "with noise", "pair": "Duffing oscillators"}
     for name, found in read("accuracy-paths").items():
         gaps = (percent(max(found[key])) for key in ("means", "covs"))
         figures = error(found["tol"]), error(found["estimate"]), *gaps, seconds(found["seconds"])
         yield f"{names.get(name, name)} {cells(*figures)}"
+    for name, found in read("accuracy-networks").items():
+        gaps = percent(found["means"]), percent(found["sds"])
+        yield cells(f"`{name}`", error(found["estimate"]), *gaps, seconds(found["seconds"]))
     fixed, passage = read("accuracy-fixed"), read("accuracy-passage")
     driven = max(v for k, v in fixed.items() if "-w0" in k and not k.startswith("gene-0.1"))
     yield f"six driven cases are off by at most {error(driven)},"
@@ -178,13 +192,12 @@ def _named_problems() -> Iterator[str]:
         return "; ".join(error(max(group)) for group in groups)
 
     yield f"| at most {worst(1e-3, 'gene')} |"
-    yield cells("1e-6", "moving, 20", worst(1e-6, "gene", "soft"))
-    rate = percent(cases["escape rate off"])
-    yield f"within {rate} | 1e-3 | moving, 20 | {worst(1e-3, 'escape')}"
-    yield cells("1e-8", "frozen", worst(1e-8, "gene"))
-    yield cells("1e-4", "frozen", worst(1e-4, "sediment", "feller", "friction"))
-    yield cells("1e-3", "frozen", worst(1e-3, "banana", "toggle", "duffing", "ring"))
-    yield cells("1e-6", "frozen", worst(1e-6, "toggle"))
+    yield f"driven soft {cells('1e-6', worst(1e-6, 'gene', 'soft'))}"
+    yield f"within {percent(cases['escape rate off'])} | 1e-3 | {worst(1e-3, 'escape')}"
+    yield cells("1e-8", worst(1e-8, "gene"))
+    yield cells("1e-4", worst(1e-4, "sediment", "feller", "friction"))
+    yield f"limit cycle {cells('1e-3', worst(1e-3, 'banana', 'toggle', 'duffing', 'ring'))}"
+    yield cells("toggle switch", "1e-6", worst(1e-6, "toggle"))
 
 
 def fitting() -> Iterator[str]:

@@ -17,6 +17,7 @@ OURS, DEFAULT, GRID, PYPDE = (
     "py-pde",
 )
 FROZEN, FOUND = "avsga_jax, frozen, fixed size", "avsga_jax, frozen, size found"
+MOMENTS = "avsga_jax, moments, size found"
 PATHS, EULER = "av.simulate", "diffrax Euler"
 
 
@@ -46,7 +47,7 @@ def _pypde(case: str, backend: str, cells: list[int], margin: float, **stepping:
 def gene() -> Iterator[Trial]:
     yield _fixed("gene", 8, 1e-1, 3e-2, 1e-2, 1e-3)
     setting = {"case": "gene", "every": True}
-    yield Trial(f"{OURS}, 101 times", "ours.solve", setting | {"components": 8, "tol": 3e-2})
+    yield Trial(MOMENTS, "ours.solve", setting | {"method": "moments"})
     yield Trial(DEFAULT, "ours.solve", setting)
     for sites, tol in (32, 3e-2), (36, 1e-2):
         yield _frozen("gene", [sites], tol)
@@ -67,7 +68,7 @@ def banana() -> Iterator[Trial]:
 
 
 def toggle() -> Iterator[Trial]:
-    yield _frozen("toggle", [30, 30], 3e-3)
+    yield _frozen("toggle", [32, 32], 3e-3)
     yield _found("toggle")
     yield _grid("toggle", (0.25, 0.3, 10), (0.22, 0.4, 10), (0.18, 0.5, 12), sway=1)
     yield _pypde("toggle", "jax", [48, 48], 0.3, dt=2e-2)
@@ -97,8 +98,6 @@ def collapse() -> Iterator[Trial]:
 def first() -> Iterator[Trial]:
     """Default calls in a new process."""
     once = {"warm": False, "limit": 240}
-    for case in ("toggle", "duffing", "ring"):
-        yield Trial(DEFAULT, "ours.solve", {"case": case, "every": True}, **once)
     for xi in (0.3, 0.6):
         yield Trial("heston", "ours.heston", {"xi": xi}, **once)
     yield Trial("counts", "ours.counts", **once)
