@@ -98,7 +98,9 @@ def _first_sound(
     is_rough = any(ends.count_discontinuities(operator)) or behaviour.reached.any()
     suits = not is_rough or (operator.size > 2 and not best.finished)
     in_time = bar.seconds_left > (0 if bar.is_timed else _COMPILING_SECONDS)
-    if suits and in_time and not best.is_sound and best.result not in _FINAL:
+    # Nor do they follow a power law, so they cannot mend the moments that one spoils.
+    enough = not best.result if np.any(best.details.get("stretched")) else best.is_sound
+    if suits and in_time and not enough and best.result not in _FINAL:
         return min(by(methods[1]), best, key=lambda each: each.rank)
     return best
 

@@ -5,7 +5,7 @@ The gradient is then taken at larger and larger fixed sizes, until two agree.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -17,15 +17,20 @@ from jaxtyping import Array, Float
 from .._control.engine import Components
 from .._control.refine import Attempt, refine
 from .._control.results import Result
+from .._control.wells import survey
 from .._density import moments
 from .._density.gaussians import Gaussians
 from .._density.hazards import Hazards
+from .._density.placing import check_start
 from .._density.transfer import between_hazards, between_lattices
-from .._ground.backend import to_host
+from .._frozen.scores import weights_of_model
+from .._frozen.tails import Line
+from .._ground.backend import quietly, to_device, to_host
 from .._ground.checks import is_traced, under_trace
 from .._ground.errors import warn
 from .._ground.progress import progress_bar
 from .._model.operator import Operator
+from .at_rest import at_rest
 
 _SHARE = 10  # times tol: the error allowed in a gradient, relative to its norm
 _CANCELLED = 0.01  # a gradient under this share of its terms' size is judged against that
@@ -165,6 +170,31 @@ def _confirmed(call: Call, plain: Any, split: Any, cotangents: Callable[[Any], l
     return best.value
 
 
+@quietly
+def _by_quadrature(plain: Any, split: Any, tol: float) -> Any:
+    """Return the run of a stationary density in one variable, if tails or barriers decide it."""
+    arguments = to_host(eqx.combine(*split))
+    if len(plain.names) > 1 or plain._frame is not None:
+        return None
+    operator = at_rest(arguments["model"], 1, arguments["at"])[0]
+    landscape = survey(operator, check_start(plain, operator))
+    line = Line.of(operator, landscape.mixture())
+    if not line or not (line.is_heavy or landscape.wells > 1):
+        return None
+    if (solved := line.stationary(tol)).result:
+        return None
+    mixture = solved.value.mixtures
+    weights = weights_of_model(line, mixture)
+
+    def parts(varied: Any) -> tuple[Any, Any]:
+        given = eqx.combine(varied, split[1])
+        operator, t = at_rest(given["model"], 1, given["at"])
+        own = replace(mixture, table=weights(operator))
+        return _reals(_parts(plain._replace(_gaussians=own, t=t, _model=operator.model)))
+
+    return Run(plain._replace(_gaussians=to_device(mixture)), jax.vjp(parts, split[0])[1])
+
+
 @eqx.filter_custom_vjp
 def _checked(arguments: dict[str, Any], call: Call) -> Any:
     return call.plain(arguments)
@@ -172,13 +202,13 @@ def _checked(arguments: dict[str, Any], call: Call) -> Any:
 
 @_checked.def_fwd
 def _forwards(perturbed: Any, arguments: dict[str, Any], call: Call) -> tuple[Any, Any]:
-    plain = call.plain(arguments)
-    if not isinstance(_parts(plain)[0], Gaussians):
+    plain, split = call.plain(arguments), eqx.partition(arguments, perturbed)
+    if isinstance(_parts(plain)[0], Gaussians):
+        # Moving Gaussians of another size share no basis with these, so the value comes from the
+        # size that is differentiated. That is chosen before the user's own cotangent is known.
+        run = _confirmed(call, plain, split, _usual_cotangents)
+    elif "at" not in arguments or not (run := _by_quadrature(plain, split, call.tol)):
         return plain, (plain, None)
-    # Moving Gaussians of another size share no basis with these, so the value comes from the size
-    # that is differentiated. That is chosen before the user's own cotangent is known.
-    split = eqx.partition(arguments, perturbed)
-    run = _confirmed(call, plain, split, _usual_cotangents)
     result = plain._replace(_gaussians=run.result._gaussians)
     return result, (result, run)
 

@@ -79,5 +79,5 @@ def first_passage(
     arrays: Any = hazards, t0, tail, mean_errors, error, ok
     last = None if endless or traced else as_floats(until, "until").item()
     settings = ("tol", tol), ("components", count), ("until", last)
-    sites = found.details["components"]
-    return Passage(*arrays, model, operator.exit_names, sites, settings)
+    facts: Any = model, operator.exit_names, found.details["components"], settings
+    return Passage(*arrays, *facts)

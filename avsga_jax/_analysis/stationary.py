@@ -1,9 +1,11 @@
 """`stationary`: the density that a model settles to."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
@@ -13,13 +15,14 @@ from .._control.results import explain, report
 from .._density.density import Density, as_verdict
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture
-from .._density.members import Members, table
+from .._density.members import Members, table, take
 from .._density.placing import check_start
 from .._density.stack import Numbers, as_points
-from .._density.start import Start, start_size
+from .._density.start import Start, rough_mixture, start_size
 from .._frozen.profile import circulation
 from .._frozen.questions import EntropyProduction
 from .._frozen.sizes import MOST_VARIABLES
+from .._frozen.tails import Line
 from .._ground.backend import AnyArray, namespace, quietly, to_device, to_host
 from .._ground.checks import check_tol, is_traced, require_x64, under_trace
 from .._ground.errors import SolveError
@@ -101,6 +104,27 @@ class Stationary(Density, Members):
         if is_traced(points) or (flow := self._circulation()) is None:
             return super().current(x)
         return to_device(np.multiply.outer(flow[..., 0], 0 * points + 1))
+
+    @quietly
+    def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
+        """As a density's. In one variable a mean that a power law makes infinite is infinite."""
+        means = super().expect(fn)
+        if self._size > 1 or self._model is None or self._frame or under_trace(self, means):
+            return means
+        if self._shape:
+            found = [
+                self[b]._with_divergences(take(means, np.array(b)), fn) for b in range(len(self))
+            ]
+            return to_device(jax.tree.map(lambda *each: np.stack(each), *found))
+        return to_device(self._with_divergences(means, fn))
+
+    def _with_divergences(self, means: Any, fn: Callable[[Array], Any]) -> Any:
+        assert self._model is not None
+        if not np.isfinite(self.weights).all():
+            return means
+        operator = at_rest(self._model, 1, self.t)[0]
+        line = Line.of(operator, rough_mixture(self, operator.coordinates), refined=False)
+        return line.with_divergences(means, fn) if line else means
 
     @quietly
     def _circulation(self) -> Float[np.ndarray, "*batch 2"] | None:

@@ -20,6 +20,7 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `stationary.py` | the null vector of A                                      |
 | `profile.py`    | one variable's stationary density, by quadrature          |
 | `tails.py`      | its mixture and its rates, however heavy the tails        |
+| `scores.py`     | that mixture's derivatives                                |
 | `passage.py`    | first passage, by the hazards at every step               |
 | `slow.py`       | the rest of a passage, once the survivors have settled    |
 | `modes.py`      | the eigenvalues of A                                      |

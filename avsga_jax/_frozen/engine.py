@@ -28,6 +28,7 @@ from .sizes import Sites, finer_lattices, sites_for
 from .start import Opening, known_opening
 from .stationary import Search, Settled
 from .stepper import PASSING_ROUGHNESS, Stepper
+from .variables import Stretched
 
 T = TypeVar("T")
 
@@ -152,6 +153,7 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     densities = Densities(problem.with_point(mixtures), "frozen", defect, record.survival)
     details |= {"components": record.c.shape[1:], "roughness": roughness}
     details["hopping"] = parts[-1].slowest
+    details["stretched"] = np.array([isinstance(v, Stretched) for v in stepper.variables])
     # What a shrinking box leaves behind lies many standard deviations out, for both lattices alike.
     leverage = xp.minimum((4 * record.shrinkage) ** 2, 1e3)
     dropped = leverage * record.lost[:, None] / 2
@@ -204,7 +206,8 @@ def compared(
         return fine._replace(error=error)
     # An L1 error two sds out changes a variance four times as much. Any more is due to the tails,
     # of which each lattice adds only a part of what both lack.
-    gaps = kept * moment_gaps(problem, fine, coarse)
+    # Along a power law that holds however smooth the density is.
+    gaps = np.maximum(kept, fine.details.get("stretched", 0)) * moment_gaps(problem, fine, coarse)
     gaps += 0.5 * np.maximum(gaps - 4 * error[..., None, None], 0)
     gaps += 0 if fine.moment_error is None else fine.moment_error
     return fine._replace(error=error, moment_error=gaps * weight[..., None, None])

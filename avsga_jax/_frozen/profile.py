@@ -22,7 +22,7 @@ AtNodes = Float[np.ndarray, "panels nodes"]
 NODES, WEIGHTS = legendre_rule(8)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * NODES - 1, len(NODES) - 1))
 # The integral from the start of a panel to each of its nodes.
-_PARTIAL = legendre.legval(2 * NODES - 1, legendre.legint(_TO_LEGENDRE, lbnd=-1, scl=0.5)).T
+PARTIAL = legendre.legval(2 * NODES - 1, legendre.legint(_TO_LEGENDRE, lbnd=-1, scl=0.5)).T
 _FARTHEST = 138.0  # in the logarithm of a distance: 1e60, whose fourth power is still a number
 _DEPTH = 60.0  # in `log P`, below which nothing counts
 _SMOOTH, _MOST_PANELS = 1e-7, 20_000  # a panel's error in `log P`, and the panels allowed for that
@@ -63,7 +63,7 @@ class Profile(NamedTuple):
                 -np.cumsum(rises[:peak][::-1])[::-1], np.cumsum([0, *rises[peak:-1]])
             )
             logs = (
-                starts[: len(rises), None] + lengths[:, None] * slopes @ _PARTIAL.T - log_diffusions
+                starts[: len(rises), None] + lengths[:, None] * slopes @ PARTIAL.T - log_diffusions
             )
             peak = int(logs.max(axis=1).argmax())
         flaws = lengths * _highest(slopes) + np.minimum(_highest(log_diffusions), 1e-4)
@@ -170,8 +170,8 @@ def circulation(operator: Operator) -> tuple[float, float]:
     wholes = tops[:, 0] + np.log(scaled @ WEIGHTS)
     earlier = np.logaddexp.accumulate(np.append(-np.inf, wholes[:-1]))[:, None]
     later = np.logaddexp.accumulate(np.append(-np.inf, wholes[:0:-1]))[::-1, None]
-    before = np.logaddexp(earlier, tops + np.log(scaled @ _PARTIAL.T))
-    after = np.logaddexp(later, tops + np.log(scaled @ (WEIGHTS - _PARTIAL).T))
+    before = np.logaddexp(earlier, tops + np.log(scaled @ PARTIAL.T))
+    after = np.logaddexp(later, tops + np.log(scaled @ (WEIGHTS - PARTIAL).T))
     total = logsumexp(profile.log_masses + np.logaddexp(after, before - affinity))
     return np.sign(affinity) * -np.expm1(-abs(affinity)) * np.exp(
         max(-affinity, 0) - total

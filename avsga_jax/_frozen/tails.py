@@ -5,12 +5,13 @@ law. They are fitted to a relative accuracy, out to where the moments that exist
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import scipy.linalg
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from scipy.special import logsumexp
 
 from .._control.engine import Densities, Solved
@@ -19,6 +20,7 @@ from .._control.results import Result
 from .._density import moments
 from .._density.gaussians import Gaussians
 from .._density.lattice import Lattice
+from .._ground.backend import to_device, to_host
 from .._model.coordinates import Circles
 from .._model.ends import HEAVY
 from .._model.operator import Operator
@@ -27,6 +29,7 @@ from .profile import NODES, WEIGHTS, Profile, Vector, on_line
 from .variables import FAR, OUTWARDS
 
 _MOST_GAUSSIANS = 2000
+_STEEPEST = 1e3  # of the powers; a tail that falls faster is no power law
 
 
 class Line(NamedTuple):
@@ -63,9 +66,31 @@ class Line(NamedTuple):
         """Whether a tail falls slowly, or the density piles up at an end."""
         return self.highest_moment < HEAVY or self.falls.min() < 0.5
 
+    def with_divergences(self, means: Any, fn: Callable[[Array], Any]) -> Any:
+        """Return a function's means, with infinity where it grows as fast as a power law falls."""
+        profile, coordinates = self.profile, self.operator.coordinates
+        spans = np.minimum(abs(profile.edges[[0, -1]] - profile.median) / 2, 14)
+        offsets = np.outer([1, 2], spans)
+        if coordinates.is_identity:
+            spans = np.full(2, 14.0)
+            offsets = np.ptp(profile.quantile([0.1, 0.9])) * np.exp(np.outer([1, 2], spans))
+        x = coordinates.to_user(profile.median + (OUTWARDS * offsets).reshape(-1, 1))
+        is_power = self.falls < _STEEPEST
+
+        def corrected(mean: Any, values: np.ndarray) -> Any:
+            if np.iscomplexobj(values):
+                return mean
+            near, far = values.reshape(2, 2, -1) * 1.0
+            powers = np.log(abs(np.nan_to_num(far) / near)) / spans[:, None]
+            powers[np.isinf(near)] = np.inf
+            grows = is_power[:, None] & (near != 0) & (powers > self.falls[:, None] - 1e-3)
+            return mean + np.where(grows, np.inf * far, 0).sum(axis=0).reshape(mean.shape)
+
+        return jax.tree.map(corrected, to_host(means), to_host(jax.vmap(fn)(to_device(x))))
+
     def distance(self, mixture: Lattice) -> float:
         """Return the true L1 error of a mixture."""
-        y, logs, volumes = self._continued(self.profile)
+        y, logs, volumes = self.continued(self.profile)
         return volumes @ abs(mixture.on_grid([y]) - np.exp(logs))
 
     def stationary(self, tol: float) -> Solved:
@@ -124,7 +149,7 @@ class Line(NamedTuple):
 
         def sampled(profile: Profile) -> tuple[Vector, ...]:
             """Also return the logarithm of each point's weight in the moment of that order."""
-            y, logs, volumes = self._continued(profile)
+            y, logs, volumes = self.continued(profile)
             far = np.interp(y, profile.y.ravel(), profile.log_distances(operator).ravel())
             return y, logs, volumes, order * far
 
@@ -173,7 +198,7 @@ class Line(NamedTuple):
         units = np.array([[masses @ abs(x - mean)], true[1]])
         return np.where(orders < self.highest_moment, gaps / units, 0)
 
-    def _continued(self, profile: Profile) -> tuple[Vector, Vector, Vector]:
+    def continued(self, profile: Profile) -> tuple[Vector, Vector, Vector]:
         """Return y, `log P` and the volumes, with the power at a finite end carried on past it."""
         parts = [(profile.y, profile.logs, np.diff(profile.edges)[:, None] * WEIGHTS)]
         for side in np.flatnonzero(~self.is_open & (self._beyond(profile) > 1e-20)):

@@ -107,3 +107,19 @@ def test_jit_and_vmap_still_need_a_size(transform):
 
     with pytest.raises(ValueError, match="not under jit or vmap"):
         transform(mean)(np.ones(1) if transform is jax.vmap else 1.0)
+
+
+@slow
+def test_gradients_that_far_tails_a_pile_or_a_high_barrier_decide():
+    student = av.SDE({"x": "-k*x"}, "sqrt(1 + x^2)", params={"k": 1.0}, calculus="ito")
+    variance = jax.grad(lambda k: av.stationary(student.with_params(k=k)).cov[0, 0])
+    assert_allclose([variance(1.0), variance(0.6)], [-2, -50], rtol=1e-3)
+    gamma = av.SDE(
+        {"x": "a - x"}, "sqrt(2*x)", params={"a": 1.0}, calculus="ito", domain={"x": (0, None)}
+    )
+    mean = jax.grad(lambda a: av.stationary(gamma.with_params(a=a)).mean[0])
+    assert_allclose([mean(0.02), mean(0.4)], 1, rtol=1e-2)
+    x = np.linspace(-2, 2, 4001)
+    exact = np.cov(x, aweights=np.exp((0.002 * x + x**2 / 2 - x**4 / 4) / 0.01), bias=True) / 0.01
+    found = jax.grad(lambda a: av.stationary(WELLS.with_params(a=a, D=0.01)).mean[0])(0.002)
+    assert_allclose(found, exact, rtol=1e-3)

@@ -96,3 +96,27 @@ def test_it_does_so_beside_another_variable_and_in_a_correlation():
     sde = av.SDE({"x": "-x", "y": "-y"}, {"x": "sqrt(1 + x^2)", "y": 1}, calculus="ito")
     assert_allclose(av.solve(sde, av.point([0, 0]), [3]).cov[0, 0, 0], 1 - np.exp(-3), rtol=3e-3)
     assert_allclose(av.correlation(student(1)[0], [0, 1])[:, 0, 0], np.exp([0, -1]), atol=1e-3)
+
+
+def test_an_expectation_that_does_not_exist_is_not_a_number():
+    def powers(x):
+        return {"even": x[0] ** np.array([2, 4, 6, 10]), "odd": x[0] ** 7, "step": x[0] > 1e4}
+
+    model = av.SDE({"x": "-3*x"}, "sqrt(1 + x^2)", calculus="ito")  # Student's, of order 7
+    found = av.stationary(model).expect(powers)
+    assert_allclose(found["even"], [0.2, 0.2, 1, np.inf], rtol=0.02)
+    assert np.isnan(found["odd"]) and found["step"] < 1e-20
+    gamma = av.SDE(
+        {"x": "a - x"}, "sqrt(2*x)", params={"a": 1.0}, calculus="ito", domain={"x": (0, None)}
+    )
+    swept = av.sweep_stationary(gamma, params={"a": [0.5, 3.0]})
+    assert_allclose(swept.expect(lambda x: -1 / x[0]), [-np.inf, -0.5], rtol=2e-3)
+
+
+@pytest.mark.parametrize("k", [0.6, 0.8, 1.0])
+def test_a_variance_that_a_power_law_builds_up_is_right_or_is_doubted(k):
+    model = av.SDE({"x": "-k*x"}, "sqrt(1 + x^2)", params={"k": k}, calculus="ito")
+    solution, rate = av.solve(model, av.gaussian(0, 1), [3.0]), 2 * k - 1
+    exact = 1 / rate + (1 - 1 / rate) * np.exp(-3 * rate)
+    assert solution.ok and solution.method == "frozen"
+    assert "unsure" in repr(solution) or abs(solution.cov[0, 0, 0] / exact - 1) < 0.01
