@@ -32,10 +32,11 @@ def on_shared_lattices(job: Job, table: Table, bar: Progress) -> dict[int, Solut
     # In several variables steps are explicit, and only a plain call can skip to late times.
     if members < MANY or (operator.size > 1 and not operator.driven):
         return {}
-    if (pilot := _pilot(job, table)) is None:
+    if not (solved_plainly := pilots(job, table)):
         return {}
+    pilot = solved_plainly[len(solved_plainly) // 2]
     problem = Problem.of(operator.model, given["start"], given["ts"], given["t0"])
-    coarser = sites_for(operator, tuple(round(n / 1.25) for n in pilot.components))  # type: ignore[union-attr]
+    coarser = sites_for(operator, tuple(round(n / 1.25) for n in pilot.components))
 
     def solved(sites: Any, share: float) -> tuple[Solution, Any]:
         workspace, saved = Frozen().memory(operator.size, sites)
@@ -58,22 +59,22 @@ def on_shared_lattices(job: Job, table: Table, bar: Progress) -> dict[int, Solut
     return found
 
 
-def _pilot(job: Job, table: Table) -> Solution | None:
-    """Return the plain solve of middling size, among those at the extremes of each parameter.
+def pilots(job: Job, table: Table) -> list[Any]:
+    """Return plain calls in the middle and at the extremes of each parameter, by rising size.
 
-    It is None unless each meets `tol` on a lattice. So these solves also vouch that the model has
+    There are none unless each meets `tol` on a lattice. So they also vouch that the model has
     no feature too narrow for a lattice to see.
     """
     rows = np.hstack([each.reshape(len(each), -1) for each in table.values()])[:, :8]
     picks = {*rows.argmin(axis=0).tolist(), *rows.argmax(axis=0).tolist(), len(rows) // 2}
     with warnings.catch_warnings(action="error", category=AccuracyWarning):
         try:
-            pilots = [job({name: each[b] for name, each in table.items()}) for b in sorted(picks)]
+            found = [job({name: each[b] for name, each in table.items()}) for b in sorted(picks)]
         except (AccuracyWarning, SolveError, ValueError):
-            return None
-    if not all(isinstance(each.components, tuple) for each in pilots):
-        return None
-    return sorted(pilots, key=lambda each: np.prod(each.components))[len(pilots) // 2]
+            return []
+    if not all(isinstance(each.components, tuple) for each in found):
+        return []
+    return sorted(found, key=lambda each: np.prod(each.components))
 
 
 def _attempt(model: SDE, start: Any, ts: Any, t0: Any, sites: Sites, tau: float) -> Any:

@@ -22,6 +22,7 @@ from .at_rest import at_rest, check_lasts
 from .choice import check_method, engine_for
 from .passage import first_passage
 from .shared_lattices import on_shared_lattices
+from .shared_panels import on_shared_panels
 from .solve import check_size, solve
 from .stationary import Stationary, stationary
 from .sweep_driver import Job, read_table, swept
@@ -95,7 +96,11 @@ def sweep_stationary(
     if count is not None:
         needs = engine_for("auto", operator, count).memory(operator.size, count)
     keywords = {"start": start, "at": at, "tol": tol, "components": count}
-    return swept(Job(stationary, operator, keywords, needs), table, progress)
+    return swept(
+        Job(stationary, operator, keywords, needs, on_shared_panels if count is None else None),
+        table,
+        progress,
+    )
 
 
 @quietly

@@ -67,7 +67,8 @@ class Profile(NamedTuple):
             )
             peak = int(logs.max(axis=1).argmax())
         flaws = lengths * _highest(slopes) + np.minimum(_highest(log_diffusions), 1e-4)
-        logs -= logsumexp(logs, b=lengths[:, None] * WEIGHTS)
+        logs -= logs.max()
+        logs -= np.log(lengths @ np.exp(logs) @ WEIGHTS)
         return cls(edges[kept.start : kept.stop + 1], logs, log_diffusions, rises, flaws)
 
     @property
@@ -90,6 +91,13 @@ class Profile(NamedTuple):
         x = operator.coordinates.to_user(self.y[..., None])[..., 0]
         low, median, high = operator.coordinates.to_user(self.quantile([0.01, 0.5, 0.99])[:, None])
         return np.log1p(abs(x - median) / (high - low + 1e-300))
+
+    def bulk(self, operator: Operator) -> Self:
+        """Return it without the outer panels, which add nothing to the first four moments."""
+        weights = (self.log_masses + 4 * self.log_distances(operator)).max(axis=1)
+        first, last = np.flatnonzero(weights > -_DEPTH)[[0, -1]]
+        kept = slice(max(first - 2, 0), last + 3)
+        return type(self)(self.edges[kept.start : kept.stop + 1], *(x[kept] for x in self[1:]))
 
     def refined(self, operator: Operator, everywhere: bool = False) -> Self:
         """Halve the panels that count until each is smooth, and holds a few e-folds at most."""

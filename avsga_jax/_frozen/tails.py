@@ -40,12 +40,20 @@ class Line(NamedTuple):
     falls: Float[np.ndarray, " 2"]  # the mass past a point goes as this power of its distance
 
     @classmethod
-    def of(cls, operator: Operator, wells: Gaussians, refined: bool = True) -> Self | None:
-        """Return None if quadrature cannot give it. If not `refined`, it shows only the tails."""
+    def of(
+        cls, operator: Operator, wells: Gaussians, refined: bool = True, edges: Vector | None = None
+    ) -> Self | None:
+        """Return None if quadrature cannot give it. If not `refined`, it shows only the tails.
+
+        The first panels narrow towards the wells, unless their `edges` are given.
+        """
         if operator.size > 1 or operator.geometry.exits or operator.geometry.periodic:
             return None
         try:
-            profile = on_line(operator, wells)
+            near = float(wells.means[0, 0])
+            profile = (
+                on_line(operator, wells) if edges is None else Profile.on(operator, edges, near)
+            )
             profile = profile.refined(operator) if refined else profile
         except ArithmeticError:
             return None
@@ -90,12 +98,13 @@ class Line(NamedTuple):
 
     def distance(self, mixture: Lattice) -> float:
         """Return the true L1 error of a mixture."""
-        y, logs, volumes = self.continued(self.profile)
+        y, logs, volumes = self.continued(self.profile.bulk(self.operator))
         return volumes @ abs(mixture.on_grid([y]) - np.exp(logs))
 
     def stationary(self, tol: float) -> Solved:
         """Return the mixture that meets `tol`, or else the best."""
-        attempts = (self._fitted(fineness, tol) for fineness in 0.5 * 0.7 ** np.arange(4))
+        bulk = self._replace(profile=self.profile.bulk(self.operator))
+        attempts = (bulk._fitted(fineness, tol) for fineness in 0.5 * 0.7 ** np.arange(4))
         best = refine(attempts, tol, None, may_stall=True)
         exists = np.array([[1], [2]]) < self.highest_moment
         if best.result or exists.all():
@@ -169,7 +178,7 @@ class Line(NamedTuple):
         mixture = Lattice(
             weights / weights.sum(), (centres,), (widths,), limits[None], sites, Circles((None,))
         )
-        error = self._replace(profile=profile).distance(mixture) + self._unsettled(profile)
+        error = volumes @ abs(mixture.on_grid([y]) - np.exp(logs)) + self._unsettled(profile)
         moment_error = self._moment_errors(mixture, profile, y, volumes * np.exp(logs))
         densities = Densities(mixture, "frozen", error)
         return Attempt(densities, Result.OK, error, {"components": sites}, True, moment_error)
@@ -209,7 +218,7 @@ class Line(NamedTuple):
             parts.append((y, logs, np.diff(cuts, axis=0) * WEIGHTS))
         y, logs, volumes = np.concatenate(parts, axis=1).reshape(3, -1)
         order = np.unique(y, return_index=True)[1]
-        return y[order], logs[order] - logsumexp(logs, b=volumes), volumes[order]
+        return y[order], logs[order] - np.log(volumes @ np.exp(logs)), volumes[order]
 
     def _places(self, y: Vector, logs: Vector, counted: np.ndarray, fineness: float) -> Vector:
         """Return places among the points that count, spaced by the local scale of `log P`."""

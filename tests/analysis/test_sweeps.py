@@ -101,3 +101,15 @@ def test_a_large_sweep_solves_again_only_the_members_that_its_shared_lattices_mi
     assert swept.ok.all() and 3 < len(again) < 50
     errors = np.trapezoid(abs(swept.pdf(X)[:, 1] - boltzmann(a)), X)
     assert errors.max() < 1e-3 and np.all(errors < 2 * swept.error[:, 1])
+
+
+def test_a_long_diagram_is_boltzmanns_and_keeps_a_member_that_has_no_density_apart():
+    model = av.SDE({"x": "a*x + 0.05 - b*x^3"}, 0.3, params={"a": 0.0, "b": 1.0})
+    tilts, x = np.linspace(-2, 2, 41), np.linspace(-3, 3, 6001)
+    swept = av.sweep_stationary(model, params={"a": tilts})
+    exact = np.exp((tilts[:, None] * x**2 / 2 + 0.05 * x - x**4 / 4) / 0.045)
+    exact /= exact.sum(axis=1, keepdims=True)
+    assert swept.ok.all() and abs(1e-3 * np.asarray(swept.pdf(x)) - exact).sum(axis=1).max() < 1e-3
+    with pytest.warns(av.AccuracyWarning, match="1 of 41 members"):
+        swept = av.sweep_stationary(model, params={"b": np.append(np.linspace(1, 2, 40), -1)})
+    assert swept.ok[:-1].all() and np.isnan(swept.mean[-1]).all()
