@@ -90,13 +90,12 @@ def test_moments_that_one_wide_component_would_spoil(s):
 
 
 @pytest.mark.slow
-def test_an_infinite_variance_warns_when_it_is_read(tmp_path):
+def test_an_infinite_variance_stays_infinite_in_a_marginal_and_a_file(tmp_path):
     density = av.stationary(av.SDE({"x": "-0.25*x"}, "sqrt(1 + x^2)", calculus="ito"))
-    assert density.ok and abs(density.mean[0]) < 0.01 and "unsure=variance of x" in repr(density)
+    assert density.ok and abs(density.mean[0]) < 0.01 and "sd=[inf]" in repr(density)
     av.save(tmp_path / "heavy.npz", density)
     for same in density, density.marginal("x"), av.load(tmp_path / "heavy.npz"):
-        with pytest.warns(av.AccuracyWarning, match="far tails decide the variance of x"):
-            same.cov  # noqa: B018
+        assert same.cov[0, 0] == np.inf
 
 
 @pytest.mark.parametrize("size", [3, 6, 9])
