@@ -181,7 +181,8 @@ def _by_quadrature(plain: Any, split: Any, tol: float) -> Any:
     line = Line.of(operator, landscape.mixture())
     if not line or not (line.is_heavy or landscape.wells > 1):
         return None
-    if (solved := line.stationary(tol)).result:
+    # A derivative converges later than the density, so a finer mixture is taken if there is one.
+    if (solved := line.stationary(tol / 30)).result and (solved := line.stationary(tol)).result:
         return None
     mixture = solved.value.mixtures
     weights = weights_of_model(line, mixture)
