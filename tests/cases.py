@@ -535,7 +535,7 @@ def goodwin():
     """A ring of four species with negative feedback, as a Langevin equation, and its start."""
     made = {"-> M": "2 + 40/(1 + (Z/200)^4)", "-> P": "0.4*M", "-> Q": "0.2*P", "-> Z": "0.2*Q"}
     decays = {f"{name} ->": f"0.2*{name}" for name in "MPQZ"}
-    return av.reactions(made | decays), av.point([50] * 4)
+    return av.reactions(made | decays, langevin=True), av.point([50] * 4)
 
 
 def cascade():
@@ -543,4 +543,4 @@ def cascade():
     made = {"-> M": "20", "-> K": "0.5*M", "-> A": "60*K/(K + 500)"}
     made |= {"-> B": "5 + 60*A^2/(A^2 + 300^2)", "-> C": "5 + 60*B^2/(B^2 + 350^2)"}
     decays = {"M ->": "0.2*M"} | {f"{name} ->": f"0.1*{name}" for name in "KABC"}
-    return av.reactions(made | decays), av.point([50] * 5)
+    return av.reactions(made | decays, langevin=True), av.point([50] * 5)

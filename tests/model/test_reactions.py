@@ -8,7 +8,9 @@ from tests import cases
 
 def test_four_reactions_are_the_toggle_switch_in_molecules():
     made = "2 + 80*900/(900 + {}^2)".format
-    model = av.reactions({"-> A": made("B"), "A ->": "A", "∅ → B": made("A"), "B -> 0": "B"})
+    model = av.reactions(
+        {"-> A": made("B"), "A ->": "A", "∅ → B": made("A"), "B -> 0": "B"}, langevin=True
+    )
     written, x = cases.counts()[0], np.random.default_rng(0).uniform(0, 90, (5, 2))
     assert (model.names, model._domain) == (written.names, written._domain)
     assert_allclose(model.drift(0, x), written.drift(0, x))
@@ -16,7 +18,9 @@ def test_four_reactions_are_the_toggle_switch_in_molecules():
 
 
 def test_a_reaction_shakes_all_that_it_changes_together():
-    model = av.reactions({"m -> m + p": "b*m", "2p -> d": "p^2", "m ->": 0.5}, params={"b": 3})
+    model = av.reactions(
+        {"m -> m + p": "b*m", "2p -> d": "p^2", "m ->": 0.5}, params={"b": 3}, langevin=True
+    )
     assert model.names == ("m", "p", "d")
     assert_allclose(model.drift(0, [1, 2, 9]), [-0.5, 3 - 8, 4])
     assert_allclose(2 * model.diffusion(0, [1, 2, 9]), [[0.5, 0, 0], [0, 19, -8], [0, -8, 4]])
