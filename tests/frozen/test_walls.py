@@ -113,7 +113,10 @@ def walled(high, **options):
     "call, message",
     [
         (lambda: av.solve(walled("1 - t"), av.point(0), [3]), "met or crossed by t = 2"),
-        (lambda: av.solve(walled("1 + heaviside(t - 1)"), av.point(0), [3]), "jumps near t = 1"),
+        (
+            lambda: av.solve(walled("1 + heaviside(t - 1)"), av.point(0), [3]),
+            "discontinuous near t = 1",
+        ),
         (lambda: av.solve(walled("sqrt(1 - t)"), av.point(0), [3]), "not finite at t = 1"),
         (
             lambda: av.simulate(walled(1, periodic="x"), av.point(0), [1], key=0),
