@@ -39,6 +39,7 @@ lint: $(VENV)/.with-dev
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.paths
+	$(BIN)/python -m benchmarks.jumps speed
 	$(BIN)/python -m benchmarks.compare d39b4c2
 	$(BIN)/python -m benchmarks.report
 
@@ -46,6 +47,7 @@ record: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.fitting
 	$(BIN)/python -m benchmarks.decisions
+	$(BIN)/python -m benchmarks.jumps record
 	$(BIN)/python -m benchmarks.report
 
 $(BIN)/pip:

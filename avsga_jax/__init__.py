@@ -29,6 +29,7 @@ if _TYPE_CHECKING:
     from ._density.start import point as point
     from ._files.results import load as load
     from ._files.results import save as save
+    from ._files.sbml import read_sbml as read_sbml
     from ._files.series import read_series as read_series
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
@@ -43,6 +44,7 @@ if _TYPE_CHECKING:
     from ._inference.result import Filtered as Filtered
     from ._inference.result import Fit as Fit
     from ._math.pade import pade as pade
+    from ._model.jumps import Jump as Jump
     from ._model.reactions import reactions as reactions
     from ._model.sde import SDE as SDE
     from ._montecarlo.simulate import simulate as simulate
@@ -56,6 +58,7 @@ _MODULES: tuple[str, ...] = (
 _HOMES = {
     "load": "_files.results",
     "save": "_files.results",
+    "read_sbml": "_files.sbml",
     "read_series": "_files.series",
     "Density": "_density.density",
     "Stationary": "_analysis.stationary",
@@ -82,6 +85,7 @@ _HOMES = {
     "Fit": "_inference.result",
     "stationary": "_analysis.stationary",
     "SDE": "_model.sde",
+    "Jump": "_model.jumps",
     "setup": "_ground.setup",
     "reactions": "_model.reactions",
     "loglik_passages": "_inference.passages",

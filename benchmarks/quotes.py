@@ -243,10 +243,21 @@ def monte_carlo() -> Iterator[str]:
         yield cells(kind, number(errors["true"]), number(errors["estimated"]))
 
 
+def jumps() -> Iterator[str]:
+    words = "stationary state", "over time", "and rates", "10⁴ molecules", "to 10⁸", "11 times"
+    for word, found in zip(words, read("jumps-speed").values(), strict=True):
+        yield f"{word} {cells(*(seconds(each['call']) for each in found.values() if each))}"
+    for kind, found in read("jumps-record").items():
+        yield cells(
+            kind, count(found["models"]), count(found["ok"]), error(found["worst over tol"])
+        )
+
+
 PAGES = {
     "README.md": readme,
     "docs/performance.md": performance,
     "docs/accuracy.md": accuracy,
+    "docs/jumps.md": jumps,
     "docs/fitting.md": fitting,
     "docs/monte-carlo.md": monte_carlo,
 }

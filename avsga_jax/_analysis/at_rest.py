@@ -7,15 +7,17 @@ import jax
 import numpy as np
 
 from .._control.results import Result, explain
-from .._control.wells import MOST_WELLS
+from .._density.counted import counted, needs_totals
+from .._density.placing import check_start
 from .._density.start import Point, Start
 from .._frozen import questions
-from .._ground.backend import quietly, to_host
+from .._ground.backend import namespace, quietly, to_host
 from .._ground.checks import check_number
 from .._ground.errors import SolveError, warn
 from .._ground.progress import progress_bar
 from .._ground.tracing import nan_unless
 from .._model.operator import Operator
+from .._model.reach import count_ends
 from .._model.sde import SDE
 
 
@@ -37,16 +39,31 @@ def at_rest(model: SDE, size: int, at: Any) -> tuple[Operator, Any]:
 
 
 def check_lasts(operator: Operator, wanted: str) -> None:
-    if operator.geometry.exits:
+    if operator.exit_names:
+        what = "killing" if operator.exit_names == ("kill",) else "an absorbing end"
         raise ValueError(
-            f"a model with an absorbing end has no {wanted}; use av.solve for the survivors, "
+            f"a model with {what} has no {wanted}; use av.solve for the survivors, "
             "av.rates for how fast they leave, or av.first_passage"
         )
 
 
-def middle(operator: Operator) -> Point:
-    """Where a search begins if nothing is known."""
-    return Point(operator.coordinates.to_user(np.zeros(operator.size)))
+def with_guess(operator: Operator, start: Start | None) -> tuple[Operator, Start]:
+    """Return the operator and a checked start, from which the search for wells can begin."""
+    if needs_totals(operator, start):
+        raise ValueError(
+            "the jumps conserve a total, or take steps of more than one, so the stationary state "
+            "depends on where they begin; pass start=av.point(...)"
+        )
+    if start is None:
+        x = operator.coordinates.to_user(np.zeros(operator.size))
+        start = Point(
+            namespace(operator).clip(x, *count_ends(operator).T)
+            if operator.geometry.integers
+            else x
+        )
+    else:
+        start = check_start(to_host(start), operator)
+    return counted(operator, start, np.zeros(()), np.zeros(()))
 
 
 @quietly
@@ -59,7 +76,7 @@ def ask(
     effort = Result.EFFORT, Result.TOO_COARSE, Result.TIME_UP, Result.OUT_OF_TIME
     result = Result.UNRESOLVED if best.result in effort else best.result
     if (value := best.value) is None:
-        raise SolveError(explain(result, f"no {name} could be found", wells=MOST_WELLS))
+        raise SolveError(explain(result, f"no {name} could be found", **best.details))
     if message := explain(result, f"the {name} may be off by {best.worst:.2g}, with tol = {tol:g}"):
         warn(message)
     return value

@@ -53,7 +53,7 @@ def engine_for(method: str, operator: Operator, components: Components | None = 
     """Return the engine for a method, and for a fixed size if there is one."""
     if not (method == "frozen" or operator.special or isinstance(components, tuple)):
         return _moving(method, operator)
-    if operator.size > MOST_VARIABLES:
+    if operator.size > MOST_VARIABLES and not operator.special:
         raise ValueError(
             f'method="frozen" is for up to {MOST_VARIABLES} variables, and this model has '
             f'{operator.size}; use method="auto", or av.simulate'
@@ -70,7 +70,9 @@ def _moving(method: str, operator: Operator) -> "Moving":
 def _methods(method: str, operator: Operator, tol: float, times: int) -> tuple[str, ...]:
     """Return the method to try first, and the fallback if there is one."""
     few = operator.size <= MOST_VARIABLES
-    lattice_fits = few and fits_in_memory(memory_needed(first_sites(operator, tol), times))
+    lattice_fits = few and fits_in_memory(
+        memory_needed(operator, first_sites(operator, tol), times)
+    )
     table = [
         (method != "auto", (method,)),
         (bool(operator.special), ("frozen",)),

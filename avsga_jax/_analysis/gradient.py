@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._control.engine import Components
 from .._control.refine import Attempt, refine
@@ -21,6 +21,8 @@ from .._control.wells import survey
 from .._density import moments
 from .._density.gaussians import Gaussians
 from .._density.hazards import Hazards
+from .._density.lattice import Lattice
+from .._density.lifted import is_exact
 from .._density.placing import check_start
 from .._density.transfer import between_hazards, between_lattices
 from .._frozen.scores import weights_of_model
@@ -35,7 +37,7 @@ from .at_rest import at_rest
 _SHARE = 10  # times tol: the error allowed in a gradient, relative to its norm
 _CANCELLED = 0.01  # a gradient under this share of its terms' size is judged against that
 # Sizes come from fixed lists, so that the steps of a search share their compiled programs.
-_SITES = np.ceil(1.25 ** np.arange(10, 34)).astype(int)
+_SITES = np.ceil(1.25 ** np.arange(10, 72)).astype(int)
 _GAUSSIANS = np.array([8, 12, 20, 32, 48, 72, 108, 160, 240])
 _OTHER_FIELDS = ("ts", "t", "_t0", "_survival", "_frame", "_model")  # of any size alike
 
@@ -133,11 +135,23 @@ def _sizes(plain: Any) -> list[Components]:
     if isinstance(own, tuple):
         # In few variables compiling costs more than the sites do, so a third size must be rare.
         first = np.maximum(np.searchsorted(_SITES, own) - (len(own) > 2), 0)
-        return [tuple(_SITES[first + k].tolist()) for k in range(4)]
+        windows = _windows(plain)  # hold every state that counts, and need not grow
+        sizes: list[Components] = [
+            tuple(np.where(windows, own, _SITES[first + k]).tolist()) for k in range(4)
+        ]
+        return sizes[:1] if windows.all() else sizes
     if Operator.of(plain._model, size).is_linear and own < _GAUSSIANS[-1]:
         return [own]
     fewer = np.sum(_GAUSSIANS[1:] <= own) if plain.method != "frozen" else 0
     return _GAUSSIANS[fewer:][:4].tolist()
+
+
+def _windows(plain: Any) -> Bool[np.ndarray, " N"]:
+    """Return whether each axis of a lattice has had a site for each integer, as far as is known."""
+    integers = Operator.of(plain._model, len(plain.components)).integers
+    if not isinstance(mixture := to_host(_parts(plain)[0]), Lattice):
+        return integers & (np.array(plain.components) < _SITES[0])
+    return integers & np.array([is_exact(widths).all() for widths in mixture.widths])
 
 
 def _confirmed(call: Call, plain: Any, split: Any, cotangents: Callable[[Any], list[Any]]) -> Run:
@@ -174,7 +188,7 @@ def _confirmed(call: Call, plain: Any, split: Any, cotangents: Callable[[Any], l
 def _by_quadrature(plain: Any, split: Any, tol: float) -> Any:
     """Return the run of a stationary density in one variable, if tails or barriers decide it."""
     arguments = to_host(eqx.combine(*split))
-    if len(plain.names) > 1 or plain._frame is not None:
+    if len(plain.names) > 1 or plain._frame is not None or plain._model._jumps:
         return None
     operator = at_rest(arguments["model"], 1, arguments["at"])[0]
     landscape = survey(operator, check_start(plain, operator))

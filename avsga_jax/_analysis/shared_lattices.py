@@ -30,7 +30,7 @@ def on_shared_lattices(job: Job, table: Table, bar: Progress) -> dict[int, Solut
     """Return the members that meet `tol`, by their numbers."""
     members, operator, given = len(next(iter(table.values()))), job.operator, job.keywords
     # In several variables steps are explicit, and only a plain call can skip to late times.
-    if members < MANY or (operator.size > 1 and not operator.driven):
+    if members < MANY or operator.counts or (operator.size > 1 and not operator.driven):
         return {}
     if not (solved_plainly := pilots(job, table)):
         return {}

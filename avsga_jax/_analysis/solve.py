@@ -7,12 +7,14 @@ from jax.typing import ArrayLike
 
 from .._control.engine import Components, Problem, Solved
 from .._control.results import Result, report
+from .._density import pointwise
 from .._density.solution import Solution
 from .._density.start import Start
 from .._ground.backend import quietly, to_device
-from .._ground.checks import check_adjoint, check_components, check_tol, under_trace
+from .._ground.checks import check_adjoint, check_components, check_tol, is_traced, under_trace
 from .._ground.errors import SolveError
 from .._ground.progress import progress_bar
+from .._model.operator import Operator
 from .._model.sde import SDE
 from .choice import check_method, engine_for, refined_solve
 from .gradient import with_checked_gradient
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 
 _USE_PATHS = "In so many variables av.simulate and its `marginal` may do better"
+_NEAR_ZERO = 0.01  # the probability of less than one molecule at which a Langevin equation fails
 
 
 @quietly
@@ -111,6 +114,8 @@ def solution_of(problem: Problem, solved: Solved, settings: Settings) -> Solutio
         reached = f"is about {worst:.2g}" if np.isfinite(worst) else "could not be estimated"
         size = "×".join(map(str, np.ravel(solved.details["components"]))) + " components"
         context = f"tol = {settings.tol:g} was missed: with {size} the L1 error {reached}"
+    if lacks_molecules(operator, solved, ~problem.is_point):
+        solved, context = solved._replace(result=Result.FEW_MOLECULES), ""
     advice = _USE_PATHS if operator.size > 2 else ""
     return Solution(
         problem.ts,
@@ -125,6 +130,26 @@ def solution_of(problem: Problem, solved: Solved, settings: Settings) -> Solutio
         survival=densities.survival,
         moment_error=solved.moment_error,
     )
+
+
+def lacks_molecules(operator: Operator, solved: Solved, counted: Any = True) -> bool:
+    """Return whether a Langevin equation's known answer often has less than one molecule."""
+    if (
+        not operator.model._langevin
+        or is_traced(solved.result, solved.value.mixtures)
+        or solved.result
+    ):
+        return False
+    mixtures, absorbing = solved.value.mixtures, operator.geometry.absorbing
+
+    def share(i: int) -> Any:
+        own = mixtures.select((i,)), operator.coordinates.select((i,))
+        return np.asarray(pointwise.for_each(pointwise.cdf, *own, np.ones(1), None))
+
+    walls = [
+        i for i, side, place in operator.ends if (side, place) == (-1, 0) and not absorbing[i, 0]
+    ]
+    return any(np.any(counted & (share(i) > _NEAR_ZERO)) for i in walls)
 
 
 def check_size(components: Any, method: str) -> Components | None:

@@ -10,12 +10,11 @@ import numpy as np
 
 from .._density.gaussians import Gaussians
 from .._density.hazards import Hazards
-from .._density.lattice import Lattice
+from .._density.lattice import WEIGHTLESS, Lattice
 from .._density.passage import Passage
 from .._ground.backend import AnyArray, namespace, quietly, to_device, to_host
 
 T = TypeVar("T")
-_WEIGHTLESS = 1e-300  # of the Gaussians that are added; unlike 0, it has a logarithm
 
 
 @quietly
@@ -52,7 +51,7 @@ def _alike_densities(results: Sequence[Any]) -> list[Any]:
     if isinstance(mixtures[0], Lattice):
         shape = np.max([each.shape for each in mixtures], axis=0)
         sites = tuple(np.max([each.sites for each in mixtures], axis=0).tolist())
-        mixtures = [_padded_lattice(each, shape, sites) for each in mixtures]
+        mixtures = [each.padded(shape, sites) for each in mixtures]
     else:
         count = max(each.count for each in mixtures)
         mixtures = [_padded_gaussians(each, count) for each in mixtures]
@@ -66,21 +65,8 @@ def _alike_densities(results: Sequence[Any]) -> list[Any]:
     ]
 
 
-def _padded_lattice(lattice: Lattice, shape: Sequence[int], sites: tuple[int, ...]) -> Lattice:
-    """Continue each axis at its last spacing. An angle's grid needs its middle to stay."""
-    xp, batch, centres, widths = namespace(lattice), [(0, 0)] * len(lattice.batch), [], []
-    extras = [(n // 2, n - n // 2) for n in np.subtract(shape, lattice.shape).tolist()]
-    for (before, after), own, width in zip(extras, lattice.centres, lattice.widths, strict=True):
-        low = own[..., :1] + (own[..., :1] - own[..., 1:2]) * np.arange(before, 0, -1)
-        high = own[..., -1:] + (own[..., -1:] - own[..., -2:-1]) * np.arange(1, after + 1)
-        centres.append(xp.concatenate([low, own, high], axis=-1))
-        widths.append(xp.pad(width, [*batch, (before, after)], mode="edge"))
-    table = xp.pad(lattice.table, batch + extras, constant_values=_WEIGHTLESS)
-    return Lattice(table, tuple(centres), tuple(widths), lattice.limits, sites, lattice.circles)
-
-
 def _padded_gaussians(mixture: Gaussians, count: int) -> Gaussians:
     xp, places = namespace(mixture), np.arange(count)
     picks = np.minimum(places, mixture.count - 1)
-    logs = xp.where(picks == places, mixture.log_weights[..., picks], math.log(_WEIGHTLESS))
+    logs = xp.where(picks == places, mixture.log_weights[..., picks], math.log(WEIGHTLESS))
     return Gaussians(logs, mixture.means[..., picks, :], mixture.factors[..., picks, :, :])

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 
 from .._control.engine import Components
-from .._control.results import explain, report
+from .._control.results import Result, explain, report
 from .._density.density import Density, as_verdict
 from .._density.gaussians import Gaussians
 from .._density.lattice import AnyMixture
@@ -23,16 +23,16 @@ from .._frozen.profile import circulation
 from .._frozen.questions import EntropyProduction
 from .._frozen.sizes import MOST_VARIABLES
 from .._frozen.tails import Line
-from .._ground.backend import AnyArray, namespace, quietly, to_device, to_host
+from .._ground.backend import AnyArray, namespace, quietly, to_device
 from .._ground.checks import check_tol, is_traced, require_x64, under_trace
 from .._ground.errors import SolveError
 from .._ground.progress import progress_bar
 from .._model.coordinates import Coordinates, Frame
 from .._model.sde import SDE, count_variables
-from .at_rest import ask, at_rest, check_lasts, middle
+from .at_rest import ask, at_rest, check_lasts, with_guess
 from .choice import check_method, engine_for, refined_stationary
 from .gradient import with_checked_gradient
-from .solve import Settings, check_size
+from .solve import Settings, check_size, lacks_molecules
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -129,7 +129,7 @@ class Stationary(Density, Members):
     @quietly
     def _circulation(self) -> Float[np.ndarray, "*batch 2"] | None:
         """Return the current and its affinity, if there is one variable and nothing is traced."""
-        if self._size > 1 or self._model is None or under_trace(self):
+        if self._size > 1 or self._model is None or self._model._jumps or under_trace(self):
             return None
         if self._shape:
             flows: list[Any] = [each._circulation() for each in self]
@@ -195,7 +195,7 @@ def stationary(
         arguments = {"model": operator.model, "start": start, "at": at}
         options = {"method": method, "max_seconds": max_seconds}
         return with_checked_gradient(stationary, arguments, tol, **options)
-    guess = middle(operator) if start is None else check_start(to_host(start), operator)
+    operator, guess = with_guess(operator, start)
 
     if count is None:
         with progress_bar(None, None, "stationary", max_seconds) as bar:
@@ -210,6 +210,8 @@ def stationary(
         solved, context = engine.stationary(operator, guess, count, tol), ""
         exact = solved.details.get("exact", False)
         error = namespace(exact, solved.error).where(exact, solved.error, np.nan)
+    if lacks_molecules(operator, solved):
+        solved, context = solved._replace(result=Result.FEW_MOLECULES), ""
     mixture = to_device(solved.value.mixtures)
     return Stationary(
         *(mixture, operator.coordinates, operator.names, at, operator.model),

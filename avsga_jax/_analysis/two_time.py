@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Complex, Float
 
+from .._density.start import Start, start_size
 from .._frozen import questions
 from .._frozen.scope import check_lattice
 from .._ground.backend import quietly, to_device
@@ -21,7 +22,7 @@ from .._ground.checks import (
 )
 from .._math.vectorised import Vectorised
 from .._model.sde import SDE, count_variables
-from .at_rest import ask, at_rest, check_lasts, middle
+from .at_rest import ask, at_rest, check_lasts, with_guess
 from .choice import heavy_line
 
 MAX_RATES = 100
@@ -30,12 +31,18 @@ Observable = Callable[[Float[Array, " N"]], Any]
 
 
 def rates(
-    model: SDE, count: int = 3, *, at: ArrayLike | None = None, tol: float = 1e-3
+    model: SDE,
+    count: int = 3,
+    *,
+    at: ArrayLike | None = None,
+    tol: float = 1e-3,
+    start: Start | None = None,
 ) -> Complex[Array, " count"]:
     """The slowest rates of relaxation: the eigenvalues of −L by rising real part, without the zero.
 
     With an absorbing end there is no zero, and the first is the rate of escape. `at` freezes a
-    drive at that time, and `tol` is relative to each rate.
+    drive at that time, and `tol` is relative to each rate. `start` is as for `stationary`,
+    and is needed only to give the totals that jumps conserve.
 
     Warns:
         AccuracyWarning: `tol` was missed.
@@ -43,7 +50,7 @@ def rates(
     if (count := check_count(count, "count")) > MAX_RATES:
         raise ValueError(f"count = {count} is past the limit of {MAX_RATES} rates")
     return to_device(
-        _answer("rates", model, questions.Rates(count, check_tol(tol)), at, tol)[:count]
+        _answer("rates", model, questions.Rates(count, check_tol(tol)), at, tol, start)[:count]
     )
 
 
@@ -54,13 +61,14 @@ def correlation(
     of: Observable | None = None,
     at: ArrayLike | None = None,
     tol: float = 1e-3,
+    start: Start | None = None,
 ) -> Array:
     """`Cov(Xᵢ(t + τ), Xⱼ(t))` at each lag τ, as `(L, N, N)`; or `(L,)` for an observable `of(x)`.
 
     `tol` is relative to the value at lag 0. The rest is as for `rates`.
     """
     question = questions.Correlation(_observer(of), _points(lags, "lags"))
-    values = _answer("correlation", model, question, at, tol)[1:]
+    values = _answer("correlation", model, question, at, tol, start)[1:]
     return to_device(values if of is None else values[:, 0, 0])
 
 
@@ -71,6 +79,7 @@ def spectrum(
     of: Observable | None = None,
     at: ArrayLike | None = None,
     tol: float = 1e-3,
+    start: Start | None = None,
 ) -> Array:
     """`∫Cᵢᵢ(τ) exp(−iωτ) dτ` over all τ, as `(W, N)`; or `(W,)` for an observable `of(x)`.
 
@@ -78,24 +87,28 @@ def spectrum(
     is as for `rates`.
     """
     question = questions.Spectrum(_observer(of), _points(omegas, "omegas"))
-    values = _answer("spectrum", model, question, at, tol)[0]
+    values = _answer("spectrum", model, question, at, tol, start)[0]
     return to_device(values if of is None else values[:, 0])
 
 
 @quietly
-def _answer(name: str, model: SDE, question: questions.Question, at: Any, tol: float) -> np.ndarray:
+def _answer(
+    name: str, model: SDE, question: questions.Question, at: Any, tol: float, start: Start | None
+) -> np.ndarray:
     require_x64()
-    tol, (operator, _) = check_tol(tol), at_rest(model, count_variables(model), at)
+    size = count_variables(model) if start is None else start_size(start)
+    tol, (operator, _) = check_tol(tol), at_rest(model, size, at)
     if under_trace(operator):
         raise TypeError(f"av.{name} finds its lattice by trial, so it cannot be traced")
     if name != "rates":
         check_lasts(operator, f"stationary {name}")
     check_lattice(operator)
+    operator, guess = with_guess(operator, start)
     if isinstance(question, questions.Rates):
-        line = heavy_line(operator, middle(operator))
+        line = heavy_line(operator, guess)
         if line and not (found := line.rates(question.count, tol)).result:
             return found.value
-    return ask(name, operator, question, tol, middle(operator))
+    return ask(name, operator, question, tol, guess)
 
 
 def _points(values: Any, what: str) -> Float[np.ndarray, " P"]:

@@ -37,9 +37,13 @@ def check_solution(
     samples = np.sort(np.where(inside[..., None], simulation.samples, np.inf), axis=1)
     gaps, survival = np.empty((len(ts), len(names))), np.asarray(solution.survival)
     for i in range(len(names)):
-        for row, quantiles in enumerate(np.asarray(solution.marginal(i).quantile(_LEVELS))):
-            below = np.searchsorted(samples[row, :, i], quantiles) / samples.shape[1]
-            gaps[row, i] = abs(below - survival[row] * _LEVELS).max()
+        marginal = solution.marginal(i)
+        for row, quantiles in enumerate(np.asarray(marginal.quantile(_LEVELS))):
+            below = np.searchsorted(samples[row, :, i], quantiles, "right") / samples.shape[1]
+            levels = (
+                np.asarray(marginal[row].cdf(quantiles)) if names[i] in model._integers else _LEVELS
+            )
+            gaps[row, i] = abs(below - survival[row] * levels).max()
     gaps = np.where(np.asarray(simulation.lost)[:, None] > 0, np.nan, gaps)
     return simulation, _judge(simulation, dt, gaps, ts, names, solution.error)
 

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,10 @@ from .._density.mixture import Mixture, gaussian
 from .._density.solution import Solution
 from .._density.start import Point, point
 from .._files.results import load
+from .._files.sbml import read_sbml
 from .._files.series import read_series
+from .._model.jumps import Jump
+from .._model.reactions import reactions
 from .._model.sde import SDE
 from .schema import SERIES, read_document
 
@@ -56,13 +60,32 @@ class ModelFile:
             with self.reading(f"[inputs] {name}"):
                 inputs[name] = self._signal(given)
         with self.reading():
-            equation = tables["drift"], tables["noise"]
-            model = SDE(*equation, params=tables["params"], inputs=inputs, **tables["model"])
+            options = {"params": tables["params"], "inputs": inputs, **tables["model"]}
+            if "sbml" in options:
+                return self._sbml[0].with_params(**tables["params"])
+            if tables["reactions"]:
+                model = reactions(tables["reactions"], **options)
+            else:
+                jumps = [Jump(**each) for each in tables["jumps"]]
+                model = SDE(tables["drift"], tables["noise"], jumps=jumps, **options)
         self._warn_of_unused()
         return model
 
+    @cached_property
+    def _sbml(self) -> tuple[SDE, Point]:
+        options = self.tables["model"]
+        try:
+            return read_sbml(self._locate(options["sbml"]), langevin=options.get("langevin", False))
+        except ImportError as error:
+            raise ValueError(error) from None
+
+    @property
+    def has_start(self) -> bool:
+        return bool(self.tables["start"]) or "sbml" in self.tables["model"]
+
     def start(self) -> Density | Point:
-        given = self.tables["start"]
+        if not (given := self.tables["start"]) and self.has_start:
+            return self._sbml[1]
         with self.reading("[start]"):
             if set(given) == {"file"}:
                 return _last_density(load(self._locate(given["file"])))
@@ -115,7 +138,9 @@ class ModelFile:
         """A setting typed under [params] by mistake would otherwise vanish without a word."""
         tables = self.tables
         uses = [*tables["drift"].values(), *tables["noise"].values()]
-        uses += tables["model"].get("domain", {}).values()
+        uses += [*tables["model"].get("domain", {}).values(), tables["model"].get("kill", "")]
+        uses += [*tables["reactions"], *tables["reactions"].values()]
+        uses += [[jump["rate"], *jump["size"].values()] for jump in tables["jumps"]]
         uses += tables["fit"].get("observe", {}).values()
         text = " ".join(" ".join(map(str, u)) if isinstance(u, list) else str(u) for u in uses)
         words = set(re.findall(r"[^\s\-+*/^(),−·×⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", text))

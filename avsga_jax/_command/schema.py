@@ -20,7 +20,7 @@ Reader = Callable[[Any, str], Any]
 MAX_BYTES = 2**22
 MAX_TIMES = 100_000
 
-Document = dict[str, dict[str, Any]]
+Document = dict[str, Any]
 
 
 def refuse(value: Any, where: str, wanted: str) -> ValueError:
@@ -145,6 +145,11 @@ def _size(value: Any, where: str) -> int | tuple[int, ...]:
     return tuple(read(item, where) for item in value)
 
 
+def _jumps(value: Any, where: str) -> list[dict[str, Any]]:
+    read = table({"rate": formula, "size": each(formula)}, ("rate", "size"))
+    return listed(read)(value, f"[{where}]") if value else []
+
+
 def _columns(value: Any, where: str) -> Any:
     return (each if isinstance(value, dict) else listed)(_column)(value, where)
 
@@ -184,6 +189,10 @@ _KEYS: dict[str, dict[str, Reader]] = {
         "domain": each(ends),
         "absorb": each(text),
         "periodic": listed(text),
+        "integers": listed(text),
+        "kill": formula,
+        "langevin": flag,
+        "sbml": text,
     },
     "start": {
         **dict.fromkeys(["mean", "cov", "point", "weights", "means", "covs"], nested(number)),
@@ -209,10 +218,13 @@ _KEYS: dict[str, dict[str, Reader]] = {
 _TABLES: dict[str, Reader] = {
     "drift": each(formula),
     "noise": each(nested(formula)),
+    "reactions": each(formula),
+    "jumps": _jumps,
     "params": each(number),
     "inputs": each(_input),
     **{name: table(keys) for name, keys in _KEYS.items()},
 }
+_EQUATION = {"[drift]", "[noise]", "[jumps]", "calculus", "periodic", "integers", "kill"}
 # What a line that TOML refuses most likely meant.
 _HINTS = {
     r"^```": "delete this line",
@@ -234,6 +246,8 @@ def read_document(path: Path) -> Document:
     source = read_text(path)
     try:
         parsed = _parse(source)
+        if "sbml" in parsed and isinstance(parsed.setdefault("model", {}), dict):
+            parsed["model"]["sbml"] = parsed.pop("sbml")
         _check_places(parsed)
         return {name: read(parsed.get(name, {}), f"[{name}]") for name, read in _TABLES.items()}
     except RecursionError:
@@ -268,9 +282,23 @@ def _check_places(parsed: dict[str, Any]) -> None:
         for key in content if name in _KEYS and isinstance(content, dict) else ():
             if key not in _KEYS[name] and (home := _homes(key)):
                 raise ValueError(f"{key!r} is no key of [{name}]; put it under {home}")
-    for name in ("drift", "noise"):
-        if name not in parsed:
-            raise ValueError(f'the table [{name}] is missing; give it lines such as x = "0.5"')
+    _check_equation(parsed, _table(parsed.get("model", {}), "[model]"))
+
+
+def _check_equation(parsed: dict[str, Any], options: dict[str, Any]) -> None:
+    """Refuse a file that does not give its model in exactly one way."""
+    given = {f"[{name}]" for name in parsed} | set(options)
+    ways = {
+        "sbml": {"[reactions]", "domain", "absorb", "[inputs]"} | _EQUATION,
+        "[reactions]": _EQUATION,
+        "[drift]": {"langevin"},
+    }
+    if (way := next((way for way in ways if way in given), None)) is None:
+        raise ValueError('the table [drift] is missing; give it lines such as x = "0.5"')
+    if extra := sorted(given & ways[way]):
+        raise ValueError(f"{extra[0]} has no meaning beside {way}; leave one of them out")
+    if way == "[drift]" and not given & {"[noise]", "[jumps]"}:
+        raise ValueError('the table [noise] is missing; give it lines such as x = "0.5"')
 
 
 def _homes(key: str) -> str:

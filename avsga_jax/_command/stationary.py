@@ -18,7 +18,7 @@ _FILES = ("stationary.npz", "moments.csv", "stationary.png")
 
 def run(arguments: Namespace) -> output.Report:
     file = ModelFile(arguments.model)
-    model, start = file.model(), file.start() if file.tables["start"] else None
+    model, start = file.model(), file.start() if file.has_start else None
     targets = output.prepare(arguments.out, _FILES, file.sources)
 
     output.say(f"Finding the stationary density of {file.path}")

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._density import moments
+from .._density.counted import counted
 from .._density.lattice import AnyMixture, Lattice
 from .._density.placing import check_start
 from .._density.start import Point, Start, short_time_gaussian, start_size, start_time
@@ -47,6 +48,7 @@ class Problem(eqx.Module):
         ts, t0 = check_times(ts, start_time(start, t0))
         sound = operator.check_span(t0, ts[-1])
         start = check_start(start, operator, t0, _first_gap(ts, t0))
+        operator, start = counted(operator, start, t0, ts[-1])
         return cls(operator, to_host(start), nan_unless(t0, sound), ts)
 
     @property
@@ -85,6 +87,8 @@ class Problem(eqx.Module):
         """A point has no density, so at its own time a mixture too narrow to matter stands in."""
         if not isinstance(self.start, Point) or not (is_traced(self) or self.is_point.any()):
             return mixtures
+        if self.operator.integers.all():  # a window holds the point itself
+            return mixtures
         # Exactly on the cut of a circle, half of it would count at the other end.
         y = self.operator.coordinates.from_user(self.start.mean)
         y = y + 1e-8 * self.operator.geometry.circles.periods
@@ -106,7 +110,7 @@ class Problem(eqx.Module):
             gap = xp.minimum(gap, xp.where(breaks > self.t0, breaks - self.t0, np.inf).min())
         y, share = self.operator.coordinates.from_user(self.start.mean), 0.7 * tau**0.5
         span, mixture = short_time_gaussian(self.operator, self.t0, y, gap, share)
-        return self.t0 + span, mixture, span
+        return self.t0 + span * (not self.operator.integers.all()), mixture, span
 
     def behaviour(self) -> ends.Behaviour:
         """Return that at the ends of the domain, as seen from the start."""
@@ -149,7 +153,7 @@ class Densities(NamedTuple):
     mixtures: Any  # `Gaussians` or a `Lattice`, in the working coordinates; NaN where not reached
     method: str
     defect: Float[AnyArray, "*T"]
-    survival: Float[AnyArray, "*T"] | None = None  # if an end absorbs
+    survival: Float[AnyArray, "*T"] | None = None  # if an end absorbs, or the process is killed
 
 
 Solved = Attempt[Densities]

@@ -101,7 +101,7 @@ class Result(IntEnum):
         ValueError,
     )
     NOT_FINITE = (
-        _FAILED + "the drift or the noise is not finite near {where}; give a `domain` to a "
+        _FAILED + "the drift, the noise or a rate is not finite near {where}; give a `domain` to a "
         "variable that must stay in a range, and check that the process does not blow up",
         SolveError,
     )
@@ -138,6 +138,25 @@ class Result(IntEnum):
     NOT_FOUND = (
         "the search for a stationary density failed; check that the noise reaches every variable "
         "and that the model is finite, and give a `start` near the density",
+        SolveError,
+    )
+    FEW_MOLECULES = (
+        "a species is so often near zero that the Langevin equation does not describe the "
+        "reactions; leave out langevin=True"
+    )
+    NEGATIVE_RATE = (
+        "the rate of a jump is negative near {where}; keep it at 0 or more, as by max(0, ...)",
+        ValueError,
+    )
+    STRAYS = (
+        "near {where} a jump leaves the domain, or takes an integer off the whole numbers; make "
+        "its rate 0 there, change its size, or name that end in `absorb`",
+        ValueError,
+    )
+    EXPLODES = (
+        _FAILED
+        + "the process explodes: its rates grow so fast that it reaches infinity in a finite "
+        "time; check them, or put an absorbing end at a high value",
         SolveError,
     )
 

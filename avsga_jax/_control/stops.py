@@ -73,6 +73,9 @@ def stops_of(operator: Operator, mixture: Gaussians, t0: Time, t1: Time) -> Stop
         xp.tensordot(along, each[..., 0], 1) for each in operator.fields()(times, x[:, None])
     )
     values = xp.broadcast_to(drift + (noise**2).sum(axis=0) / 2, times.shape)
+    if operator.has_rates:  # at a state in which no reactant is lacking
+        rates = operator.rate_fields()(times, (x + 1.3 * operator.integers)[:, None])[0][..., 0]
+        values = values + np.sqrt(np.arange(2, len(rates) + 2)) @ xp.nan_to_num(rates)
     values = xp.where(xp.isfinite(values), values, 0)
     changes = xp.diff(values)
     trends = xp.where(abs(changes) > 1e-11 * abs(values).max(), xp.sign(changes), 0)

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -25,6 +26,7 @@ from .._ground.tracing import with_jacobian
 from .._math.vectorised import Vectorised
 from .._model.coordinates import nearest_image
 from .._model.features import landmarks
+from .._model.mean_field import force_and_diffusion
 from .._model.operator import Operator
 from .results import Code, Result, first_of
 
@@ -76,13 +78,16 @@ def lyapunov(
     return (inverse(xp, matrix) @ (-2 * diffusion.reshape(*batch, -1, 1))).reshape(slope.shape)
 
 
-def force_and_diffusion(operator: Operator, t: Array, y: Array) -> tuple[Array, Array]:
-    return operator.effective_drift(t, y), operator.diffusion(t, y)
-
-
 def _force_diffusion_and_slope(operator: Operator, t: Array, y: Array) -> tuple[Array, ...]:
-    slope, force = with_jacobian(partial(operator.effective_drift, t), y)
-    return force, operator.diffusion(t, y), slope
+    def force(y: Array) -> tuple[Array, tuple[Array, Array]]:
+        both = force_and_diffusion(operator, t, y)
+        return both[0], both
+
+    if operator.jumps:  # whose rates are traced once for both
+        slope, both = jax.jacfwd(force, has_aux=True)(y)
+        return *both, slope
+    slope, drift = with_jacobian(partial(operator.effective_drift, t), y)
+    return drift, operator.diffusion(t, y), slope
 
 
 class _Ends(NamedTuple):
@@ -146,11 +151,16 @@ def survey(operator: Operator, guess: Start) -> Landscape:
     factors = xp.where(real[:, None, None], ends.factor[picks], xp.diag(widths))
     exiting, sides = np.reshape(operator.geometry.exits, (-1, 2)).astype(int).T
     towards = ends.y[:, exiting] * (2 * sides - 1)
+    if operator.counts is not None and operator.counts.exits:  # as if in a logarithm too
+        gaps = xp.maximum(operator.counts.distances(ends.y), 1e-30)
+        towards = xp.concatenate([towards, -2 * xp.log(gaps)], axis=1)
+    # Jumps that grow with the state, as a reset does, may hold what their mean lets escape.
+    decides = not any(move.reads for moves in operator.jumps for move in moves)
     return Landscape(
         *(centres, factors, real.sum()),
         slowest=xp.where(real[0], xp.where(real, ends.time[picks], 0).max(), spreading),
-        escapes=xp.any(ends.escaped & ~(towards > _REACH).any(axis=1)),
-        recedes=xp.any((towards < -3 * _REACH).all(axis=1)),
+        escapes=xp.any(decides & ends.escaped & ~(towards > _REACH).any(axis=1)),
+        recedes=xp.any((towards < -3 * _REACH).all(axis=1) & (ends.escaped | bool(towards.size))),
         confines=_confines(xp, at, operator, centres, factors),
     )
 
@@ -251,7 +261,7 @@ def _confines(
     xp: Namespace, at: Any, operator: Operator, centres: AnyArray, factors: AnyArray
 ) -> Bool[AnyArray, ""]:
     """Return whether a density on a line falls faster than 1/|y| on both sides, or else true."""
-    if operator.size > 1 or operator.geometry.exits or operator.geometry.periodic:
+    if operator.size > 1 or operator.exit_names or operator.geometry.periodic or operator.moves:
         return np.True_
     if operator.coordinates.is_identity:
         extent = xp.ptp(centres) + factors.max()

@@ -97,6 +97,8 @@ class Density(Stack):
                 f"{wanted} needs the model, and a start or a marginal has none; "
                 "take it from a density in all the variables that a solve or a filter returned"
             )
+        if self._model._jumps or self._model._integers:
+            raise ValueError(f"{wanted} is that of a diffusion, and this model has jumps")
 
     @property
     def _is_point(self) -> bool:

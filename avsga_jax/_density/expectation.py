@@ -137,7 +137,7 @@ def _on_grid(integrand: _Integrand, stack: Any, frame: Frame | None, other: bool
     def over(lattice: Lattice, own: Frame | None) -> Any:
         ys, volumes = lattice.grid(finer, offset=0.0 if other else 0.5)
         cells = [
-            xp.minimum(abs(xp.gradient(y)), w.max())
+            xp.minimum(abs(xp.gradient(y)) if len(y) > 1 else xp.ones(1), w.max())
             for y, w in zip(ys, lattice.widths, strict=True)
         ]
         masses = (lattice.on_grid(ys) * volumes).reshape(-1, len(ys[0]), volumes[0].size)
@@ -150,10 +150,13 @@ def _on_grid(integrand: _Integrand, stack: Any, frame: Frame | None, other: bool
                 each = jnp.stack(jnp.meshgrid(part[2], *cells[1:], indexing="ij"), axis=-1)
                 return 1.5 * each.reshape(-1, size, 1) * np.eye(size)
 
-            values = integrand.at(y.reshape(-1, size), own, widths)
+            values = integrand.at(lattice.variables_at(y.reshape(-1, size)), own, widths)
 
             def weigh(leaf: AnyArray) -> AnyArray:
                 leaf = leaf.reshape(len(part[0]), volumes[0].size, *leaf.shape[1:])
+                if lattice.integers:  # a function need not be finite at values that never occur
+                    occurs = ~(part[1].max(axis=1) < 1e-20)
+                    leaf = xp.where(xp.expand_dims(occurs, tuple(range(2, leaf.ndim))), leaf, 0)
                 return xp.einsum("rmq,rq...->rm...", part[1], leaf)
 
             return jax.tree.map(weigh, values)

@@ -14,7 +14,7 @@ from .._ground.batches import flattened
 from .._ground.host import changes, hosted, in_pieces, run_once
 from .._model.coordinates import Coordinates, Frame, outwards
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Lattice, circles_of, marginal, summed
+from .lattice import AnyMixture, Lattice, circles_of, integers_of, marginal, summed
 
 # Trapezoid nodes over ±9σ. The logistic map's poles then cost under 1e-10 up to σ = 8.
 _Z = np.linspace(-9, 9, 193)
@@ -37,11 +37,15 @@ def cov(
 
 @hosted
 def means_and_variances(mixture: AnyMixture, coordinates: Coordinates) -> Float[AnyArray, "*T 2 N"]:
-    """Return each variable's mean and variance. A periodic one has no tails, and gets ones."""
+    """Return each variable's mean and variance. A periodic one has no tails, and gets ones.
+
+    They are for judging errors, so an integer's are along its axis, and never quite without spread.
+    """
     xp, found = namespace(mixture), []
     for i, bounds in enumerate(coordinates.bounds):
         weights, *axis = marginal(mixture, i)
         pair = xp.stack(_pooled(weights, *_of_normals(bounds, *axis)), axis=-1)
+        pair += np.array([0, 1e-6]) * integers_of(mixture, len(coordinates.bounds))[i]
         found.append(xp.ones_like(pair) if circles_of(mixture)[i] else pair)
     return xp.stack(found, axis=-1)
 
@@ -74,12 +78,14 @@ def _mean(mixture: AnyMixture, coordinates: Coordinates, frame: Frame | None) ->
     for i, bounds in enumerate(coordinates.bounds):
         weights, *axis = marginal(mixture, i)
         means.append((weights * _of_normals(bounds, *axis)[0]).sum(axis=-1))
-    return outwards(frame, namespace(means).stack(means, axis=-1))
+    mean = namespace(means).stack(means, axis=-1)
+    return outwards(frame, mixture.lifted(mean) if isinstance(mixture, Lattice) else mean)
 
 
 def _cov(mixture: AnyMixture, coordinates: Coordinates, frame: Frame | None) -> AnyArray:
     if isinstance(mixture, Lattice) or len(coordinates.bounds) == 1:
         cov = _cov_of_products(_unwrapped(mixture), coordinates)
+        cov = mixture.lifted(mixture.lifted(cov).mT) if isinstance(mixture, Lattice) else cov
     else:
         cov = mixture.cov if coordinates.is_identity else _cov_of_bounded(mixture, coordinates)
     return cov if frame is None else cov * frame.scale[..., None] * frame.scale[..., None, :]

@@ -188,7 +188,7 @@ def is_infinite(order: AnyArray, tail: AnyArray) -> AnyArray:
 
 def find_end(end: Any, ends: tuple[str, ...]) -> int:
     names = {name: i for i, name in enumerate(ends)}
-    if len({name.rpartition(".")[0] for name in ends}) == 1:
+    if len({name.rpartition(".")[0] for name in ends} - {""}) == 1:
         names |= {name.rpartition(".")[2]: i for name, i in names.items()}
     if not isinstance(end, str) or end not in names:
         raise ValueError(f"there is no absorbing end {end!r}{suggest(end, names)}")

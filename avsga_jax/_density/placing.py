@@ -14,10 +14,11 @@ from .._ground.tracing import nan_unless
 from .._model.coordinates import Circles, Coordinates, Frame, inwards, outwards
 from .._model.domain import floats
 from .._model.operator import Operator
+from .counted import check_counts
 from .density import Density
 from .gaussians import Gaussians, log_sum_exp
 from .lattice import AnyMixture, Lattice, circles_of
-from .start import NEGLIGIBLE_MASS, Point, Start, start_size
+from .start import NEGLIGIBLE_MASS, Point, Start, jump_sizes, start_size
 
 _OFF_WALL = 1e-5  # of the way that the noise goes by the first time; reflection hides its square
 
@@ -32,7 +33,8 @@ def check_start(start: Start, operator: Operator, t0: Any = 0.0, gap: Any = 1.0)
     t0, gap = as_floats(t0, "t0"), as_floats(gap, "the first gap")
     frame = to_host(operator.frame(t0))
     if isinstance(start, Point):
-        return _check_point(inwards(frame, as_floats(start.mean, "the point")), operator, t0, gap)
+        u = inwards(frame, as_floats(start.mean, "the point"))
+        return check_counts(_check_point(u, operator, t0, gap), operator)
     start = _unwrapped(start._replace(_frame=to_host(start._frame)), operator, frame)
     start = start if frame is start._frame is None else _reframed(start, operator, frame)
     if isinstance(start._gaussians, Gaussians) and start._coordinates.is_identity:
@@ -41,7 +43,7 @@ def check_start(start: Start, operator: Operator, t0: Any = 0.0, gap: Any = 1.0)
     gaussians, outside = inspect(start._gaussians, start._coordinates, operator.coordinates)
     if not is_traced(gaussians):
         _report(outside, operator, t0)
-    return start._replace(_gaussians=gaussians, _moment_error=None)
+    return check_counts(start._replace(_gaussians=gaussians, _moment_error=None), operator)
 
 
 def _check_variables(start: Start, operator: Operator) -> None:
@@ -103,6 +105,7 @@ def _with_spread(mixture: Gaussians, operator: Operator, t0: Any, gap: Any) -> G
     drift, noise = operator.in_user_variables().fields().at(t0 + 1e-6 * gap, points)
     drift, noise = (each.reshape(mixture.count, size + 1, size, -1) for each in (drift, noise))
     ways = xp.sqrt(gap * (noise**2).sum(axis=-1).max(axis=1)) + gap * xp.ptp(drift[..., 0], axis=1)
+    ways = xp.where(operator.integers, 1, ways + jump_sizes(operator, t0, points[0]) * (ways == 0))
     sds = constant(xp, xp.where(known, xp.where(ways > 0, _OFF_WALL * ways, np.nan), 0))
     if xp is np and np.isnan(sds).any():
         raise ValueError(
@@ -182,8 +185,8 @@ def _inspect(
     """Return the mixture, widened and NaN if unfit, and each variable's mass outside `wanted`."""
     xp, mixture = namespace(mixture), jax.tree.map(lambda leaf: leaf.astype(float), mixture)
     if isinstance(mixture, Lattice):
-        kept = [(i,) for i in range(len(own.bounds))]
-        parts = [(mixture.select(i).expanded(), own.select(i), wanted.select(i)) for i in kept]
+        kept, axes = [(i,) for i in range(len(own.bounds))], replace(mixture, lift=None)
+        parts = [(axes.select(i).expanded(), own.select(i), wanted.select(i)) for i in kept]
     else:
         logs = mixture.log_weights
         mixture = mixture._replace(log_weights=logs - log_sum_exp(logs))

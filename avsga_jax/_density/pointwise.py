@@ -18,7 +18,7 @@ from .._ground.host import changes, compiles_once, hosted, in_pieces
 from .._model.coordinates import Coordinates, Frame, inwards, outwards
 from .._model.sde import SDE
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Lattice, Vectors, outer, runs
+from .lattice import AnyMixture, Lattice, Vectors, along_each, log_gaussians, runs
 
 _BISECTIONS = 64
 
@@ -104,23 +104,33 @@ def pdf_on_grid(
 ) -> Float[AnyArray, "*grid"]:
     """Return the density of a single mixture on a product of points."""
     xp = namespace(mixture, xs)
-    if isinstance(mixture, Gaussians):
+    if isinstance(mixture, Gaussians) or mixture.lift:
         points = xp.stack(xp.meshgrid(*xs, indexing="ij"), axis=-1)
         at, flat = partial(pdf, mixture, coordinates), points.reshape(-1, len(xs))
-        return in_pieces(xp, at, flat, mixture.factors.size).reshape(points.shape[:-1])
-    ys, factors = [], []
-    for i, x in enumerate(xs):
-        own = coordinates.select((i,))
-        inside, safe = _move_inside(own, _held(own, mixture.limits[i : i + 1], x[:, None]))
-        ys.append(own.from_user(safe))
-        factors.append(inside * xp.exp(-own.log_slope(ys[-1])[:, 0]))
-    return mixture.on_grid([y[:, 0] for y in ys]) * outer(factors)
+        return in_pieces(xp, at, flat, mixture.count * len(xs) ** 2).reshape(points.shape[:-1])
+    return along_each(
+        [on_axis(mixture, coordinates, *pair) for pair in enumerate(xs)], mixture.table
+    )
+
+
+@hosted
+def on_axis(
+    lattice: Lattice, coordinates: Coordinates, i: int, x: Float[AnyArray, " P"]
+) -> Float[AnyArray, "P m"]:
+    """Return the density of each Gaussian along axis i, at values of the user's variable."""
+    xp, own = namespace(lattice, x), coordinates.select((i,))
+    inside, safe = _move_inside(own, _held(own, lattice.limits[i : i + 1], x[:, None]))
+    y = own.from_user(safe)
+    return inside[:, None] * xp.exp(log_gaussians(xp, lattice, i, y) - own.log_slope(y))
 
 
 def cdf(
     mixture: AnyMixture, coordinates: Coordinates, x: Points, frame: Frame | None = None
 ) -> Values:
     xp, x = namespace(mixture, x, frame), inwards(frame, x)
+    if isinstance(mixture, Lattice) and mixture.integers:
+        last = mixture.rounded(x / np.ravel(mixture.lift or 1) - 0.5 + 1e-7)
+        return cdf(mixture.unrounded(), coordinates, last + 0.5)
     if isinstance(mixture, Lattice) and (ends := mixture.circles[0]):
         below = partial(cdf, mixture.unrolled(), coordinates)
         return xp.clip(3 * (below(xp.clip(x, *ends)) - below(xp.full(1, ends[0]))), 0, 1)
@@ -135,6 +145,9 @@ def cdf(
 def quantile(
     mixture: AnyMixture, coordinates: Coordinates, q: Points, frame: Frame | None = None
 ) -> Values:
+    if isinstance(mixture, Lattice) and mixture.integers:
+        z = quantile(mixture.unrounded(), coordinates, q - 1e-12 * q * (1 - q))[..., None]
+        return mixture.variables_at(mixture.rounded(z))[..., 0]
     xp, q = namespace(mixture, q, frame), q[..., 0]
     inside = (q > 0) & (q < 1)
     level, (low, high) = xp.where(inside, q, 0.5), coordinates.bounds[0]

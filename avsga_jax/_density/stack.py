@@ -20,7 +20,7 @@ from .._model.sde import SDE
 from . import expectation, moments, pointwise
 from .describe import Described
 from .gaussians import Gaussians
-from .lattice import AnyMixture, Lattice, circles_of
+from .lattice import AnyMixture, Lattice, circles_of, integers_of
 
 Numbers = ArrayLike | Sequence[Any]
 
@@ -95,7 +95,10 @@ class Stack(Described):
         return xp.where(missing[..., None] if moment else missing, instead, values)
 
     def pdf(self, x: Numbers) -> Array:
-        """The density at points `(..., N)`; in one variable also at a number or at `(P,)`."""
+        """The density at points `(..., N)`; in one variable also at a number or at `(P,)`.
+
+        For an integer it is the probability of the nearest whole number.
+        """
         return self._evaluate(pointwise.pdf, as_points(x, self._size))
 
     def logpdf(self, x: Numbers) -> Array:
@@ -103,7 +106,7 @@ class Stack(Described):
         return self._evaluate(pointwise.logpdf, as_points(x, self._size))
 
     def cdf(self, x: Numbers) -> Array:
-        """The probability of a value below x, in one variable."""
+        """The probability of a value up to x, in one variable."""
         self._require_one_variable("cdf")
         return self._evaluate(pointwise.cdf, as_points(x, 1))
 
@@ -198,6 +201,11 @@ class Stack(Described):
             raise AttributeError(
                 f"this density has no `{wanted}`: a variable is bounded, so its components are "
                 "not Gaussian; use `mean`, `cov`, `pdf` or `expect`"
+            )
+        if integers_of(self._gaussians, self._size).any():
+            raise AttributeError(
+                f"this density has no `{wanted}`, since a variable is an integer; use `mean`, "
+                "`cov`, `pdf` or `expect`"
             )
         return self._gaussians.expanded()
 

@@ -161,12 +161,36 @@ def short_time_gaussian(
         factor = xp.minimum(xp.fmax(factor, 1e-2), 1)
         return (span, ends), span * factor, factor < 0.9
 
-    span, ends = retry(xp, spread, constant(xp, share * gap), 6)
+    longest = share * gap
+    if operator.has_rates:  # so that next to nothing jumps or is killed in it
+        rates = operator.rate_fields().at(t0 + 1e-6 * gap, y[None])[0]
+        chance = 0.1 if operator.integers.all() else share**2 / 5  # windows need no spreading
+        longest = xp.fmin(longest, chance / (abs(rates).sum() + 1e-300))
+    if operator.integers.all():
+        return constant(xp, longest), Gaussians(xp.zeros(1), y[None], 1e-5 * np.eye(size)[None])
+    span, ends = retry(xp, spread, constant(xp, longest), 6)
     offsets = ends - ends[0] - xp.mean(ends - ends[0], axis=0)
     cov = offsets.T @ offsets / len(ends)
+    if (
+        operator.moves
+    ):  # a variable that jumps needs no noise, and gets a spread too small to matter
+        sizes = jump_sizes(operator, t0, operator.coordinates.to_user(y))
+        sizes = xp.where(operator.integers, 1, sizes * xp.exp(-operator.coordinates.log_slope(y)))
+        cov += constant(xp, xp.diag(1e-5 * sizes * ~operator.shaken) ** 2)
     factor = cholesky(xp, cov)
     factor = xp.where(xp.all(xp.diag(factor) ** 2 > 1e-13 * xp.diag(cov)), factor, np.nan)
     return span, Gaussians(xp.zeros(1), ends.mean(0)[None], factor[None])
+
+
+def jump_sizes(operator: Operator, t: AnyArray, x: Float[AnyArray, " N"]) -> Float[AnyArray, " N"]:
+    """Return about how far each variable that is no integer jumps from x, or 0 if it does not."""
+    plain, found = operator.in_user_variables(), np.zeros(operator.size)
+    for j, move in ((j, move) for j, moves in enumerate(operator.jumps) for move in moves):
+        if not operator.integers[move.i]:
+            sizes, weights = plain.sizes(j, move, 0, t.reshape(1), x[:, None])
+            size = (weights * abs(sizes)).sum()
+            found = found + (size + 1e-3 * (size == 0)) * (np.arange(operator.size) == move.i)
+    return found
 
 
 def _ensemble(

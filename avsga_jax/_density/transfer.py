@@ -23,7 +23,8 @@ from .lattice import Lattice, along_each, log_gaussians, summed
 def between_lattices(cotangent: Lattice, own: Lattice, other: Lattice) -> Lattice:
     """Return the cotangent of `other`, whose Gaussians are projected on those of `own`."""
     xp, axes = namespace(cotangent), len(own.batch)
-    tables, ours, theirs = flattened((cotangent.table, own, other), axes)
+    along_axes = cotangent.table, replace(own, lift=None), replace(other, lift=None)
+    tables, ours, theirs = flattened(along_axes, axes)
 
     def carried(k: int) -> AnyArray:
         if xp is np and not tables[k].any():

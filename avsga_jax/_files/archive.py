@@ -22,7 +22,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 import psutil
 
-FORMAT = 2  # the one that is written. Every older one is read too.
+FORMAT = 3  # the one that is written. Every older one is read too.
 
 _MARK = "avsga_format"
 _MAX_HEADER = 2**24  # characters

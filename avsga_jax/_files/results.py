@@ -2,6 +2,7 @@
 
 import dataclasses
 from os import PathLike
+from string import ascii_lowercase
 from typing import Any
 
 import jax
@@ -17,10 +18,12 @@ from .._density.passage import Passage
 from .._density.solution import Solution
 from .._density.stack import Stack
 from .._density.start import Point
+from .._frozen.scope import MOST_AXES
 from .._ground.backend import to_device
 from .._ground.checks import is_traced, require_x64
 from .._inference.result import Filtered, Fit
 from .._model.coordinates import Circles, Coordinates, Frame
+from .._model.counts import Lift
 from .._model.domain import read_domain
 from .._montecarlo.summary import Simulation
 from . import archive
@@ -59,7 +62,7 @@ _KINDS = {"ok": "b", "lost": "i", "passage_ends": "i"}
 # These are stored only by the models that have them.
 _OPTIONAL = (
     *("survival", "doubt", "point", "passage_ends", "passage_times"),
-    *("frame", "ends", "coordinates", "circles"),
+    *("frame", "ends", "coordinates", "circles", "integers"),
 )
 _PLAIN = {"ok": bool, "message": str}
 
@@ -113,7 +116,9 @@ def store(result: Any) -> Archive:
     stored = Archive(header, {})
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     for field, value in fields.items():
-        if _stored_name(field) in _OPTIONAL and (value is None or (field == "ends" and not value)):
+        if _stored_name(field) in _OPTIONAL and (
+            value is None or (isinstance(value, tuple) and not value)
+        ):
             continue
         if field not in _ARRAYS[type(result)] or value is None:
             _store_field(stored, _stored_name(field), value)
@@ -131,6 +136,12 @@ def _store_field(stored: Archive, name: str, value: Any) -> None:
             header["lattice"] = list(value.sites)
             if value.circles:
                 _store_field(stored, "circles", value.circles)
+            if value.integers:
+                header |= {
+                    "integers": list(value.integers),
+                    "lift": value.lift and [*map(list, value.lift)],
+                }
+                arrays["origin"] = np.asarray(value.origin)
             arrays.update(weights=np.asarray(value.table), limits=np.asarray(value.limits))
             for i, pair in enumerate(zip(value.centres, value.widths, strict=True)):
                 arrays[f"centres_{i}"], arrays[f"widths_{i}"] = map(np.asarray, pair)
@@ -214,6 +225,8 @@ class _Reader:
                 if len(ends) != count or not all(isinstance(end, str) for end in ends):
                     raise ValueError("the ends are not a name for each")
                 return tuple(ends)
+            case "integers":
+                return self._integers()
             case "names":
                 return self._names()
             case "model":
@@ -251,7 +264,7 @@ class _Reader:
 
     def _lattice(self) -> Lattice:
         times, sites = self._times, _sites(entry(self.stored.header, "lattice", list))
-        axes = "abcd"[: len(sites)]
+        axes = ascii_lowercase[: len(sites)]
         self.sizes |= {"N": len(sites)}
         table, limits = self.array("weights", times + axes), self.array("limits", times + "N2")
         centres, widths = (
@@ -259,12 +272,33 @@ class _Reader:
             for name in ("centres", "widths")
         )
         lattice = Lattice(table, centres, widths, limits, sites, self._circles())
+        if integers := self._integers():
+            origin = self.array("origin", times + "N")
+            lattice = dataclasses.replace(
+                lattice, integers=integers, origin=origin, lift=self._lift()
+            )
         weights = np.asarray(lattice.weights)
         if (weights < 0).any() or (abs(weights.sum(axis=-1) - 1) > 1e-4).any():
             raise ValueError("the weights are negative, or do not sum to 1")
         if any((np.asarray(each) < 0).any() for each in widths):
             raise ValueError("a width is negative")
         return lattice
+
+    def _integers(self) -> tuple[int, ...]:
+        found = (
+            entry(self.stored.header, "integers", list) if "integers" in self.stored.header else []
+        )
+        if not all(type(i) is int and 0 <= i < self.sizes["N"] for i in found):
+            raise ValueError("the integers are not positions of variables")
+        return tuple(found)
+
+    def _lift(self) -> Lift | None:
+        if (rows := entry(self.stored.header, "lift", list, None)) is None:
+            return None
+        matrix = np.array(rows, float)
+        if matrix.shape != (self.sizes["N"],) * 2 or not abs(np.linalg.det(matrix)) > 0:
+            raise ValueError("the lift is not a square matrix with an inverse")
+        return tuple(map(tuple, matrix.tolist()))
 
     def _circles(self) -> Circles:
         given = self._for_each_variable("circles") if "circles" in self.stored.header else []
@@ -289,8 +323,8 @@ class _Reader:
 
 
 def _sites(sites: list[Any]) -> tuple[int, ...]:
-    if not 0 < len(sites) <= 4 or not all(type(n) is int and n > 0 for n in sites):
-        raise ValueError("the lattice's sites are not one to four whole numbers")
+    if not 0 < len(sites) <= MOST_AXES or not all(type(n) is int and n > 0 for n in sites):
+        raise ValueError(f"the lattice's sites are not one to {MOST_AXES} whole numbers")
     return tuple(sites)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._model import sde
 from .._model.domain import is_open, read_domain
+from .._model.jumps import Jump, read_integers
 from .._model.leaves import Packed, Values
 from .._model.signals import Constant, Signal, recipe
 from ..signals import rossler, sampled, sine, steps
@@ -18,6 +19,7 @@ _SIGNALS: dict[str, Any] = {
     "constant": lambda value: Constant(value.reshape(())),
     **{maker.__name__: maker for maker in (rossler, sampled, sine, steps)},
 }
+_OPTIONAL = ("absorb", "periodic", "jumps", "integers", "kill")
 _MAX_CHAOTIC = 8  # each takes up to seconds to tabulate
 _SEQUENCES = {"list": list, "tuple": tuple}
 
@@ -41,7 +43,13 @@ class Unsaved:
 
 def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     source = sde.source(model)
-    source = {k: value for k, value in source.items() if value or k not in ("absorb", "periodic")}
+    source = {k: value for k, value in source.items() if value or k not in _OPTIONAL}
+    if "jumps" in source:
+        source["jumps"] = [[_stored_part(j.rate), _stored_part(j.size)] for j in source["jumps"]]
+    if "kill" in source:
+        source["kill"] = _stored_part(source["kill"])
+    if model._langevin:
+        source["langevin"] = True
     functions = {key: label(source[key]) for key in ("drift", "noise") if callable(source[key])}
     return source | {
         **dict.fromkeys(functions),
@@ -54,6 +62,11 @@ def store_model(model: sde.SDE, arrays: dict[str, np.ndarray]) -> dict[str, Any]
             for name, signal in source["inputs"].items()
         },
     }
+
+
+def _stored_part(part: Any) -> Any:
+    """Return a rate or a size as its text, or else as a list that holds its function's name."""
+    return [label(part)] if callable(part) else part
 
 
 def store_ends(ends: tuple[Any, Any]) -> list[Any]:
@@ -81,6 +94,14 @@ def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ..
         name: [Unsaved(entry(e, "function", str), remedy) if type(e) is dict else e for e in ends]
         for name, ends in entry(stored, "domain", dict).items()
     }
+    jumps, kill = stored.get("jumps", []), stored.get("kill")
+
+    def for_now(part: Any, stand_in: Any) -> Any:
+        return stand_in if isinstance(part, list) else part
+
+    def for_good(part: Any, read: Packed) -> Packed:
+        return Packed.of(Unsaved(str(part[0]), remedy)) if isinstance(part, list) else read
+
     # The constructor checks the text. It would refuse a sweep's values and call the functions, so
     # it gets stand-ins for those.
     model = sde.SDE(
@@ -93,9 +114,15 @@ def restore_model(stored: dict[str, Any], archive: Archive, batch: tuple[int, ..
         absorb=stored.get("absorb"),
         periodic=stored.get("periodic", ()),
         names=entry(stored, "names", list, None),
+        jumps=[Jump(for_now(rate, 1), for_now(size, _stand_in)) for rate, size in jumps],
+        kill=for_now(kill, 1),
     )
     return sde._replace(
         model,
+        _jumps=tuple(tuple(map(for_good, *pair)) for pair in zip(jumps, model._jumps, strict=True)),
+        _kill=model._kill and for_good(kill, model._kill),
+        _integers=read_integers(stored.get("integers")),
+        _langevin=stored.get("langevin") is True,
         _domain=read_domain(domain, (*params, *inputs), model.names or ()),
         _params=Values({name: Packed.of(value) for name, value in params.items()}),
         _inputs=Values({k: _restore_signal(k, v, archive, batch) for k, v in inputs.items()}),

@@ -8,13 +8,19 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `tables.py`     | orthonormal functions on one interval, and their matrices |
 | `axes.py`       | those matrices in a given box                             |
 | `variables.py`  | the kinds of variable: open, periodic and walled          |
+| `integers.py`   | one more: a window on the integers, or else Gaussians     |
+| `layout.py`     | which kind each variable is                               |
 | `terms.py`      | the terms of the operator                                 |
-| `weak_form.py`  | A, from the model's values at the nodes                   |
+| `transfers.py`  | where one kind of jump takes the density                  |
+| `jumps.py`      | the term of all the jumps                                 |
+| `weak_form.py`  | A, as the sum of its terms                                |
+| `assembler.py`  | those terms, from the model's values at the nodes         |
 | `box.py`        | finding the box, and following the density with it        |
 | `start.py`      | any start, as weights                                     |
 | `steps.py`      | one step of `ċ = A c`                                     |
 | `travel.py`     | a box that moves and widens within a step                 |
 | `stepper.py`    | time stepping, in a box that follows                      |
+| `explosion.py`  | whether the process runs away                             |
 | `late.py`       | late times, from the slowest modes                        |
 | `linear.py`     | solving with A                                            |
 | `stationary.py` | the null vector of A                                      |

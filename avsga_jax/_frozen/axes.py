@@ -26,6 +26,15 @@ class Axis(NamedTuple):
     at_ends: Float[AnyArray, "2 n"]  # the test functions, at the low end and at the high
     free: Bool[AnyArray, " 2"]  # this end of the box is no wall
     faces: Float[AnyArray, "2 n"]  # 1 at the nodes in the outermost spacing
+    # Along an axis that jumps the density may be rough for a while, as when it starts as a point.
+    # This gives its masses with the ripple of that smoothed away.
+    blur: Float[AnyArray, "n n"] | None = None
+    exact: Bool[AnyArray, ""] = np.False_  # it has a site for each integer
+
+    @property
+    def wavenumbers(self) -> Float[AnyArray, " n"]:
+        """The highest that it resolves near each node."""
+        return abs(self.laplacian).sum(axis=0) ** 0.5 + self.exact * np.pi * len(self.masses)
 
     @classmethod
     def of(

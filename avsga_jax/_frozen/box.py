@@ -5,16 +5,18 @@ the density falls to the ripple that the lattice leaves anyway, which balances t
 and in any units. Only the weights that are carried from one box to the next are differentiated.
 """
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._density.gaussians import Gaussians
 from .._density.lattice import along, along_each, outer
-from .._ground.backend import AnyArray, constant, namespace, run_sized, totals
+from .._ground.backend import AnyArray, constant, either, namespace, run_sized, totals
 from .axes import Axis
+from .integers import check_states
 from .variables import OUTWARDS, Variable, extremes
 
 Box = Float[AnyArray, "N 2"]  # the low and the high end of each z
@@ -22,6 +24,8 @@ Weights = Float[AnyArray, "*sites"]
 
 FIRST_REACH = 5.0  # standard deviations, of a first box
 _GUARD = 2.0  # spacings at each face that the density must keep out of
+_RIPPLE_DECAY = 2.4  # spacings in which the ripple about a rough place falls by a factor of e
+_MOST_RIPPLE = 0.3  # of a box, on each side of such a place
 _MOST_SPARE = 0.28  # of a box, before it shrinks; it has to exceed what a growth leaves
 
 
@@ -35,12 +39,20 @@ class Grid(NamedTuple):
     @classmethod
     def of(cls, variables: Sequence[Variable], box: Box) -> Self:
         axes = tuple(variable.axis(box[i]) for i, variable in enumerate(variables))
+        if any(namespace(axis.exact) is np and axis.exact for axis in axes):
+            check_states(math.prod(len(axis.nodes) for axis in axes))
         return cls(box, axes, outer([axis.masses for axis in axes]))
 
     @property
     def free(self) -> Bool[AnyArray, "N 2"]:
         """Whether each face is no wall."""
         rows = [axis.free for axis in self.axes]
+        return namespace(rows).array(rows)
+
+    @property
+    def exact(self) -> Bool[AnyArray, "N 1"]:
+        """Whether each axis has a site for each integer."""
+        rows = [[axis.exact] for axis in self.axes]
         return namespace(rows).array(rows)
 
     @property
@@ -80,10 +92,15 @@ class Outline(NamedTuple):
     level: Float[AnyArray, "N 1"]  # the mass at a node that counts
     at_faces: Float[AnyArray, "N 2"]  # the mass in the outermost spacing
     roughness: Float[AnyArray, " N"]
+    # Along an axis that jumps: its roughest place, and the share of the box that the ripple about
+    # that needs on each side. At a face a ripple would count as mass.
+    ripple: Float[AnyArray, "N 2"] | None
 
     @classmethod
-    def of(cls, grid: Grid, c: Weights, tau: Float[AnyArray, ""]) -> Self:
-        return cls(*run_sized(c.size, _outline, *constant(namespace(c, grid.box), (grid, c, tau))))
+    def of(cls, grid: Grid, c: Weights, tau: Float[AnyArray, ""], evolves: bool = True) -> Self:
+        """Only a density that `evolves` is carried from box to box, and needs room for a ripple."""
+        given = constant(namespace(c, grid.box), (grid, c, tau))
+        return cls(*run_sized(c.size, _outline, *given, evolves))
 
     def exposed(self, grid: Grid) -> Float[AnyArray, ""]:
         """Return the mass at the faces that are no walls."""
@@ -93,13 +110,22 @@ class Outline(NamedTuple):
         """Return whether each side of the box is neither crowded nor largely empty."""
         lengths, guards, crowded = self._measured(grid)
         spare = lengths - (self.wide[:, 1:] - self.wide[:, :1]) - 2 * guards
-        return ~(crowded | (spare > _MOST_SPARE * lengths)).any(axis=1)
+        return ~(crowded | ((spare > _MOST_SPARE * lengths) & ~grid.exact)).any(axis=1)
 
     def refitted(self, variables: Sequence[Variable], grid: Grid, growth: float = 0.1) -> Box:
         """Return a box that suits the density. A crowded side gains this share of its width."""
         xp, (_, guards, crowded) = namespace(self.wide), self._measured(grid)
         gains = xp.where(crowded, growth, growth / 4) * (self.wide[:, 1:] - self.wide[:, :1])
+        # A window takes longer strides, as its sites are cheap, above all if it has few axes.
+        gains += grid.exact * crowded * (xp.minimum(gains, 20) + 12 / len(grid.axes) ** 1.5)
         wanted = self.wide + OUTWARDS * ((1 + 0.5 / _GUARD) * guards + gains)
+        if self.ripple is not None:
+            # In a far wider box the density will be rough, and in any wider one a ripple is longer.
+            counts, (place, share) = np.array(grid.masses.shape), self.ripple.T
+            widens = wanted[:, 1] - wanted[:, 0] > 1.5 * grid.lengths
+            share = xp.where(widens, xp.minimum(16 * _RIPPLE_DECAY / counts, _MOST_RIPPLE), share)
+            for _ in range(4):
+                wanted = union(wanted, _rippling(place, 1.05 * share + 3 / counts, wanted))
         change = ~self.suits(grid)[:, None] & xp.isfinite(wanted)
         return xp.where(change, allowed(variables, wanted), grid.box)
 
@@ -109,11 +135,15 @@ class Outline(NamedTuple):
         return lengths, guards, grid.free & (OUTWARDS * (grid.box - self.support) < guards)
 
 
-def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
+def _outline(grid: Grid, c: Weights, tau: AnyArray, evolves: bool) -> tuple[Any, ...]:
     xp, rows, counts = namespace(c, grid.box), [], np.array(c.shape)[:, None]
     for i, axis in enumerate(grid.axes):
         own, weights = grid.marginal(c, i), axis.masses
-        row = xp.array([axis.nodes, weights * own, weights * (axis.rough @ own), *axis.faces])
+        masses, rough = weights * own, weights * (axis.rough @ own)
+        if axis.blur is not None:  # a ripple that the blur hides still sets a floor
+            masses, rough = axis.blur @ masses, np.full(len(own), 1e-4) * tau
+        rough += axis.exact * 1e-5 * tau * (c.ndim > 1)  # a window's far tails would be most of it
+        row = xp.array([axis.nodes, masses, rough, *axis.faces])
         extra = max(c.shape) - len(own)  # the axes are taken together, which compiles sooner
         rows.append(xp.concatenate([row, np.zeros((len(row), extra))], axis=1) if extra else row)
     table = xp.array(rows)
@@ -132,7 +162,38 @@ def _outline(grid: Grid, c: Weights, tau: AnyArray) -> tuple[AnyArray, ...]:
     lengths = grid.lengths[:, None, None]
     room = xp.fmax(tenfold - _GUARD * lengths / counts[..., None], 0)
     ends += OUTWARDS * xp.fmin(room, lengths / 5)
-    return ends[:, 0], ends[:, 1], level, at_faces[..., 0], grid.roughness(c)
+    support, wide, roughness = ends[:, 0], ends[:, 1], grid.roughness(c)
+    if (ripples := _ripples(grid, c, tau) if evolves else None) is not None:
+        support = union(support, _rippling(ripples[:, 0], ripples[:, 1], grid.box))
+        # A smaller box would resolve the ripple, and so take it for a part of the density.
+        stays = (ripples[:, 1] > 0) & (roughness > 30 * tau)
+        wide = union(union(wide, support), xp.where(stays[:, None], _inner(grid), np.nan))
+    return support, wide, level, at_faces[..., 0], roughness, ripples
+
+
+def _inner(grid: Grid) -> Box:
+    """Return the box without its guards."""
+    return (
+        grid.box - OUTWARDS * (1.5 * _GUARD * grid.lengths / np.array(grid.masses.shape))[:, None]
+    )
+
+
+def _ripples(grid: Grid, c: Weights, tau: AnyArray) -> Float[AnyArray, "N 2"] | None:
+    if all(axis.blur is None for axis in grid.axes):
+        return None
+    xp, rows = namespace(c, grid.box), []
+    for i, axis in enumerate(grid.axes):
+        own = grid.marginal(c, i)
+        sizes = abs(axis.masses * (axis.rough @ own))
+        spacings = _RIPPLE_DECAY * xp.log(xp.maximum(1e3 * sizes.max() / tau, 1))
+        place = axis.nodes[xp.argmax(xp.where(spacings > 0, sizes, axis.masses * own))]
+        row = xp.stack([place, xp.minimum(spacings / len(own), _MOST_RIPPLE)])
+        rows.append(row * np.nan if axis.blur is None else row)
+    return xp.array(rows)
+
+
+def _rippling(places: Float[AnyArray, " N"], shares: Float[AnyArray, " N"], box: Box) -> Box:
+    return places[:, None] + OUTWARDS * (shares * (box[:, 1] - box[:, 0]))[:, None]
 
 
 def allowed(variables: Sequence[Variable], box: Box) -> Box:
@@ -149,10 +210,29 @@ def around(variables: Sequence[Variable], mixture: Gaussians, reach: float) -> B
     return allowed(variables, xp.array([v.from_working(ends[i]) for i, v in enumerate(variables)]))
 
 
-def carried(variables: Sequence[Variable], box: Box, c: Weights, new: Grid) -> AnyArray:
-    """Return the weights on a new grid, of the density that these variables have in their box."""
-    rows = zip(variables, box, new.axes, new.lengths, strict=True)
-    return along_each([to.from_values @ v.values(ends, to.nodes, x) for v, ends, to, x in rows], c)
+def carried(
+    variables: Sequence[Variable], box: Box, c: Weights, onto: Sequence[Variable], new: Grid
+) -> AnyArray:
+    """Return the weights on a new grid, of the density that these variables have in their box.
+
+    The density is interpolated. Where it is not smooth enough for that, its masses are projected.
+    """
+
+    def matrix(i: int) -> Any:
+        old, ends, axis, length = variables[i], box[i], new.axes[i], new.lengths[i]
+
+        def projected() -> Any:
+            own = old.axis(ends)
+            return onto[i].deposit(new.box[i], own.nodes) * own.masses
+
+        is_rough = old.jumps and length > 1.001 * (ends[1] - ends[0])
+        return either(
+            old.is_exact(ends) | is_rough,
+            projected,
+            lambda: axis.from_values @ old.values(ends, axis.nodes, length),
+        )
+
+    return along_each(list(map(matrix, range(len(box)))), c)
 
 
 def union(a: Float[AnyArray, "*N 2"], b: Float[AnyArray, "*N 2"]) -> Float[AnyArray, "*N 2"]:

@@ -47,8 +47,8 @@ class Frozen(Engine):
 
         def attempt(sites: Sites, tau: float) -> Solved:
             nonlocal leaks
-            stepper = Stepper(problem, sites, tau, loop_for(None), bar)
-            if operator.geometry.exits or (operator.driven and operator.size > 1):
+            stepper = Stepper(problem, sites, tau, loop_for(None), bar, elastic=True)
+            if operator.exit_names or (operator.driven and operator.size > 1):
                 return _solved(stepper, in_steps(stepper))
             if operator.size > 1:  # explicit steps take as long as the time is
                 return _solved(stepper, list(in_parts(stepper, 100)))
@@ -109,7 +109,7 @@ def refined_at_rest(
 
     def attempt(sites: Sites, tau: float) -> Attempt[Any]:
         nonlocal box
-        search = Search(operator, landscape, sites, tau, bar)
+        search = Search(operator, landscape, sites, tau, bar, elastic=True)
         details = {"components": sites, "wells": MOST_WELLS, "roughness": np.ones(len(sites))}
         if landscape.result:
             return Attempt(None, landscape.result, np.inf, details, False)
@@ -120,7 +120,10 @@ def refined_at_rest(
             return Attempt(None, Result.TIME_UP, np.inf, details, False)
         result = Result.SLOW_HOPPING if found.finished and landscape.wells > 1 else found.result
         return found._replace(
-            result=result, details=details | found.details | {"landscape": landscape}
+            result=result,
+            details=details
+            | found.details
+            | {"landscape": landscape, "every_state": settled.grid.exact.all()},
         )
 
     attempts = finer_lattices(operator, tol, 1, attempt, compared, bar)
@@ -138,6 +141,9 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     """Return the answer that these records make up."""
     xp, problem, tau, state = stepper.xp, stepper.problem, stepper.tau, parts[-1].state
     found = [(r, *to_mixtures(problem.operator, own, r.box, r.c, tau)) for _, own, r, _ in parts]
+    if stepper.elastic:
+        shape = np.max([mixtures.shape for _, mixtures, _ in found], axis=0)
+        found = [(r._replace(c=None), m.padded(shape, stepper.most_sites), e) for r, m, e in found]
     joined = jax.tree.map(lambda *x: xp.concatenate(x), *found) if len(found) > 1 else found[0]
     record, mixtures, misfit = joined
     result, details = state.result, dict[str, Any]()
@@ -148,10 +154,11 @@ def _solved(stepper: Stepper, parts: Sequence[Part]) -> Solved:
     # A roughness that the noise has since smoothed away has mostly left no error.
     passed = state.diagnostics.roughest * xp.where(result, 1, PASSING_ROUGHNESS)
     roughness = xp.maximum(xp.nan_to_num(record.roughness).max(axis=0), passed)
-    misfit *= 1 if record.survival is None else record.survival**0.5
+    misfit *= 1 if record.survival is None else xp.minimum(record.survival, 1) ** 0.5
     defect = record.roughness.sum(axis=-1)
     densities = Densities(problem.with_point(mixtures), "frozen", defect, record.survival)
-    details |= {"components": record.c.shape[1:], "roughness": roughness}
+    details |= {"components": stepper.most_sites, "roughness": roughness}
+    details["every_state"] = stepper.all_exact
     details["hopping"] = parts[-1].slowest
     details["stretched"] = np.array([isinstance(v, Stretched) for v in stepper.variables])
     # What a shrinking box leaves behind lies many standard deviations out, for both lattices alike.
@@ -165,9 +172,9 @@ def _stationary(search: Search, settled: Settled) -> Solved:
     stack = search.variables, settled.grid.box[None], settled.c[None], search.tau
     mixture, misfit = jax.tree.map(lambda leaf: leaf[0], to_mixtures(search.operator, *stack))
     details = {"components": settled.c.shape, "roughness": settled.roughness, "wells": MOST_WELLS}
-    result, error = search.verdict(settled), search.tau + settled.lost + misfit
+    (result, place), error = search.judged(settled), search.tau + settled.lost + misfit
     densities = Densities(mixture, "frozen", settled.roughness.sum())
-    details["hopping"] = settled.hopping
+    details |= place | {"hopping": settled.hopping}
     return Attempt(densities, result, error, details, result == Result.OK)
 
 
@@ -191,10 +198,12 @@ def compared(
 ) -> Solved:
     """Two lattices differ by about the coarser one's error, of which the finer keeps a part."""
     ours, theirs = fine.value, coarse.value
-    weight = np.sqrt(1.0 if ours.survival is None else ours.survival)  # few survivors count little
+    weight = np.sqrt(
+        np.minimum(1.0 if ours.survival is None else ours.survival, 1)
+    )  # few count little
     gaps = kept * weight * distances(ours.mixtures, theirs.mixtures)
     if ours.survival is not None:
-        gaps += np.abs(ours.survival - theirs.survival)
+        gaps += np.abs(ours.survival - theirs.survival) / np.maximum(ours.survival, 1)
     error = np.minimum(np.maximum(gaps, ours.defect) + fine.error, 2.0)
     # Two lattices may agree on a well that both have emptied, but not on how fast.
     times = [x.details["hopping"] for x in (fine, coarse)]

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._control.pace import State
+from .._control.pace import UNLIMITED, State
 from .._control.results import Result
 from .._control.wells import survey
 from .box import FIRST_REACH, Outline, allowed, around, carried, union
@@ -39,8 +39,21 @@ _MODES = 24
 
 def in_steps(stepper: Stepper, known: Opening | None = None) -> list[Part]:
     """Return all the times by steps in an open box."""
-    state, record = stepper.evolve(stepper.first_state(known), stepper.problem.ts)
-    return [Part(state, stepper.variables, record)]
+    return _parts(stepper, *stepper.evolve(stepper.first_state(known), stepper.problem.ts))
+
+
+def _parts(
+    stepper: Stepper, state: State, records: list[Record], times: int = UNLIMITED
+) -> list[Part]:
+    """Return the records as parts, with only so many of their first times."""
+    parts = []
+    for record in records:
+        if times > 0:
+            parts.append(
+                Part(state, stepper.variables, jax.tree.map(itemgetter(slice(times)), record))
+            )
+        times -= len(record.lost)
+    return parts
 
 
 def leakless(stepper: Stepper) -> list[Part]:
@@ -57,14 +70,16 @@ def _enclosed(stepper: Stepper) -> list[Part]:
     if any(each.result for each in landscapes) or not ts[-1] - t0 > 1e3 * slowest:
         return []
     early, variables = ts[ts < t0 + 20 * slowest], stepper.variables
-    state, record = stepper.evolve(stepper.first_state(), np.append(early, t0 + 20 * slowest))
-    first = Part(state, variables, jax.tree.map(itemgetter(slice(-1)), record))
+    state, records = stepper.evolve(stepper.first_state(), np.append(early, t0 + 20 * slowest))
+    parts, late = _parts(stepper, state, records, len(early)), ts[len(early) :]
     core = reduce(union, (around(variables, each.mixture(), 3.0) for each in landscapes))
-    state, record = stepper.evolve(stepper.enclose(state, core), ts[len(early) :])
-    if any(each.wells > 1 for each in landscapes):  # ripple alone may carry mass between wells
-        hopped = record.roughness[:, 0] * (ts[len(early) :] - t0) / (10 * slowest)
-        record = record._replace(lost=record.lost + np.minimum(hopped, 1))
-    return [first] * bool(len(early)) + [Part(state, stepper.variables, record)]
+    state, records = stepper.evolve(stepper.enclose(state, core), late)
+    for record in records:
+        if any(each.wells > 1 for each in landscapes):  # ripple alone may carry mass between wells
+            hopped = record.roughness[:, 0] * (late[: len(record.lost)] - t0) / (10 * slowest)
+            record = record._replace(lost=record.lost + np.minimum(hopped, 1))
+        parts, late = [*parts, Part(state, stepper.variables, record)], late[len(record.lost) :]
+    return parts
 
 
 def in_parts(stepper: Stepper, budget: int) -> Iterator[Part]:
@@ -76,17 +91,17 @@ def in_parts(stepper: Stepper, budget: int) -> Iterator[Part]:
     state = stepper.first_state()
     landscape = cache(partial(survey, operator, stepper.problem.start))
     while True:
-        state, record = stepper.evolve(state, ts, budget)
+        state, records = stepper.evolve(state, ts, budget)
         if state.result != Result.OUT_OF_STEPS:
-            yield Part(state, stepper.variables, record)
+            yield from _parts(stepper, state, records)
             return
-        state, done = state._replace(result=Result.OK), int(np.isfinite(record.lost).sum())
-        if done:
-            yield Part(state, stepper.variables, jax.tree.map(itemgetter(slice(done)), record))
+        state = state._replace(result=Result.OK)
+        done = sum(int(np.isfinite(record.lost).sum()) for record in records)
+        yield from _parts(stepper, state, records, done)
         ts, budget = ts[done:], 2 * budget
         is_early = ts[-1] - t0 > 5 * (state.t - t0)
         if is_early and not landscape().result and ts[-1] - t0 > 30 * landscape().slowest:
-            settings = state.y.c.shape, stepper.tau, stepper.bar, stepper.behaviour
+            settings = stepper.sites, stepper.tau, stepper.bar, stepper.elastic, stepper.behaviour
             search = Search(operator, landscape(), *settings)
             with suppress(TimeoutError):
                 if part := _by_modes(stepper, search, state, ts - state.t):
@@ -104,7 +119,8 @@ def _by_modes(
     if (result := search.verdict(settled)) not in (Result.OK, Result.TOO_COARSE):
         return None
     settled = search.solved_in(allowed(variables, union(y.box, settled.grid.box)), often=True)
-    grid, c = settled.grid, carried(stepper.variables, y.box, y.c, settled.grid)
+    grid = stepper.noted(settled.grid)
+    c = carried(stepper.variables, y.box, y.c, variables, grid)
     excess = c / grid.mass(c) - settled.c
     basis, images, failed = slow_modes(*settled.solver, excess, _MODES)
 

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._ground.backend import AnyArray, constant, gmres, lu_solver, namespace, run_sized, scan
+from .._ground.backend import (
+    AnyArray,
+    constant,
+    gmres,
+    identity,
+    lu_solver,
+    namespace,
+    run_sized,
+    scan,
+)
 from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
 from .box import Grid, Weights
@@ -20,6 +29,18 @@ Solver = Callable[[Weights], tuple[Weights, Float[AnyArray, ""]]]
 # noise, on which GMRES crawls.
 _MOST_DENSE = 12_000, 3000
 _RESIDUAL = 1e-10  # of GMRES, which slow modes need
+_MOST_ACROSS = 2000  # sites in a slice of a sparse lattice, up to which A is factorised
+LEAK = 1e-15  # of the fastest rate
+
+
+def is_banded(grid: Grid) -> bool:
+    """Return whether A is sparse, and thin enough across its longest window to be factorised."""
+    if namespace(grid.box) is not np or not grid.exact.any():
+        return False
+    across = grid.masses.size / (grid.exact[:, 0] * grid.masses.shape).max()
+    if not grid.exact.all():  # Gaussians fill their part of each slice
+        return across < _MOST_ACROSS / 4 and grid.masses.size > 1000
+    return across < _MOST_ACROSS and fits_in_memory(10.0 * across * grid.masses.size)
 
 
 def solver(
@@ -31,10 +52,27 @@ def solver(
     The solver may be wanted `often`, or only once or twice.
     """
     xp = namespace(grid.box)
+    # States that no path reaches would make A singular. A leak as slow as rounding mends that.
+    leak = LEAK * any(namespace(axis.exact) is not np or axis.exact for axis in grid.axes)
+    if is_banded(grid):
+        rate = spectrum(form)[0]
+        direct = lu_solver(xp, leak * identity(xp, seed.size) - form.sparse() / rate)
+        spread, masses = direct(seed.ravel()), grid.masses.ravel()
+
+        def with_seed(b: Weights) -> tuple[Weights, Float[AnyArray, ""]]:
+            """Add the seed's term by Sherman and Morrison's formula."""
+            share = grid.mass(b) / (grid.mass(seed) or np.inf)
+            c = direct((b - share * seed).ravel())
+            c += spread * (share - masses @ c) / (1 + masses @ spread)
+            return c.reshape(b.shape), np.zeros(())
+
+        return with_seed, rate
     noisy = sum(isinstance(term, Diffusion) for term in form.terms) == seed.ndim
     if seed.size <= _MOST_DENSE[noisy and not often] and fits_in_memory(24 * seed.size**2):
         rate = spectrum(form)[0]
-        direct = lu_solver(xp, form.matrix(xp.outer(-rate * seed, grid.masses)))
+        base = xp.outer(-rate * seed, grid.masses)
+        base = base - leak * rate * np.eye(seed.size) if leak else base
+        direct = lu_solver(xp, form.matrix(base))
         return lambda b: (direct(-rate * b.ravel()).reshape(b.shape), xp.zeros(())), rate
     h = safe_span(form)
 
@@ -63,7 +101,10 @@ def slow_modes(
         image = rest = image.ravel() / rate
         for _ in range(2):
             rest = rest - basis @ rest @ basis
-        return basis + (rows == k + 1) * rest / xp.linalg.norm(rest), (image, failed)
+        # A lattice of few states has few modes. What is left then is rounding, and adds none.
+        norm = xp.linalg.norm(rest + 1e-150)
+        scale = xp.where(norm > 1e-14 * xp.linalg.norm(image + 1e-150), 1 / norm, 0)
+        return basis + (rows == k + 1) * rest * scale, (image, failed)
 
     basis = (rows == 0) * first.ravel() / xp.linalg.norm(first.ravel())
     basis, (images, failed) = scan(xp, extend, basis, np.arange(count))

@@ -7,6 +7,7 @@ Towards a wall or a joint the Gaussians crowd together, to follow the kink or th
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -15,13 +16,25 @@ import numpy as np
 from jaxtyping import Float
 
 from .._density.lattice import Lattice, along
+from .._density.lifted import EXACT_WIDTH
 from .._ground import backend
-from .._ground.backend import AnyArray, choose, constant, inverse, namespace, run_sized, scan
+from .._ground.backend import (
+    AnyArray,
+    choose,
+    constant,
+    identity,
+    inverse,
+    namespace,
+    run_sized,
+    scan,
+)
 from .._model.coordinates import Circles, nearest_image
 from .._model.operator import Operator
 from .box import Box
+from .integers import Integer
+from .layout import count_joints
 from .tables import circle, table
-from .variables import FAR, OUTWARDS, Pair, Periodic, Stretched, Variable, Walled, count_joints
+from .variables import FAR, OUTWARDS, Open, Pair, Periodic, Stretched, Variable, Walled
 
 # Gaussians for each site at τ = 1e-4, in one to four variables. With fewer the weights swing below
 # zero, and at 1.35 clipping them was most of toggle's error; but memory grows as the N-th power.
@@ -45,7 +58,7 @@ def to_mixtures(
 ) -> tuple[Lattice, Float[AnyArray, " T"]]:
     """Return the mixture for each box and weights of mass 1, and about its error in L1."""
     xp, sites = namespace(boxes, cs), cs.shape[1:]
-    counts = shape_for(operator, sites, tau)
+    counts = shape_for(operator, [variable.count for variable in variables], tau)
 
     def in_box(box: Box, cs: AnyArray) -> tuple[Any, ...]:
         fits = [_fit_of(v, box[i], counts[i], tau) for i, v in enumerate(variables)]
@@ -57,7 +70,12 @@ def to_mixtures(
 
     weights, centres, widths, limits, error = backend.map_by_key(xp, in_box, boxes, cs)
     circles = Circles(tuple(v.circle if isinstance(v, Periodic) else None for v in variables))
-    return Lattice(weights, centres, widths, limits, sites, circles), constant(xp, error)
+    mixtures = Lattice(weights, centres, widths, limits, sites, circles)
+    if (own := operator.counts) is not None:
+        origin = constant(xp, xp.broadcast_to(own.origin, (len(cs), operator.size)))
+        integers = operator.geometry.integers
+        mixtures = replace(mixtures, integers=integers, origin=origin, lift=own.lift)
+    return mixtures, constant(xp, error)
 
 
 def _weighted(fits: Sequence[Fit], cs: AnyArray) -> tuple[AnyArray, Float[AnyArray, " T"]]:
@@ -68,7 +86,9 @@ def _weighted(fits: Sequence[Fit], cs: AnyArray) -> tuple[AnyArray, Float[AnyArr
             marginal = along(k + 1, other.masses[None], marginal) if k != i else marginal
         error += abs(marginal.reshape(len(cs), -1) @ fit.misfit.T).sum(axis=1)
     # A ripple is a few sites long. The least weight keeps `logpdf` finite.
-    weights = xp.maximum(scan(xp, _cancelled, signed, np.arange(8))[0], 1e-30)
+    is_smooth = any(fit.misfit.shape[0] > 1 for fit in fits)
+    weights = scan(xp, _cancelled, signed, np.arange(8))[0] if is_smooth else signed
+    weights = xp.maximum(weights, 1e-30)
     error += abs(weights - signed).sum(axes) + abs(1 - signed.sum(axes))
     return weights / weights.sum(axes, keepdims=True), error
 
@@ -89,7 +109,7 @@ def _cancelled(weights: AnyArray, _: Any) -> tuple[AnyArray, None]:
 
 def shape_for(operator: Operator, sites: Sequence[int], tau: float) -> tuple[int, ...]:
     """Return the number of Gaussians along each axis. A tighter τ needs wider ones, and so more."""
-    finer = OVERSAMPLING[operator.size - 1] * max(_width(tau) / _width(1e-4), 1) ** 2
+    finer = OVERSAMPLING[min(operator.size, 4) - 1] * max(_width(tau) / _width(1e-4), 1) ** 2
     ends = np.isfinite(operator.coordinates.bounds).sum(axis=1) + 2 * count_joints(operator)
     return tuple(math.ceil(finer * n + k * _crowd(tau)) for n, k in zip(sites, ends, strict=True))
 
@@ -105,6 +125,8 @@ def _crowd(tau: float) -> float:
 
 
 def _fit_of(variable: Variable, ends: Pair, count: int, tau: float) -> Fit:
+    if isinstance(variable, Integer):
+        return _integer_fit(variable, ends, count, tau)
     if isinstance(variable, Walled):
         return _graded_fit(variable, ends, count, tau)
     if isinstance(variable, Stretched):
@@ -114,6 +136,21 @@ def _fit_of(variable: Variable, ends: Pair, count: int, tau: float) -> Fit:
     if isinstance(variable, Periodic):
         fit = choose(namespace(ends), variable.touches(ends)[0], even(True), fit)
     return fit._replace(centres=ends[0] + length * fit.centres, widths=length * fit.widths)
+
+
+def _integer_fit(variable: Integer, ends: Pair, count: int, tau: float) -> Fit:
+    """Return a Gaussian with no width for each value of a window, or else the even fit."""
+    xp, exact = variable.xp, variable.is_exact(ends)
+    smooth = partial(_fit_of, Open(variable.count, False, False), ends, count, tau)
+    if xp is np and variable.widest and not exact:
+        return smooth()
+    sites, alone = variable.window(ends), variable.widest is not None or exact is True
+    count = sites if alone else count  # at a fixed size both kinds have one shape
+    weights = identity(xp, sites) if alone else np.eye(count, sites)
+    misfit = np.zeros((1 if alone else _SAMPLES * count, sites))
+    gaussians = ends[0] + 0.5 + np.arange(count), np.full(count, EXACT_WIDTH)
+    window = Fit(weights, misfit, np.ones(sites), *gaussians, FAR * OUTWARDS)
+    return window if alone else choose(xp, exact, window, smooth())
 
 
 @lru_cache(maxsize=64)

@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
+from scipy.sparse import diags_array
 
 from .._density.lattice import along
 from .._ground.backend import run_sized
 from .._ground.progress import Progress
 from .._model.coordinates import outwards
 from .._model.operator import Operator
+from .linear import Solver
 from .steps import relaxed, safe_span
 from .weak_form import WeakForm
 
@@ -36,6 +38,7 @@ class Sampled(NamedTuple):
     masses: Float[np.ndarray, " sites"]
     c: Float[np.ndarray, " sites"]
     bar: Progress | None
+    solve: Solver | None  # with A, if that is quick
 
     @property
     def conserves(self) -> bool:
@@ -43,7 +46,7 @@ class Sampled(NamedTuple):
 
     @property
     def x(self) -> Float[np.ndarray, "sites N"]:
-        return outwards(self.operator.frame(np.zeros(())), self.u)
+        return outwards(self.operator.frame(np.zeros(())), self.operator.lifted(self.u))
 
     def massless(self, vectors: Vectors) -> Vectors:
         """Return them without the stationary mode, if there is one."""
@@ -52,7 +55,10 @@ class Sampled(NamedTuple):
     def roughness(self, vectors: Any) -> Float[np.ndarray, "vectors N"]:
         shape, size = self.form.undefined.shape, np.abs(vectors) @ self.masses
         shaped, parts = vectors.reshape(-1, *shape), enumerate(self.form.axes)
-        rough = (along(i + 1, axis.rough, shaped) for i, axis in parts)
+        rough = (  # all that a window can miss lies past its faces
+            along(i + 1, diags_array(axis.free @ axis.faces) if axis.exact else axis.rough, shaped)
+            for i, axis in parts
+        )
         return np.stack([np.abs(r.reshape(vectors.shape)) @ self.masses / size for r in rough], 1)
 
 
@@ -68,8 +74,13 @@ class Modes(NamedTuple):
 def modes_of(state: Sampled, starts: Vectors) -> Iterator[Modes]:
     """Yield the modes on larger and larger subspaces."""
     form, shape, h = state.form, state.form.undefined.shape, safe_span(state.form)
-    if len(state.c) <= _MOST_DIAGONALISED:
-        basis = scipy.linalg.null_space(state.masses[None] * state.conserves).T
+    if len(state.c) <= _MOST_DIAGONALISED / (1 if state.solve is None else 4):
+        reached = np.eye(len(state.c))[
+            (state.c != 0) & ~(form.undefined.ravel() & bool(form.jumps))
+        ]
+        basis = (
+            scipy.linalg.null_space((reached @ state.masses)[None] * state.conserves).T @ reached
+        )
         yield _diagonalised(basis, basis @ form.matrix().T)
         return
 
@@ -81,6 +92,8 @@ def modes_of(state: Sampled, starts: Vectors) -> Iterator[Modes]:
     def advance(c: np.ndarray) -> np.ndarray:
         if state.bar is not None and state.bar.expired:
             raise TimeoutError
+        if state.solve is not None:
+            return state.solve(c.reshape(shape))[0].ravel()
         for _ in range(4):
             c = run_sized(c.size, relaxed, form, h, c.reshape(shape))
         return c.ravel()
@@ -88,7 +101,7 @@ def modes_of(state: Sampled, starts: Vectors) -> Iterator[Modes]:
     fast, slow = (_Krylov(state, step, starts) for step in (apply, advance))
     fast.grow(_FAST_POWERS)
     for powers in _SLOW_POWERS:
-        slow.grow(powers)
+        slow.grow(powers // (1 if state.solve is None else 5))
         basis = _extended(slow.basis, fast.basis)
         yield _diagonalised(basis, np.stack(list(map(apply, basis))))
 

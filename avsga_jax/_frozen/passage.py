@@ -90,7 +90,8 @@ class Follower:
         drained = self._unless_trapped(survival < fewest) | (survival < 1e-100)
         if may_settle:
             # Over as long again they would hardly change, and the noise has had time to mix them.
-            still = stepper.grid(y.box).l1_norm(y.c - before.c) * elapsed < 0.02 * y.h
+            change = y.c - before.c if y.c.shape == before.c.shape else y.c
+            still = stepper.grid(y.box).l1_norm(change) * elapsed < 0.02 * y.h
             still &= (y.box == before.box).all()
             mixed = xp.all((50 * y.outflow.diffusions * elapsed > 1) | (y.outflow.diffusions == 0))
             flow = abs(y.outflow.hazards[-1]).sum()
@@ -117,7 +118,9 @@ class Follower:
     def _distances(self, y: Boxed) -> Float[AnyArray, " E"]:
         """Return that of each absorbing end from the middle of the box."""
         walls, exits = {i: v.walls for i, v in self.stepper.walled}, self.stepper.assemble.exits
-        return self.xp.array([abs(y.box[i].mean() - walls[i][side]) for i, side in exits])
+        found = self.xp.array([abs(y.box[i].mean() - walls[i][side]) for i, side in exits])
+        counts = self.stepper.problem.operator.counts
+        return found if counts is None else self.xp.append(found, counts.distances(y.box.mean(1)))
 
 
 def fixed(
@@ -178,9 +181,10 @@ def _passage(
     bar: Progress | None,
     landscape: Callable[[], Landscape] | None = None,
 ) -> Attempt[Answer]:
+    """Follow a passage on one lattice. Only error control has a `landscape` to pass on."""
     xp, operator = namespace(problem), problem.operator
+    stepper = Stepper(problem, sites, tau, loop_for(adjoint), bar, elastic=landscape is not None)
     landscape = landscape or cache(partial(survey, operator, problem.start))
-    stepper = Stepper(problem, sites, tau, loop_for(adjoint), bar)
     follower, may_settle = Follower(stepper, landscape if endless else None), not operator.driven
     state, outcome, hazards = follower.follow(TRACED_STEPS[len(sites) > 1], may_settle, 1e-3 * tau)
     longest, leaves = problem.ts[-1] - problem.t0, np.False_
@@ -209,9 +213,17 @@ def _passage(
     places = [v.chart(xp.linspace(*box[i], v.count))[0] for i, v in enumerate(stepper.variables)]
     unknown = np.full(len(operator.exit_names) + 1, np.nan)
     answer = Answer(hazards, tail.shape * endless, places, unknown)
-    rounded = (result == Result.OK) & bool(operator.shaken.all()) & (tail.imbalance > tau)
+    rounded = (
+        (result == Result.OK)
+        & bool((operator.shaken | operator.jumping | operator.integers).all())
+        & (tail.imbalance > tau)
+    )
     error = tau + state.y.outflow.leaked + tail.error + tail.imbalance
-    details |= {"components": sites, "roughness": roughness}
+    details |= {
+        "components": stepper.most_sites,
+        "roughness": roughness,
+        "every_state": stepper.all_exact,
+    }
     blame = first_of((rounded, Result.ROUNDING), otherwise=result)
     return Attempt(answer, blame, error, details, result == Result.OK)
 

@@ -11,14 +11,15 @@ from jaxtyping import Complex, Float
 from .._control import narrow
 from .._control.refine import Attempt
 from .._control.results import Result
-from .._control.wells import force_and_diffusion
 from .._density.entropy import NEAR_EQUILIBRIUM
 from .._density.start import Start
 from .._ground.backend import inverse
 from .._ground.progress import Progress
 from .._math.vectorised import Vectorised
+from .._model.mean_field import force_and_diffusion
 from .._model.operator import Operator
 from .engine import refined_at_rest
+from .linear import is_banded
 from .modes import Modes, Sampled, Vectors, modes_of
 from .stationary import Search, Settled
 
@@ -95,13 +96,21 @@ class Rates(Modal):
 
     def starts(self, state: Sampled) -> Vectors:
         offsets = state.x - state.masses * state.c @ state.x
-        offsets /= np.sqrt(np.abs(state.masses * state.c) @ offsets**2)
+        offsets /= (
+            np.sqrt(np.abs(state.masses * state.c) @ offsets**2) + 1e-6 * state.operator.integers
+        )
         rng, count = np.random.default_rng(0), min(self.count, _MOST_ALIKE)
         waves = np.cos(rng.standard_normal((count, 8, offsets.shape[1])) @ offsets.T + 1)
         return waves.sum(axis=1) * state.c
 
     def answer(self, state: Sampled, modes: Modes) -> Found:
         rates, wanted = modes.rates, self.count + _MOST_ALIKE
+        if len(rates) < self.count and not any(
+            a.free.any() or not a.exact for a in state.form.axes
+        ):
+            raise ValueError(
+                f"this model has only {len(rates)} rate(s), so pass count={len(rates)}"
+            )
         order = np.lexsort((-rates.imag, rates.real + self.tol * np.abs(rates.imag)))
         order = order[modes.residuals[order] < 0.1][: 4 * wanted]
         roughness = state.roughness(modes.turn[:, order].T @ modes.basis)
@@ -184,15 +193,19 @@ def answered(
     """Ask the question of finer and finer lattices. The value is None if none had an answer."""
 
     def answer(search: Search, settled: Settled) -> Attempt[Any]:
-        if result := search.verdict(settled):
-            return Attempt(None, result, settled.lost, {"roughness": settled.roughness}, False)
+        result, details = search.judged(settled)
+        if result:
+            return Attempt(
+                None, result, settled.lost, details | {"roughness": settled.roughness}, False
+            )
         xs, slopes, _ = search.assemble.charts(settled.grid)
         u, stretch = (
             np.stack([np.broadcast_to(x, settled.c.shape).ravel() for x in each], axis=1)
             for each in (xs, slopes)
         )
         sites = settled.grid.masses.ravel(), settled.c.ravel()
-        state = Sampled(operator.in_user_variables(), settled.form, u, stretch, *sites, bar)
+        solve = settled.solver[0] if is_banded(settled.grid) else None
+        state = Sampled(operator.in_user_variables(), settled.form, u, stretch, *sites, bar, solve)
         found = question.ask(state, search.tau)
         details = {"roughness": np.maximum(found.roughness, settled.roughness), "places": xs}
         return Attempt(found.value, Result.OK, settled.lost + found.error, details)

@@ -15,6 +15,7 @@ from .._model.sde import SDE
 from .._model.walls import before_walls_meet
 from .sizes import MOST_VARIABLES
 
+MOST_AXES = 14  # with the integers; twice as many, and a few, are what an array can have
 _HORIZON = 1e30  # times the soonest passage, by which an endless one has to be over
 
 
@@ -23,13 +24,20 @@ def check_lattice(operator: Operator, method: str = "frozen") -> None:
     what = f"a model with {operator.special}" if operator.special else "this"
     if method not in ("auto", "frozen"):
         raise ValueError(f'{what} needs frozen Gaussians, not method={method!r}; use "auto"')
-    if operator.size > MOST_VARIABLES:
+    continuous = operator.size - len(operator.geometry.integers)
+    if continuous > MOST_VARIABLES:
         raise ValueError(
-            f"{what} needs a lattice, which is for up to {MOST_VARIABLES} variables, and it has "
-            f"{operator.size}; use av.simulate"
+            f"{what} needs a lattice, which is for up to {MOST_VARIABLES} variables"
+            f"{' besides integers' * (continuous < operator.size)}, and it has {continuous}; "
+            "use av.simulate"
+        )
+    if operator.size > MOST_AXES:
+        raise ValueError(
+            f"{what} needs a lattice, which cannot have {operator.size} axes, past the limit of "
+            f"{MOST_AXES}; use av.simulate"
         )
     for i, _ in operator.geometry.exits:
-        if not operator.shaken[i]:
+        if not (operator.shaken[i] or operator.jumping[i]):
             raise ValueError(
                 f"{operator.names[i]} has no noise of its own, so the density does not vanish at "
                 "its absorbing end and no lattice can follow it; use av.simulate"
@@ -43,10 +51,10 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
     """
     require_x64()
     operator, t0 = Operator.of(model, start_size(start)), check_number(start_time(start, t0), "t0")
-    if not operator.geometry.exits:
+    if not operator.exit_names:
         raise ValueError(
             "this model has no absorbing end; give its place in `domain` and name it in `absorb`, "
-            'as in domain={"x": (None, 1)}, absorb={"x": "high"}'
+            'as in domain={"x": (None, 1)}, absorb={"x": "high"}, or give it `kill`'
         )
     check_lattice(operator)
     if until is None and operator.driven:
@@ -72,5 +80,9 @@ def _soonest(problem: Problem) -> Time:
     (drift,), (noise,) = operator.in_user_variables().fields().at(problem.early, x[None])
     exiting, sides = np.nonzero(operator.geometry.absorbing)
     gaps = abs(np.array(operator.coordinates.bounds)[exiting, sides] - x[exiting])
-    rate = xp.max(abs(drift[exiting]) / gaps + (noise[exiting] ** 2).sum(axis=1) / gaps**2)
+    rate = xp.max(
+        abs(drift[exiting]) / gaps + (noise[exiting] ** 2).sum(axis=1) / gaps**2, initial=0
+    )
+    if operator.has_rates:
+        rate += abs(operator.in_user_variables().rate_fields().at(problem.early, x[None])[0]).sum()
     return constant(xp, 1 / xp.where(rate > 0, rate, 1))

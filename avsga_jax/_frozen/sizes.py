@@ -15,9 +15,9 @@ from .._ground.backend import AnyArray
 from .._ground.memory import check_memory, fits_in_memory
 from .._ground.progress import Progress
 from .._model.operator import Operator
+from .layout import count_dimensions, count_joints
 from .mixture import OVERSAMPLING
 from .tables import OVERHANG
-from .variables import count_joints
 
 Sites = tuple[int, ...]
 T = TypeVar("T")
@@ -45,7 +45,9 @@ def finer_lattices(
     """
     sites, level, coarse = first_sites(operator, tol), 0, None
     what = f"a lattice at {times:,} time(s)"
-    check_memory(memory_needed(sites, times), what, "ask for fewer times, or loosen `tol`")
+    check_memory(
+        memory_needed(operator, sites, times), what, "ask for fewer times, or loosen `tol`"
+    )
     while True:
         bar.show(sites="×".join(map(str, sites)))
         began, own = time.monotonic(), attempt(sites, tol / SHARES[min(level, len(SHARES) - 1)])
@@ -53,8 +55,12 @@ def finer_lattices(
         found = own._replace(error=own.error + np.inf)
         # One lattice may show rounding by chance, or for want of sites. Two in a row do not.
         rounded = all(x and x.result == Result.ROUNDING and x.worst > tol for x in (own, coarse))
-        if own.finished and coarse is not None:
-            found = compared(own, coarse, kept := share_kept(own, coarse))
+        if own.finished and own.details.get("every_state"):  # so that no lattice is finer
+            found = own._replace(error=own.error + roughness.sum())
+        elif own.finished and coarse is not None:
+            # With no noise a jump's density need not be smooth, and its roughness is damped.
+            damped = operator.jumping & ~operator.integers & ~operator.shaken
+            found = compared(own, coarse, kept := 1 if damped.any() else share_kept(own, coarse))
             steering += kept * (found.worst - own.worst)
         if own.finished:  # a box is too small only for want of sites, so its loss is roughness too
             level, coarse = level + 1, own
@@ -63,9 +69,9 @@ def finer_lattices(
         # The sites are more, each product is dearer, and the steps are shorter.
         growth = math.prod(finer) / math.prod(sites) * max(np.divide(finer, sites)) ** 2
         limit = first_of(
-            (not fits_in_memory(memory_needed(finer, times)), Result.MEMORY),
+            (not fits_in_memory(memory_needed(operator, finer, times)), Result.MEMORY),
             (rounded, Result.ROUNDING),
-            (max(finer) > _MOST_SITES[operator.size > 1], Result.MOST_SITES),
+            (max(finer) > _MOST_SITES[count_dimensions(operator) > 1], Result.MOST_SITES),
             (growth * (time.monotonic() - began) > 2 * bar.seconds_left, Result.TIME_UP),
         )
         yield found._replace(result=RESULTS[own.result] or limit)
@@ -90,12 +96,12 @@ def memory(sites: Sites) -> tuple[float, float]:
     """Return about the bytes that a step needs, and that a saved time takes."""
     count, size = math.prod(sites), len(sites)
     step = 60 * count**2 if size == 1 else 30 * size * count
-    return 8.0 * step, 8.0 * count * (2 + 3 * OVERSAMPLING[size - 1] ** size)
+    return 8.0 * step, 8.0 * count * (2 + 3 * OVERSAMPLING[min(size, 4) - 1] ** min(size, 4))
 
 
-def memory_needed(sites: Sites, times: int) -> float:
+def memory_needed(operator: Operator, sites: Sites, times: int) -> float:
     """Return the bytes for error control, which keeps the lattice before to compare with."""
-    step, saved = memory(sites)
+    step, saved = memory(tuple(np.where(operator.integers, 1, sites).tolist()))  # windows vary
     return step + 2 * times * saved
 
 
@@ -113,9 +119,10 @@ def sites_for(operator: Operator, components: Components) -> Sites:
 
 def first_sites(operator: Operator, tol: float) -> Sites:
     """Return the first lattice to try. A smooth density needs sites as the logarithm of `tol`."""
-    usual = _FIRST_SITES[operator.size - 1] * (1 + math.log(tol) / math.log(1e-3)) / 2
+    usual = _FIRST_SITES[count_dimensions(operator) - 1] * (1 + math.log(tol) / math.log(1e-3)) / 2
     cuts = np.isfinite(operator.coordinates.bounds).sum(axis=1) + 2 * count_joints(operator)
-    return _whole(operator, usual + OVERHANG * cuts)
+    far = np.where(operator.jumping & ~operator.integers, 2, 1)  # a jump's tails are long
+    return _whole(operator, far * usual + OVERHANG * cuts)
 
 
 def _finer(
@@ -130,7 +137,9 @@ def _finer(
 def _whole(operator: Operator, wanted: Float[np.ndarray, " N"]) -> Sites:
     """Return counts that the pieces between each axis's joints can share."""
     pieces = count_joints(operator) + 1
-    each = np.maximum(np.ceil(wanted / pieces), 8)  # most of which the guards at the ends take
+    each = np.maximum(
+        np.ceil(wanted / pieces), np.where(operator.integers, 1, 8)
+    )  # the guards take 4
     # On a circle an even count has a sawtooth that no drift moves.
     each += (operator.geometry.circles.periods > 0) & (each % 2 == 0)
     return tuple((pieces * each).astype(int).tolist())

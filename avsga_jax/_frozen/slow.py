@@ -16,11 +16,11 @@ from .._control.wells import Landscape
 from .._density.hazards import Hazards, nodes_of
 from .._ground.backend import AnyArray, constant, namespace
 from .._model.operator import Operator
+from .assembler import Assembler
 from .box import Box, Grid, Outline, allowed, carried, union
 from .linear import slow_modes, solver
 from .stepper import Boxed, Stepper
-from .variables import OUTWARDS, Variable, extremes, variables_of
-from .weak_form import Assembler
+from .variables import OUTWARDS, Variable, extremes
 
 _MODES = 8  # one for each well, and some for what is left of the others
 _PIECES = 48  # of a tail's hazards
@@ -51,18 +51,23 @@ def has_trap(operator: Operator, landscape: Landscape) -> Bool[AnyArray, ""]:
     """
     exiting = np.flatnonzero(operator.geometry.absorbing.any(axis=1))
     narrow = (landscape.factors[:, exiting] ** 2).sum(axis=-1) < 0.18**2
-    return (narrow.all(axis=1) & landscape.real).any()
+    far = narrow.all(axis=1) & landscape.real
+    if operator.counts is not None and operator.counts.exits:
+        variances = (landscape.factors[:, [i for i, _ in operator.counts.exits]] ** 2).sum(axis=-1)
+        far &= (operator.counts.distances(landscape.centres) > 2 * variances**0.5).all(axis=1)
+    return far.any()
 
 
 def slow_tail(
     stepper: Stepper, landscape: Landscape, y: Boxed, elapsed: Time, longest: Time
 ) -> Tail:
     xp, operator = stepper.xp, stepper.problem.operator
-    closed = variables_of(operator, stepper.behaviour, y.c.shape, closed=True)
-    grid = Grid.of(closed, _closed_box(closed, landscape, y.box, stepper.tau))
-    form = Assembler(operator, closed, stepper.tau)(grid, np.zeros(1)).at(0)
-    solve, rate = solver(form, grid, xp.zeros(y.c.shape), stepper.bar, often=True)
-    first = carried(stepper.variables, y.box, y.c, grid)
+    closed = stepper.variables_for(closed=True)
+    grid = stepper.noted(Grid.of(closed, _closed_box(closed, landscape, y.box, stepper.tau)))
+    form = Assembler(operator, closed, stepper.tau, closed=True)(grid, np.zeros(1)).at(0)
+    solve, rate = solver(form, grid, xp.zeros(grid.masses.shape), stepper.bar, often=True)
+    first = carried(stepper.variables, y.box, y.c, closed, grid)
+    first = first if operator.counts is None else xp.where(form.undefined, 0, first)
     basis, spent, failed = slow_modes(solve, rate, first, _MODES)
     small, masses = basis @ spent.T, basis @ grid.masses.ravel()
     # Of each vector, the mass that each end will get. Their sum is known better than they are.
@@ -80,7 +85,7 @@ def slow_tail(
     # Past this the contour's own error would show, and the slowest mode is alone.
     times = xp.minimum(nodes_of(edges), 12 * slowest)
     rates = _hazards(small, shares, times)
-    stay = spent[0].reshape(y.c.shape)
+    stay = spent[0].reshape(first.shape)
     outline = Outline.of(grid, stay / grid.mass(stay), stepper.tau)
     # A slow rate can have either sign, on too coarse a lattice or if rounding decides it.
     sound = xp.all(rates.sum(axis=-1) * times > -1) & (rates[-1, -1].sum() > 0)

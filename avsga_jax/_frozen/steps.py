@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Legendre
+from scipy.sparse import issparse
 
 from .._control import runge_kutta
 from .._control.stops import Time
 from .._density.hazards import NODES
-from .._ground.backend import AnyArray, constant, lu_solver, maxima, namespace, scan, when
+from .._ground.backend import AnyArray, constant, identity, lu_solver, maxima, namespace, scan, when
 from .box import Grid, Weights
 from .weak_form import WeakForm
 
@@ -53,7 +54,7 @@ _SHIFTS, _VECTORS = np.linalg.eig(_SLOPES)
 _UPPER = _SHIFTS.imag > 0
 _PARTED, _REJOINED = np.linalg.inv(_VECTORS)[_UPPER], 2 * _VECTORS[:, _UPPER]
 _AT_START, _AT_NODES = map(_through(_RADAU), (np.zeros(()), NODES))
-on_path = _through(PATH)
+on_path, between_nodes = _through(PATH), _through(NODES)
 
 
 def _implicit(
@@ -65,21 +66,29 @@ def _implicit(
     long steps. The error is how far the stages' polynomial misses the start, which bounds that of
     any time within the step. On an uneven clock, h is given for each stage.
     """
-    xp, unit, spans = namespace(c), np.eye(len(c)), h * np.ones((len(_RADAU), 1))
-    # No stage's matrix is formed: each term has one for all stages, which its values scale.
-    terms = [(term.matrices(form.axes)[0], spans * term.values) for term in form.terms]
-    mean = sum(
-        (matrix * values.sum(axis=0) for matrix, values in terms), spans.sum() * growth * unit
-    )
+    xp, spans = namespace(c), h * np.ones((len(_RADAU), 1))
+    jumps = list(form.jumps.on_line()) if form.jumps else []
+    is_sparse = any(issparse(matrices[0]) for matrices, _ in jumps)
+    unit = identity(xp, len(c)) if is_sparse else np.eye(len(c))
+    # A stage's matrix is not formed: most terms have one for all stages, which their values scale.
+    terms = [([t.matrices(form.axes).get(0, unit)], t.values) for t in form.terms] + jumps
+    varies = any(len(matrices) > 1 or len(values) > 1 for matrices, values in terms)
+    terms = [(matrices, spans * values) for matrices, values in terms]
+    mean = spans.sum() * growth * unit
+    for matrices, values in terms:
+        rows = values.reshape(len(matrices), -1, values.shape[-1]).sum(axis=1)
+        mean = sum((matrix * row for matrix, row in zip(matrices, rows, strict=True)), mean)
     mean = constant(xp, mean / len(_RADAU))
     solvers = [lu_solver(xp, shift * unit - mean) for shift in _SHIFTS[_UPPER]]
-    varies = len(form.terms[0].values) > 1
+
+    def applied(matrices: list[Any], rows: Float[AnyArray, "stages n"]) -> AnyArray:
+        if len(matrices) == 1:
+            return (matrices[0] @ rows.T).T
+        return xp.stack([matrix @ row for matrix, row in zip(matrices, rows, strict=True)])
 
     def corrected(state: Any) -> Any:
         changes, stages = state[0], c + state[0]
-        rates = sum(
-            (values * stages @ matrix.T for matrix, values in terms), spans * growth * stages
-        )
+        rates = sum((applied(m, values * stages) for m, values in terms), spans * growth * stages)
         misses = rates - _SLOPES @ changes
         parts = [solve(part) for solve, part in zip(solvers, _PARTED @ misses, strict=True)]
         correction = (_REJOINED @ xp.array(parts)).real
@@ -91,7 +100,9 @@ def _implicit(
     # A constant A needs one sweep, and each order of derivative one more.
     sweeps = np.arange(10 if varies else 1 if xp is np else 3)
     changes, last = scan(xp, sweep, (xp.zeros((len(_RADAU), len(c))), xp.zeros(())), sweeps)[0]
-    error = grid.l1_norm(_AT_START @ changes) / (3 * tau + grid.roughness(c)[0])
+    # No step is held to less than the lattice's own error, unless that is soon to pass.
+    rough = xp.minimum(grid.roughness(c)[0], np.inf if grid.axes[0].blur is None else 30 * tau)
+    error = grid.l1_norm(_AT_START @ changes) / (3 * tau + rough)
     error = xp.maximum(error, 10 * last / tau) if varies else error
     stages = c + changes
     probed = None if form.probes is None else _AT_NODES @ (form.probes @ stages[..., None])[..., 0]

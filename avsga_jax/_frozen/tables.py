@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._ground.backend import AnyArray, Namespace, constant, namespace
+from .._ground.backend import AnyArray, Namespace, constant, gathered, namespace, scan
 from .._math.quadrature import legendre_rule
 
 # In spacings. Wider Gaussians leave less ripple, here 1e-10 on an open axis, but are worse
@@ -28,6 +28,7 @@ _OPEN_WIDTH, _CUT_WIDTH = 1.1, 1.3
 OVERHANG = 5  # sites past a cut end; with 3 the error stalls at 1e-4
 _CORNER, _CORNER_NODES = 2.0, 32  # the panel at a cut end, in spacings, on which w may be infinite
 _PANEL_NODES = 6  # in each spacing
+_BAND = 11  # spacings, past which a Gaussian is under rounding
 
 
 class Table(NamedTuple):
@@ -48,6 +49,8 @@ class Table(NamedTuple):
     edges: Float[AnyArray, "2 2 n"]  # φ and φ′, at 0 and at 1
     outflow: Float[AnyArray, "2 2 n"]  # by each end: from the rest of the current, and from D·P
     period: Float[AnyArray, ""]  # 1 on a circle, and else 0
+    points: Float[AnyArray, " P"]  # of a rule for `∫ w`, which is padded to one length for each n
+    volumes: Float[AnyArray, " P"]
 
     def values(
         self, xi: Float[AnyArray, " P"], rest: Float[AnyArray, " P"], scale: Any = 1.0
@@ -58,6 +61,33 @@ class Table(NamedTuple):
         if namespace(self.powers) is not np or self.powers.any():
             scale = scale * _weight(xp, self.powers, xi, rest)
         return xp.reshape(scale, (-1, 1)) * gaussians @ self.mix
+
+    def tested(self, xi: Float[AnyArray, "Q ..."], weights: Any) -> Float[AnyArray, "... n"]:
+        """Return the weighted sum of φ at Q places. It is 0 past a cut end."""
+        xp, (first, second), count = (
+            namespace(self.mix, xi, weights),
+            self.centres[:2],
+            len(self.mix),
+        )
+        is_cut = (self.centres[0] < 0) & (xi < -1e-9) | (self.centres[-1] > 1) & (xi > 1 + 1e-9)
+        weights = xp.where(is_cut | ~(abs(xi) < 3), 0, weights)
+        offsets = xp.where(abs(xi) < 3, xi, 0) - first
+        if len(xi) == 1:
+            offsets = offsets[0, ..., None] - (self.centres - first)
+            offsets -= self.period * xp.round(offsets)
+            return weights[0, ..., None] * xp.exp(-((offsets / self.width) ** 2) / 2) @ self.mix
+        nearest = constant(xp, xp.round(offsets / (second - first))).astype(int)
+
+        def add(total: AnyArray, shift: AnyArray) -> tuple[AnyArray, None]:
+            rows = nearest + shift
+            values = weights * xp.exp(
+                -(((offsets - rows * (second - first)) / self.width) ** 2) / 2
+            )
+            values *= (self.period > 0) | (rows >= 0) & (rows < count)
+            return total + gathered(xp, count, rows % count, values, dense=True), None
+
+        blank = xp.zeros((count, *weights.shape[1:]))
+        return xp.moveaxis(scan(xp, add, blank, np.arange(-_BAND, _BAND + 1))[0], 0, -1) @ self.mix
 
 
 class Ends(NamedTuple):
@@ -124,6 +154,7 @@ def _table(xp: Namespace, count: int, cuts: tuple[bool, bool], ends: Ends) -> Ta
         *(centres, np.float64(width), mix, powers, nodes, masses, mix),
         *(divergence, gradient, laplacian, turn.T @ lower.T @ rough @ change, softening),
         *(edges, outflow, np.float64(0)),
+        *(_padded(xp, count, xi, weights) if any(cuts) else _even_rule(count, 14)),
     )
     return _completed(xp, whole)
 
@@ -145,8 +176,20 @@ def circle(count: int) -> Table:
     whole = Table(
         *(nodes, np.float64(width), mix, np.zeros(2), nodes, np.full(count, count**-0.5), mix),
         *(-gradient, gradient, laplacian, rough, np.eye(count), nothing, nothing, np.float64(1)),
+        *_even_rule(count, 0),
     )
     return _completed(np, whole)
+
+
+def _even_rule(count: int, overhang: int) -> tuple[AnyArray, AnyArray]:
+    """Return two points to a spacing, which integrate a product of two Gaussians to rounding."""
+    xi = (np.arange(-overhang, 2 * count + overhang) + 0.5) / (2 * count)
+    return _padded(np, count, xi, np.full(len(xi), 0.5 / count))
+
+
+def _padded(xp: Namespace, count: int, xi: np.ndarray, weights: AnyArray) -> tuple[AnyArray, ...]:
+    extra = _PANEL_NODES * (count + 12) + 2 * _CORNER_NODES - len(xi)
+    return np.pad(xi, (0, extra), constant_values=0.5), xp.pad(weights, (0, extra))
 
 
 def _completed(xp: Namespace, whole: Table) -> Table:

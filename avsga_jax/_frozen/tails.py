@@ -47,7 +47,13 @@ class Line(NamedTuple):
 
         The first panels narrow towards the wells, unless their `edges` are given.
         """
-        if operator.size > 1 or operator.geometry.exits or operator.geometry.periodic:
+        if (
+            operator.size > 1
+            or operator.geometry.exits
+            or operator.geometry.periodic
+            or operator.has_rates
+            or operator.geometry.integers
+        ):
             return None
         try:
             near = float(wells.means[0, 0])

@@ -108,3 +108,34 @@ class Upwind(Term):
 
     def outflow(self, axes: Sequence[Axis], side: int) -> Matrices:
         return {self.i: (side == self.side) * axes[self.i].outflow[side, :1]}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Killing(Term):
+    """`−kP`, whose values are −k. It belongs to no axis."""
+
+    def matrices(self, axes: Sequence[Axis]) -> Matrices:
+        return {}
+
+    def rates(self, wavenumbers: Sequence[AnyArray]) -> tuple[Any, Any]:
+        return 0.0, abs(self.values)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Viscosity(Term):
+    """Damps the finest ripple along an axis that jumps and has no noise to do so.
+
+    That ripple would run against the drift, and come back from the far face as smooth mass.
+    """
+
+    def matrices(self, axes: Sequence[Axis]) -> Matrices:
+        rough, masses = axes[self.i].rough, axes[self.i].masses
+        return {self.i: masses[:, None] * (masses @ rough) / (masses @ masses) - rough}
+
+    def outflow(self, axes: Sequence[Axis], side: int) -> Matrices:
+        return {self.i: 0 * axes[self.i].outflow[side, :1]}
+
+    def rates(self, wavenumbers: Sequence[AnyArray]) -> tuple[Any, Any]:
+        return 0.0, abs(self.values)

@@ -3,6 +3,7 @@
 A variable knows its coordinate z, and makes an `Axis` for any box. A new kind is one more class.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._ground.backend import AnyArray, choose, constant, namespace
-from .._model import ends as model_ends
 from .._model.coordinates import Coordinates, nearest_image
-from .._model.operator import Operator
 from .axes import Axis
 from .tables import Ends, Table, circle, table
 
@@ -21,7 +20,7 @@ Pair = Float[AnyArray, " 2"]  # the low and the high end
 FAR = 1e300  # stands for infinity, which would spoil sums
 OUTWARDS = np.array([-1.0, 1.0])
 _NEAR = 0.08  # of a box: a nearer wall is taken in, and a nearer joint is given room
-_MOST_JOINTS = 4  # along one variable; each costs two overhangs
+_BLUR = 1.8  # spacings, which leave 1e-7 of the finest ripple
 _NEITHER = np.zeros(2, bool)
 
 
@@ -32,6 +31,7 @@ class Open:
     count: int  # of sites
     cut: bool  # nothing leaves the box, even away from any wall
     softened: bool  # the stiff modes at a cut end are slowed, for the sake of explicit steps
+    jumps: bool = field(default=False, kw_only=True)  # and is no integer, so that it may be rough
 
     def chart(self, z: AnyArray) -> tuple[AnyArray, Any, Any]:
         """Return x, `dx/dz`, and the derivative of that slope's logarithm."""
@@ -52,12 +52,29 @@ class Open:
         """Return whether a stretch is clear of walls and joints, so that a box may travel in it."""
         return True
 
+    def is_exact(self, ends: Pair) -> Any:
+        """Return whether a box has a site for each integer."""
+        return False
+
+    def barriers(self) -> tuple[Pair, Bool[AnyArray, " 2"]]:
+        """Return the walls in z, and whether a jump over each is absorbed."""
+        return FAR * OUTWARDS, _NEITHER
+
+    def stepped(self, z: AnyArray, size: AnyArray) -> AnyArray:
+        """Return the change in z when x changes by a size."""
+        return size
+
     def pieces(self, ends: Pair) -> tuple[Float[AnyArray, " _"], list[Table]]:
         """Return the knots in a box, and a table between each two."""
         return ends, [table(self.count, (self.cut, self.cut))]
 
     def axis(self, ends: Pair) -> Axis:
-        return Axis.of(*self.pieces(ends), ~self.touches(ends), self.softened)
+        axis = Axis.of(*self.pieces(ends), ~self.touches(ends), self.softened)
+        if not self.jumps:
+            return axis
+        apart = (axis.nodes[:, None] - axis.nodes) * self.count / (_BLUR * (ends[1] - ends[0]))
+        blur = namespace(apart).exp(-(apart**2) / 2) / (_BLUR * math.tau**0.5)
+        return axis._replace(blur=constant(namespace(blur), blur))
 
     def values(self, ends: Pair, z: Float[AnyArray, " P"], scale: Any) -> Float[AnyArray, "P n"]:
         """Return the matrix that gives `scale` times the density at z, from a box's weights."""
@@ -69,6 +86,35 @@ class Open:
                 return part
             parts.append(xp.where((z[:, None] >= knots[1:-1]).sum(1)[:, None] == p, part, 0))
         return xp.concatenate(parts, axis=1)
+
+    def tested(
+        self, ends: Pair, offsets: Float[AnyArray, "Q ..."], weights: Any
+    ) -> Float[AnyArray, "... n"]:
+        """Return the box's weights of point masses, at these offsets from its low end."""
+        (knots, tables), parts = self.pieces(ends), []
+        for p, each in enumerate(tables):
+            xi = (offsets - (knots[p] - ends[0])) / (knots[p + 1] - knots[p])
+            parts.append(each.tested(xi, weights * ((xi < 1 - 1e-9) | (p == len(tables) - 1))))
+        return namespace(parts).concatenate(parts, axis=-1)
+
+    def deposit(self, ends: Pair, z: Float[AnyArray, " P"]) -> Float[AnyArray, "n P"]:
+        """Return the matrix that gives the box's weights from masses at z."""
+        return self.tested(ends, (z - ends[0])[None], 1.0).T
+
+    def quadrature(
+        self, ends: Pair
+    ) -> tuple[Float[AnyArray, " P"], Float[AnyArray, " P"], Float[AnyArray, " P"]]:
+        """Return a rule's offsets from the box's low end, its cells and its weights."""
+        (knots, tables), parts = self.pieces(ends), []
+        for p, each in enumerate(tables):
+            xp, length = namespace(ends, each), knots[p + 1] - knots[p]
+            used = each.volumes != 0 if namespace(each.volumes) is np else slice(None)
+            xi, volumes = each.points[used], each.volumes[used]
+            parts.append(
+                (knots[p] - ends[0] + length * xi, length * abs(volumes) + 1e-100, volumes)
+            )
+        offsets, cells, volumes = (xp.concatenate(each) for each in zip(*parts, strict=True))
+        return offsets, constant(xp, cells), volumes
 
 
 Variable = Open
@@ -93,6 +139,9 @@ class Stretched(Open):
         xp = namespace(y, self.core)
         core = xp.minimum(self.core, 1e100)
         return core * xp.arcsinh((y - self.centre) / core)
+
+    def stepped(self, z: AnyArray, size: AnyArray) -> AnyArray:
+        return self.from_working(self.chart(z)[0] + size) - z
 
 
 @dataclass(frozen=True)
@@ -124,6 +173,15 @@ class Periodic(Open):
         middle = constant(namespace(ends), ends.mean())
         return super().values(ends, nearest_image(z, middle, self.period), scale)
 
+    def stepped(self, z: AnyArray, size: AnyArray) -> AnyArray:
+        return nearest_image(size, 0, self.period)
+
+    def tested(
+        self, ends: Pair, offsets: Float[AnyArray, "Q ..."], weights: Any
+    ) -> Float[AnyArray, "... n"]:
+        middle = constant(namespace(ends), ends[1] - ends[0]) / 2
+        return super().tested(ends, nearest_image(offsets, middle, self.period), weights)
+
 
 @dataclass(frozen=True)
 class Walled(Open):
@@ -142,6 +200,7 @@ class Walled(Open):
     ends: Ends
     holds: Bool[AnyArray, " 2"]  # the process cannot leave this wall
     discontinuities: Float[AnyArray, " J"]  # in x
+    exits: Bool[np.ndarray, " 2"]  # this end absorbs, even if only a jump can reach it
     _tables: dict[tuple[int, ...], Table] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -169,13 +228,27 @@ class Walled(Open):
         return x, slope, bend
 
     def from_working(self, y: AnyArray) -> AnyArray:
-        z = _logarithmic(self.anchor, self.coordinate.to_user(y[..., None])[..., 0])
+        z = logarithmic(self.anchor, self.coordinate.to_user(y[..., None])[..., 0])
         return namespace(z, self.mapped).where(self.mapped, y, z)
 
     def to_working(self, z: AnyArray) -> AnyArray:
         xp, inside = namespace(z, self.mapped, self.anchor), self.coordinate.to_user(np.zeros(1))
         y = self.coordinate.from_user(xp.where(self.mapped, inside, self.chart(z)[0][..., None]))
         return xp.where(self.mapped, z, y[..., 0])
+
+    def barriers(self) -> tuple[Pair, Bool[AnyArray, " 2"]]:
+        return self.walls, self.exits
+
+    def stepped(self, z: AnyArray, size: AnyArray) -> AnyArray:
+        """A step out of the domain is very long, if z has no value there."""
+        xp, x = namespace(z, size, self.mapped, self.anchor), self.chart(z)[0]
+        is_plain = ~self.mapped & (True if self.anchor is None else self.anchor[1] == 0)
+        if namespace(is_plain) is np and is_plain:
+            return size
+        inside = self.coordinate.contains((x + size)[..., None])
+        landing = xp.where(inside, x + size, self.coordinate.to_user(np.zeros(1)))
+        step = self.from_working(self.coordinate.from_user(landing[..., None])[..., 0]) - z
+        return xp.where(is_plain, size, xp.where(inside, step, 2 * FAR * xp.sign(size)))
 
     def touches(self, ends: Pair) -> Bool[AnyArray, " 2"]:
         return OUTWARDS * ends >= OUTWARDS * self.walls
@@ -235,7 +308,7 @@ class Walled(Open):
         xp, own = namespace(self.discontinuities, self.mapped, self.anchor), self.coordinate
         within = own.contains(self.discontinuities[:, None])
         x = xp.where(within[:, None], self.discontinuities[:, None], own.to_user(np.zeros(1)))
-        z = xp.where(self.mapped, own.from_user(x), _logarithmic(self.anchor, x))
+        z = xp.where(self.mapped, own.from_user(x), logarithmic(self.anchor, x))
         return xp.where(within, z[:, 0], FAR)
 
 
@@ -245,65 +318,7 @@ def extremes(places: Float[AnyArray, "... n"], counted: Bool[AnyArray, "... n"])
     return OUTWARDS * xp.where(counted[..., None, :], outward, -np.inf).max(axis=-1)
 
 
-def count_joints(operator: Operator) -> Float[np.ndarray, " N"]:
-    """Return the joints along each axis. Too many discontinuities get none, and converge slowly."""
-    counts = np.array(model_ends.count_discontinuities(operator))
-    return counts * (counts <= _MOST_JOINTS) * (operator.geometry.circles.periods == 0)
-
-
-def variables_of(
-    operator: Operator, behaviour: model_ends.Behaviour, sites: tuple[int, ...], *, closed: bool
-) -> tuple[Variable, ...]:
-    """Return the variables of a lattice. A `closed` box lets nothing out, but by absorbing ends."""
-    (order, nu, anchors, centres, cores), geometry = behaviour, operator.geometry
-    xp, joints, shaken = namespace(order, nu), count_joints(operator), operator.shaken
-    noisy, absorbs = (order == 0) & (abs(nu - 1) < 1e-3), behaviour.crossed & geometry.absorbing
-    # P/w is smooth for any whole number of powers less, and smaller powers are better conditioned.
-    # With ν under 0.02 nearly all the mass lies within 1e-20 of the end.
-    powers = xp.clip(nu - xp.maximum(xp.ceil(nu) - 2, 0), 0.02, 2) - 1
-    # Against an end that absorbs, P is smooth whatever the drift.
-    powers = xp.where(behaviour.algebraic & ~noisy & ~behaviour.holds & ~absorbs, powers, 0)
-    mapped = ~(behaviour.reached | absorbs | (order == 1)).any(axis=1)
-    may_stretch = model_ends.may_have_power_laws(operator)
-
-    def variable(i: int) -> Variable:
-        own, explicit = operator.coordinates.select([i]), operator.size > 1
-        cut = closed and bool(shaken[i])  # without noise, mass would pile up at a cut
-        if around := geometry.circles[i]:
-            return Periodic(sites[i], False, False, around, closed)
-        if own.is_identity and not joints[i]:
-            plain = sites[i], cut, explicit and cut
-            is_light = not may_stretch[i] or (namespace(cores) is np and np.isinf(cores[i]))
-            return Open(*plain) if is_light else Stretched(*plain, centres[i], cores[i])
-        anchor, walls = None, np.clip(own.bounds[0], -FAR, FAR)
-        if geometry.absorbing[i].any():
-            anchor, walls = _anchored(walls, geometry.absorbing[i], anchors[i], mapped[i])
-        return Walled(
-            *(sites[i], cut, explicit, own, closed, mapped[i], anchor),
-            walls=namespace(mapped, walls).where(mapped[i], FAR * OUTWARDS, walls),
-            ends=Ends(powers[i], noisy[i], absorbs[i]),
-            holds=behaviour.holds[i] & ~absorbs[i],
-            discontinuities=model_ends.discontinuities(operator, i) if joints[i] else np.empty(0),
-        )
-
-    return tuple(map(variable, range(operator.size)))
-
-
-def _anchored(
-    walls: np.ndarray, absorbing: np.ndarray, point: AnyArray, mapped: AnyArray
-) -> tuple[Pair | None, Pair]:
-    """Return a variable's anchor, and its walls in z. One at the anchor is infinitely far."""
-    xp = namespace(point, mapped)
-    used = xp.isfinite(point) & ~mapped
-    if xp is np and not used:
-        return None, walls
-    wall = xp.where(point == walls[0], walls[1], walls[np.argmax(absorbing)])
-    anchor = xp.where(used, xp.stack([point, wall - point]), 0)
-    far = (walls == point) | (abs(walls) == FAR)
-    return anchor, xp.where(far, FAR * OUTWARDS, _logarithmic(anchor, xp.where(far, wall, walls)))
-
-
-def _logarithmic(anchor: Pair | None, x: AnyArray) -> AnyArray:
+def logarithmic(anchor: Pair | None, x: AnyArray) -> AnyArray:
     """Return z, for a variable that is not `mapped`."""
     if anchor is None:
         return x

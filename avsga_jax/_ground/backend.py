@@ -4,9 +4,11 @@ A function that serves both begins with `xp = namespace(...)`, and takes its loo
 here. Known values then run on NumPy, which compiles nothing, and traced values run on JAX.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 from itertools import pairwise
+from operator import itemgetter
 from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -72,6 +74,8 @@ def run_sized(size: int, function: Callable[..., T], *arguments: Any) -> T:
     """Call a function on NumPy arrays, as a compiled program if arrays of this size repay that."""
     if not worth_compiling(size) or is_traced(arguments):
         return function(*arguments)
+    if any(map(scipy.sparse.issparse, jax.tree.leaves(arguments))):
+        return function(*arguments)
     return to_host(_compiled(function)(*arguments))
 
 
@@ -119,6 +123,30 @@ def add_diagonal(xp: Namespace, total: AnyArray, block: AnyArray, axes: list[int
     diagonal = np.einsum(total, labels, sorted(set(labels)))
     diagonal += block.squeeze(tuple(axes))
     return total
+
+
+def identity(xp: Namespace, count: int) -> AnyArray:
+    """Return the unit matrix, which on NumPy is sparse."""
+    return scipy.sparse.eye_array(count, format="csr") if xp is np else np.eye(count)
+
+
+def gathered(
+    xp: Namespace, count: int, rows: AnyArray, values: AnyArray, dense: bool = False
+) -> AnyArray:
+    """Return the array `(count, ...)` whose entry r is the sum of the values `(Q, ...)` at row r.
+
+    NumPy gives a sparse matrix, unless it is to be `dense`.
+    """
+    rows, values = xp.broadcast_arrays(rows, values)
+    size = math.prod(shape := rows.shape[1:])
+    columns = np.arange(size).reshape(shape)
+    if xp is jnp:
+        return jnp.zeros((count, size)).at[rows, columns].add(values).reshape(count, *shape)
+    if dense:
+        places = (rows * size + columns).ravel()
+        return np.bincount(places, values.ravel(), count * size).reshape(count, *shape)
+    places = rows.ravel(), np.broadcast_to(columns, rows.shape).ravel()
+    return scipy.sparse.csr_array((values.ravel(), places), (count, size))
 
 
 def totals(xp: Namespace, *arrays: AnyArray) -> Sequence[AnyArray]:
@@ -171,6 +199,13 @@ def when(xp: Namespace, condition: Any, change: Callable[[T], T], state: T) -> T
     return jax.lax.cond(condition, change, lambda same: same, state)
 
 
+def either(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    """Return the result of one of two functions. A known condition calls only that one."""
+    if is_traced(condition):
+        return jax.lax.cond(condition, yes, no)
+    return yes() if condition else no()
+
+
 def repeat(
     xp: Namespace,
     more: Callable[[T], Any],
@@ -197,6 +232,14 @@ def scan(
         state, row = body(state, x)
         rows.append(row)
     return state, None if rows[0] is None else jax.tree.map(lambda *each: np.stack(each), *rows)
+
+
+def each_of(xp: Namespace, function: Callable[[Any], T], count: int) -> tuple[T, ...]:
+    """Return the function's results for 0, 1, 2, ... JAX compiles it once."""
+    if xp is np or count == 1:
+        return tuple(map(function, range(count)))
+    stacked = jax.lax.map(function, np.arange(count))
+    return tuple(jax.tree.map(itemgetter(k), stacked) for k in range(count))
 
 
 def retry(xp: Namespace, function: Callable[[Any], tuple[T, Any, Any]], guess: Any, most: int) -> T:
@@ -276,6 +319,13 @@ def lu_solver(xp: Namespace, matrix: AnyArray) -> Callable[[AnyArray], AnyArray]
     if xp is jnp:
         factors = LU.of(matrix)
         return lambda b: factors.solve(lambda x: matrix @ x, b)
+    if scipy.sparse.issparse(matrix):
+        # Where it is nearly full, finding a better order takes longer than the factors do.
+        order = "NATURAL" if matrix.nnz > matrix.shape[0] ** 2 / 20 else "MMD_AT_PLUS_A"
+        try:
+            return scipy.sparse.linalg.splu(matrix.tocsc(), order, 0.1).solve
+        except RuntimeError:  # it is singular, and a dense one would give NaN too
+            return lambda b: np.nan * b
     factorise, substitute = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [matrix])
     triangles, rows, _ = factorise(matrix.T, overwrite_a=True)  # LAPACK keeps it by columns
     return lambda b: substitute(triangles, rows, b, trans=1)[0]

@@ -27,7 +27,9 @@ from .._ground.tracing import select, stop_gradient
 from .._math.quadrature import hermite_rule
 from .._math.triangular import cholesky, product
 from .._model.coordinates import Coordinates
+from .._model.counts import NO_END
 from .._model.operator import Operator
+from .._model.reach import count_ends
 from .._model.sde import SDE
 
 _THINNEST = 1e-8  # the share of its variance that an exact observation leaves to a component
@@ -113,6 +115,11 @@ def as_table(values: Any, what: str) -> Float[Array, "rows columns"]:
 def check_domain(operator: Operator, most_angles: int = 0) -> None:
     """Moving Gaussians, on which these likelihoods rest, follow no wall."""
     geometry = operator.geometry
+    if operator.has_rates or geometry.integers:
+        raise ValueError(
+            f"this likelihood cannot follow {operator.special}; av.loglik_snapshots and "
+            "av.loglik_passages can"
+        )
     if geometry.exits or geometry.floats:
         raise ValueError(
             f"this likelihood cannot follow {operator.special}; fit a model without it, if the "
@@ -141,6 +148,14 @@ def first_outside(
         return None
     for column, i in zip(np.asarray(xs).T, variables, strict=True):
         low, high = (-np.inf, np.inf) if i is None else operator.coordinates.bounds[i]
+        if i is not None and operator.integers[i]:
+            for row in np.flatnonzero(column % 1 > 0).tolist():
+                return row, (
+                    f"has {operator.names[i]} = {column[row]:g}, but that is an integer; round it, "
+                    "or give `observe` an error for it"
+                )
+            if not is_traced(ends := count_ends(operator)[i]):
+                low, high = np.where(abs(ends) < NO_END, ends, np.inf * ends) + np.array([-1, 1])
         if i is not None and (wrong := np.flatnonzero((column <= low) | (column >= high))).size:
             return int(wrong[0]), (
                 f"has {operator.names[i]} = {column[wrong[0]]:g}, which is not inside the domain "

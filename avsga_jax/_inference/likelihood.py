@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -48,6 +48,13 @@ class Resolution(eqx.Module):
     components: Any = eqx.field(static=True)  # a number of Gaussians, or a lattice's sites
     exact: bool = eqx.field(static=True)  # a linear model, or a lattice: no fitted mixture
     mode: diffrax.AbstractAdjoint | None = eqx.field(static=True)  # as the user gave it
+    fixed_tau: float = eqx.field(static=True, default=0.0)  # which shapes a lattice's mixture
+
+    @classmethod
+    def on_lattice(
+        cls, sites: tuple[int, ...], tau: float, adjoint: diffrax.AbstractAdjoint | None
+    ) -> Self:
+        return cls(Tolerances.of(tau), sites, True, adjoint, tau)
 
     @classmethod
     def of(
@@ -76,7 +83,7 @@ class Resolution(eqx.Module):
         tau, epsilon, *_ = self.tolerances
         initial = Initial.of(problem, 1e-12 if isinstance(problem.start, Point) else tau)
         mixture, _ = initial.resized(problem, self.components, epsilon, 1e-4 / self.components)
-        watch = monitors.of(problem.operator, jumps=True)
+        watch = monitors.of(problem.operator, discontinuities=True)
         stepper = self.stepper(problem.operator, initial, budget, watch)
         return stepper, stepper.start(problem.t0, mixture, initial.step), initial
 
@@ -87,6 +94,7 @@ class Terms(NamedTuple):
     logs: Float[Any, " n"]
     residuals: Float[Any, "n columns"]
     symptoms: Symptoms
+    unresolved: Bool[Any, " n"] | None = None  # it is too far out for its density to be known
 
     def verdict(
         self,
@@ -97,12 +105,15 @@ class Terms(NamedTuple):
         """What is plainly wrong, if anything, with the symptoms of all the rows pooled."""
         return first_of(
             (~(abs(self.logs) < np.inf).all(), Result.NO_LIKELIHOOD),
+            (self.unresolved is not None and self.unresolved.any(), Result.OUTLIER),
             otherwise=jax.tree.map(pool, self.symptoms).verdict(most_undetected, most_defect),
         )
 
 
 class Likelihood(eqx.Module):
     """Checked data, and the way to their density under a model."""
+
+    compiles: ClassVar[bool] = True  # even in a plain call
 
     @property
     @abstractmethod
@@ -201,6 +212,8 @@ def compiled(fn: Callable[..., T], likelihood: Likelihood, *arguments: Any) -> T
 
 
 def evaluate(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Terms:
+    if not (likelihood.compiles or under_trace(likelihood, model)):
+        return likelihood.terms(model, resolution)
     return compiled(_terms, likelihood, model, resolution)
 
 
@@ -236,6 +249,8 @@ def disagreement(coarse: Terms, fine: Terms) -> float:
     """
     gaps = np.asarray(coarse.logs) - np.asarray(fine.logs)
     error = max(abs(np.mean(gaps)), np.mean(np.abs(gaps)) / 5) + np.mean(fine.symptoms.undetected)
+    if fine.unresolved is not None:
+        error += np.mean(fine.unresolved * np.abs(fine.logs))
     return float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
 
 
@@ -281,7 +296,9 @@ def confirm(
             )
             if not cause.error:
                 undetected = float(np.mean(terms.symptoms.undetected))
-                if cause is Result.OUTLIER or undetected > max(tol, hidden / 2):
+                if (
+                    cause is Result.OUTLIER and (level > first + 1 or terms.unresolved is None)
+                ) or undetected > max(tol, hidden / 2):
                     return
                 coarse, hidden = level, undetected
 

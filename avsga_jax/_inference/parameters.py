@@ -68,7 +68,7 @@ class Parameters(eqx.Module):
         """The single numbers that enter the noise, or else not the drift, as an error does."""
         operator, numbers = Operator.of(self.model, size), _numbered(self.model)
         graph = operator.graph
-        drift, noise = (set(ancestors([output])) for output in graph.outputs)
+        drift, noise = (set(ancestors([output])) for output in graph.outputs[:2])
         noise -= drift if operator.geometry.floats else set()  # a wall's place enters both
 
         def is_one(name: str) -> bool:

@@ -1,7 +1,7 @@
 """The likelihood of independent samples from a population at several times."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -38,11 +38,12 @@ class Snapshots(OfStates):
         samples: Any,
         observe: Mapping[str, Any] | None,
         t0: Any,
-    ) -> Self:
+    ) -> "Snapshots":
         start = start_of(origin, model)
         operator = Operator.of(model, start_size(start))
         ts, t0 = check_times(ts, start_time(start, t0))
-        check_domain(operator)
+        if not (needs_lattice := operator.has_rates or operator.geometry.integers):
+            check_domain(operator)
         observation = Observation.of(observe, operator)
         if not hasattr(samples, "__len__") or len(samples) != len(ts):
             raise ValueError(f"there are {len(ts)} times, so samples must be {len(ts)} arrays")
@@ -55,7 +56,12 @@ class Snapshots(OfStates):
         if len(times) == 0:
             raise ValueError("there are too few points: every snapshot is empty")
         rows = namespace(tables).concatenate(tables)
-        return cls(ts, t0, rows, times, observation, origin, operator.size)
+        fields: Any = ts, t0, rows, times, observation, origin, operator.size
+        if needs_lattice:
+            from .lattice_snapshots import LatticeSnapshots  # which is a subclass of this
+
+            return LatticeSnapshots(*fields, counts=tuple(map(len, tables)))
+        return cls(*fields)
 
     @property
     def size(self) -> int:

@@ -30,7 +30,7 @@ from .._moving.initial import Initial, Layout, split_up
 from .._moving.monitors import Symptoms
 from .likelihood import Resolution
 
-EARLY = 1e-9  # in s: keeps rounding from carrying the last moment past a jump of a drive
+EARLY = 1e-9  # in s: keeps rounding from carrying the last moment past a step of a drive
 _SOFT = 0.02  # where 1 + βu falls to about this, the map turns, and so covers the whole line
 _TOP = 1 + (1 + _SOFT**2) ** 0.5
 _LEAST_BEND, _MOST_BEND = 1e-5, 0.15  # of β times one standard deviation
@@ -246,8 +246,8 @@ def _closure(
     controller: Any = diffrax.PIDController(tolerance, tolerance)
     if stops:
         listed = [*stops.tables, *([stops.first(t0, tuning.ROW_STOPS)] if stops.watch else [])]
-        jumps = jnp.sort(jnp.concatenate(listed)) - t0
-        controller = diffrax.ClipStepSizeController(controller, jump_ts=stop_gradient(jumps))
+        breaks = jnp.sort(jnp.concatenate(listed)) - t0
+        controller = diffrax.ClipStepSizeController(controller, jump_ts=stop_gradient(breaks))
     run = diffrax.diffeqsolve(
         diffrax.ODETerm(rate),
         diffrax.Tsit5(),

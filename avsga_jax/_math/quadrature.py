@@ -1,7 +1,7 @@
 """Rules for the mean of a function under the standard normal density.
 
 `normal_rule` knows nothing of the function, so it spends some thousands of nodes, and keeps them
-off any grid that is aligned with the axes: a jump such as `x > 0` then costs little accuracy.
+off any grid that is aligned with the axes: a step such as `x > 0` then costs little accuracy.
 
 `collocation_rules` are small, and have exactly the normal's mean and covariance. Even spacing beats
 Gauss–Hermite there: the integrands hold other components, so are smooth but far from polynomial.

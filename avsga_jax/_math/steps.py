@@ -1,7 +1,7 @@
 """The derivative of a function's steps, for use under an integral.
 
 JAX gives a step such as `x > a` the derivative 0. Its true one is a delta function where the two
-sides are equal, times the function's jump there. A rule with dense points can sum a narrow bump.
+sides are equal, times the function's rise there. A rule with dense points can sum a narrow bump.
 """
 
 import math
@@ -39,11 +39,11 @@ def with_deltas(
         for i in range(len(gaps)):
             sides = (jnp.where(np.arange(len(gaps)) == i, side, gaps) for side in (1, -1))
             above, below = (_forced(graph, y, operands[0], nodes, each) for each in sides)
-            jumps = (
+            rises = (
                 jnp.nan_to_num(1.0 * a - b, posinf=0, neginf=0)
                 for a, b in zip(above, below, strict=True)
             )
-            leaves = [x + changes[i] * jump for x, jump in zip(leaves, jumps, strict=True)]
+            leaves = [x + changes[i] * rise for x, rise in zip(leaves, rises, strict=True)]
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -79,7 +79,7 @@ def read_drift(drift: Any, known: tuple[str, ...]) -> Callable[..., Any]:
 
 
 def read_noise(
-    noise: Any, variables: tuple[str, ...] | None, known: tuple[str, ...]
+    noise: Any, variables: tuple[str, ...] | None, known: tuple[str, ...], integers: tuple[str, ...]
 ) -> Callable[..., Any]:
     """Return the noise as a function, or as one expression where the variables have no names."""
     if callable(noise):
@@ -92,7 +92,7 @@ def read_noise(
             )
         if variables is None:
             return Expression.parse(noise, (*known, "t"), "the noise")
-        noise = dict.fromkeys(variables, noise)
+        noise = {name: noise for name in variables if name not in integers}
     if variables is None:
         raise ValueError("noise given by variable needs the variables' order; pass names=[...]")
     names = (*variables, *known, "t")

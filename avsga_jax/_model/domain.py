@@ -23,11 +23,17 @@ _ABSORBING = {"low": (0,), "high": (1,), "both": (0, 1)}
 
 
 class Geometry(NamedTuple):
-    """A domain by the variables' positions. An end that is not a number is pinned at 0 or 1."""
+    """A domain by the variables' positions. An end that is not a number is pinned at 0 or 1.
+
+    An integer's ends need no change of coordinate, so they are kept apart from the others.
+    """
 
     positions: tuple[tuple[Position, Position], ...]
     exits: tuple[tuple[int, int], ...]  # the variable and the side, 0 or 1, of each absorbing end
     periodic: tuple[int, ...]
+    integers: tuple[int, ...]
+    count_ends: tuple[tuple[Position, Position], ...]  # as `positions`, of the integers
+    count_exits: tuple[tuple[int, int], ...]
 
     @classmethod
     @lru_cache(maxsize=256)
@@ -36,10 +42,17 @@ class Geometry(NamedTuple):
         ranges: Ranges,
         absorb: Iterable[tuple[str, str]],
         periodic: Iterable[str],
+        integers: Iterable[str],
         names: tuple[str, ...],
     ) -> Self:
         domain, sides = dict(ranges), dict(absorb)
-        for what, named in ("domain", domain), ("absorb", sides), ("periodic", periodic):
+        lists: dict[str, Iterable[str]] = {
+            "domain": domain,
+            "absorb": sides,
+            "periodic": periodic,
+            "integers": integers,
+        }
+        for what, named in lists.items():
             for name in (name for name in named if name not in names):
                 raise ValueError(f"{what} names unknown variable {name!r}{suggest(name, names)}")
         positions = tuple(domain.get(name, _LINE) for name in names)
@@ -58,7 +71,18 @@ class Geometry(NamedTuple):
                 )
             if name in sides:
                 raise ValueError(f"{name} is periodic and has no ends; take it out of `absorb`")
-        return cls(positions, tuple(exits), tuple(sorted(map(names.index, periodic))))
+            if name in integers:
+                raise ValueError(
+                    f"the integer {name} cannot be periodic; give it a jump from its last value to "
+                    "its first"
+                )
+        whole = tuple(sorted(map(names.index, integers)))
+
+        def part(counts: bool) -> tuple[Any, Any]:
+            ends = tuple(e if (i in whole) == counts else _LINE for i, e in enumerate(positions))
+            return ends, tuple(place for place in exits if (place[0] in whole) == counts)
+
+        return cls(*part(False), tuple(sorted(map(names.index, periodic))), whole, *part(True))
 
     @property
     def floats(self) -> bool:

@@ -82,6 +82,10 @@ def behaviour(operator: Operator, t: Float[AnyArray, ""], x: AnyArray) -> Behavi
         order, nu = _limits(xp, fields, t, x, bounds)
     for i, side in operator.geometry.exits:
         wall, other = bounds[i, side], bounds[i, 1 - side]
+        if operator.jumping[i] and not operator.shaken[i]:  # the drift alone says if it is crossed
+            drift = _along(fields, t, x, np.full(1, i), np.full(1, wall))[0][0] * (2 * side - 1)
+            here = np.outer(np.arange(operator.size) == i, np.arange(2) == side)
+            order, nu = xp.where(here, 1, order), xp.where(here & (drift > 0), -1e4, nu)
         if np.isfinite(other):
             anchors[i] = xp.where(abs(order[i, 1 - side] - 2) < 0.05, other, anchors[i])
         else:

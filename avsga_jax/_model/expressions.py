@@ -46,6 +46,8 @@ _BINARY: dict[str, Callable[..., Any]] = {
     "max": jnp.maximum,
     "pow": operator.pow,
 }
+DRAWS = {"normal": 2, "uniform": 2, "exponential": 1, "geometric": 1}  # with their arguments
+DRAW = "~"  # a name that no text can spell. Its value answers the draws, where those are allowed
 _OPERATORS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -91,6 +93,17 @@ class Expression:
     def uses(self, name: str) -> bool:
         return name in _disguise(self.text)[1]
 
+    @property
+    def constant(self) -> float | None:
+        """Its value, if it is plain arithmetic on numbers."""
+        part = _read(self.text, self.names)
+        return part if isinstance(part, float) else None
+
+    @property
+    def draws(self) -> tuple[str, ...]:
+        """The law of each draw in it."""
+        return tuple(w for w in _disguise(self.text)[1] if w in DRAWS and w not in self.names)
+
 
 def is_name(word: str) -> bool:
     """Whether an expression can spell it."""
@@ -132,6 +145,7 @@ def _read(text: str, names: tuple[str, ...]) -> _Part:
         raise ValueError("a constant in it overflows, divides by zero or is not real") from None
 
 
+@lru_cache(maxsize=4096)
 def _disguise(text: str) -> tuple[str, list[str]]:
     """Python source in which every word is `_0`, `_1`, ..., so that `lambda` is a name too."""
     pieces: list[str] = []
@@ -218,7 +232,8 @@ class _Reader:
             return math.pi
         if word in _UNARY or word in _BINARY:
             raise ValueError(f"unknown name {word!r}; put it in params, or call it: {word}(...)")
-        raise ValueError(f"unknown name {word!r}{suggest(word, [*self.names, 'pi'])}")
+        known = [name for name in (*self.names, "pi") if name != DRAW]
+        raise ValueError(f"unknown name {word!r}{suggest(word, known)}")
 
     def _chain(self, node: ast.expr, depth: int) -> _Part:
         """`a + b - c ...` as one loop, so that a long sum does not count as deep nesting."""
@@ -243,13 +258,17 @@ class _Reader:
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> _Part:
         if name in self.names or name == "pi" or name[0] in "0123456789.":
             raise ValueError(f"{name} is not a function here; write a product as {name}*(...)")
+        if name in DRAWS and DRAW not in self.names:
+            raise ValueError(f"{name}(...) is a random draw, which only a jump's size may hold")
         functions = _UNARY | _BINARY
-        if name not in functions:
-            raise ValueError(f"unknown function {name!r}{suggest(name, functions)}")
-        wanted = 1 if name in _UNARY else 2
+        if name not in (known := [*functions, *(DRAWS if DRAW in self.names else ())]):
+            raise ValueError(f"unknown function {name!r}{suggest(name, known)}")
+        wanted = DRAWS.get(name, 1 if name in _UNARY else 2)
         if len(arguments) != wanted:
             raise ValueError(f"{name} takes {wanted} argument(s), not {len(arguments)}")
         parts = [self.read(argument, depth) for argument in arguments]
         if name == "pow":
             return _power(*parts)
+        if name in DRAWS:
+            return lambda values: values[DRAW](name, *(_value(part, values) for part in parts))
         return lambda values: functions[name](*(_value(part, values) for part in parts))

@@ -1,4 +1,4 @@
-"""Pulses, jumps and narrow wells, found from the model's formula however small they are.
+"""Pulses, steps and narrow wells, found from the model's formula however small they are.
 
 A sample may miss them. But each is made by a function that changes only in a short stretch of its
 argument, as exp, tanh and sign do about zero and 1/u does where u is least. So the arguments are
@@ -86,8 +86,11 @@ def _size(u: Array) -> Array:
     return jnp.floor(jnp.log(abs(u)) / np.log(30))
 
 
-def _fields(operator: Operator, t: Array, y: Array) -> tuple[Array, Array]:
-    return operator.drift(t, y), operator.noise(t, y)
+def _fields(operator: Operator, t: Array, y: Array) -> tuple[Array, ...]:
+    rates = [operator.rates(t, y)] if operator.has_rates else []
+    timed = ((j, m) for j, moves in enumerate(operator.jumps) for m in moves if m.timed)
+    sizes = (part for j, move in timed for part in operator.size_rule(j, move, 0, t, y))
+    return operator.drift(t, y), operator.noise(t, y), *rates, *sizes
 
 
 class Watch(NamedTuple):

@@ -6,10 +6,12 @@
 
 Every engine reads the model through this, in Itô's form and in the working coordinates y. In those
 a periodic variable is not wrapped. Where an end depends on the params or the time, "the user's
-variables" are those of a `Frame`, in which it stands still.
+variables" are those of a `Frame`, in which it stands still. Once it has its `Counts`, the integers
+among them are the lattice's own z.
 """
 
 import dataclasses
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -24,7 +26,10 @@ from .._math.graph import Graph
 from .._math.vectorised import Vectorised
 from . import sde
 from .coordinates import Coordinates, Frame, outwards
+from .counts import Counts, Jumps, along_axes
 from .domain import SIDES, Geometry
+from .draws import Quadrature
+from .jumps import Move
 from .signals import Signal
 from .structure import is_affine, nonzero
 from .walls import check_walls
@@ -45,16 +50,19 @@ class Operator(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     coordinates: Coordinates = eqx.field(static=True)
     additive: bool = eqx.field(static=True)  # the diffusion is known not to depend on y
-    driven: bool = eqx.field(static=True)  # the drift, the noise or an end depends on t
+    driven: bool = eqx.field(static=True)  # some part of the model depends on t
+    moves: Jumps = eqx.field(static=True, default=(), kw_only=True)  # of each jump, in x
+    counts: Counts | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, model: sde.SDE, size: int) -> "Operator":
         if not isinstance(model, sde.SDE):
             raise TypeError(f"model must be an SDE, not {type(model).__name__}")
         model = sde.current(model, size)
-        names, geometry, additive, driven, _ = sde.examine(model, size)
+        names, geometry, additive, driven, _, moves = sde.examine(model, size)
         coordinates = geometry.coordinates
-        return cls(model, names, coordinates, additive and coordinates.is_identity, driven)
+        additive &= coordinates.is_identity
+        return cls(model, names, coordinates, additive, driven, moves=moves)
 
     @property
     def size(self) -> int:
@@ -68,18 +76,50 @@ class Operator(eqx.Module):
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry.of(self.model._domain, self.model._absorb, self.model._periodic, self.names)
+        own = self.model
+        return Geometry.of(own._domain, own._absorb, own._periodic, own._integers, self.names)
+
+    @property
+    def integers(self) -> Bool[np.ndarray, " N"]:
+        return np.isin(np.arange(self.size), self.geometry.integers)
+
+    @property
+    def jumps(self) -> Jumps:
+        """The moves of each kind of jump."""
+        return along_axes(self.moves, None if self.counts is None else self.counts.lift)
+
+    @property
+    def jumping(self) -> Bool[np.ndarray, " N"]:
+        """For each variable, whether any jump moves it."""
+        return np.isin(np.arange(self.size), [move.i for moves in self.jumps for move in moves])
+
+    @property
+    def conserved(self) -> Bool[np.ndarray, " N"]:
+        """For each variable, whether it is an integer that nothing changes."""
+        return self.integers & ~self.jumping
+
+    @property
+    def kills(self) -> bool:
+        return self.model._kill is not None
+
+    @property
+    def has_rates(self) -> bool:
+        return self.kills or bool(self.moves)
 
     @property
     def exit_names(self) -> tuple[str, ...]:
-        """Of the absorbing ends."""
-        return tuple(f"{self.names[i]}.{SIDES[side]}" for i, side in self.geometry.exits)
+        """Of the ways in which the process ends: at walls, at an integer's ends, or killed."""
+        exits = *self.geometry.exits, *self.geometry.count_exits
+        return *(f"{self.names[i]}.{SIDES[side]}" for i, side in exits), *["kill"] * self.kills
 
     @property
     def special(self) -> str:
-        """What its domain has besides fixed ends that reflect, in words, or else nothing."""
+        """What it has that moving Gaussians cannot follow, in words, or else nothing."""
         geometry = self.geometry
         kinds = {
+            "integer variables": geometry.integers,
+            "jumps": self.moves,
+            "killing": self.kills,
             "an absorbing end": geometry.exits,
             "an end that depends on the params or t": geometry.floats,
             "a periodic variable": geometry.periodic,
@@ -116,7 +156,7 @@ class Operator(eqx.Module):
         return self.noise_pattern.any(axis=1)
 
     def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
-        f = sde.pinned_drift(self.model, self.geometry, t, self.coordinates.to_user(y), self.driven)
+        f = sde.pinned_drift(self.model, self.geometry, *self._state(t, y), self.driven)
         if self.coordinates.is_identity:
             return f
         # Itô's formula, with s = dx/dy: f/s − (log s)′ Dᵢᵢ/s².
@@ -130,17 +170,51 @@ class Operator(eqx.Module):
         return sde.half_square(self._noise(t, y))
 
     def _noise(self, t: Array, y: Array) -> Array:
-        g = sde.pinned_noise(self.model, self.geometry, t, self.coordinates.to_user(y))
+        g = sde.pinned_noise(self.model, self.geometry, *self._state(t, y))
         if self.coordinates.is_identity:
             return g
         return (g.T * jnp.exp(-self.coordinates.log_slope(y))).T
+
+    def rates(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " J"]:
+        """Return the rate of each jump, and then that of any killing."""
+        return sde.pinned_rates(self.model, self.geometry, *self._state(t, y))
+
+    def size_rule(
+        self, j: int, move: Move, count: int, t: Float[Array, ""], y: Float[Array, " N"]
+    ) -> tuple[Float[Array, " Q"], Float[Array, " Q"]]:
+        """Return the sizes of a move of jump j, about `count` for a draw, and their weights."""
+        if self.integers[move.i] and move.fixed is not None:
+            return jnp.full(1, move.fixed), jnp.ones(1)
+        draw = Quadrature(count, len(move.draws))
+        sizes = sde.pinned_step(self.model, self.geometry, j, *self._state(t, y), draw, move.i)
+        return jnp.ravel(sizes), jnp.broadcast_to(draw.weights, sizes.shape).ravel()
+
+    def sizes(
+        self, j: int, move: Move, count: int, ts: Float[AnyArray, " S"], ys: Float[AnyArray, "N P"]
+    ) -> list[Float[AnyArray, "Q ..."]]:
+        """Return the `size_rule` at many times and points."""
+        if move.fixed is not None and not self.geometry.floats:
+            return [np.full((1, 1, 1), move.fixed), np.ones((1, 1, 1))]
+        return Vectorised(_size_rule(j, move, count * bool(move.draws)), self, self.size)(ts, ys)
+
+    def lifted(self, z: Float[AnyArray, "*P N"]) -> Float[AnyArray, "*P N"]:
+        """Return the state with the user's own integers in place of the lattice's."""
+        lift = None if self.counts is None else self.counts.lift
+        return z if lift is None else z @ np.array(lift).T
+
+    def _state(self, t: Array, y: Array) -> tuple[Array, Array]:
+        return t, self.lifted(self.coordinates.to_user(y))
+
+    def rate_fields(self) -> Vectorised:
+        """Return the `rates`, to evaluate at many times and points."""
+        return Vectorised(_rates, self, self.size)
 
     def fields(self) -> Vectorised:
         """Return the drift `(N,)` and the noise `(N, M)`, to evaluate at many times and points."""
         return Vectorised(_drift_and_noise, self, self.size)
 
     def breaks(self) -> Any:
-        """The sorted times `(J,)` at which an input jumps or has a kink. Some may be equal."""
+        """The sorted times `(J,)` at which an input has a step or a kink. Some may be equal."""
         signals = [each for each in self.model.inputs.values() if isinstance(each, Signal)]
         times = [np.empty(0), *(signal._breaks() for signal in signals)]
         xp = namespace(times)
@@ -184,21 +258,31 @@ class Operator(eqx.Module):
 
     def at_time(self, t: Float[Any, ""]) -> "Operator":
         """The operator of one time, for ever."""
-        return _AtTime(self.model, self.names, self.coordinates, self.additive, False, t)
+        own = self.model, self.names, self.coordinates, self.additive
+        return _AtTime(*own, False, t, moves=self.moves, counts=self.counts)
 
     def break_tables(self) -> tuple[Float[AnyArray, " _"], ...]:
         """Return the `breaks`, if there are any, as one table that ends in infinity."""
         breaks = self.breaks()
         return (namespace(breaks).append(breaks, np.inf),) if len(breaks) else ()
 
-    def describe(self, t: Float[Array, ""], y: Float[Array, " N"]) -> str:
+    def describe(self, t: Float[AnyArray, ""], y: Float[AnyArray, " N"]) -> str:
         """A place, in the user's own variables."""
-        x = outwards(self.frame(t), self.coordinates.to_user(y))
+        x = outwards(self.frame(t), self.lifted(self.coordinates.to_user(y)))
         return ", ".join(f"{name} = {value:.4g}" for name, value in zip(self.names, x, strict=True))
 
 
 def _drift_and_noise(operator: Operator, t: Array, y: Array) -> tuple[Array, Array]:
     return operator.drift(t, y), operator.noise(t, y)
+
+
+def _rates(operator: Operator, t: Array, y: Array) -> tuple[Array]:
+    return (operator.rates(t, y),)
+
+
+@cache  # so that it is traced once
+def _size_rule(j: int, move: Move, count: int) -> Any:
+    return lambda operator, t, y: operator.size_rule(j, move, count, t, y)
 
 
 @eqx.filter_jit  # so that a program traces it once
@@ -219,11 +303,8 @@ def _frame(operator: Operator, t: Array, _: Array) -> Frame:
 class _AtTime(Operator):
     at: Float[Array, ""]
 
-    def drift(self, t: Float[Array, ""], y: Float[Array, " N"]) -> Float[Array, " N"]:
-        return super().drift(self.at, y)
-
-    def _noise(self, t: Array, y: Array) -> Array:
-        return super()._noise(self.at, y)
+    def _state(self, t: Array, y: Array) -> tuple[Array, Array]:
+        return super()._state(self.at, y)
 
     def frame(self, t: Float[Any, "*T"]) -> Frame | None:
         return super().frame(self.at)

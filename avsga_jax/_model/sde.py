@@ -1,4 +1,4 @@
-"""The model: `dX = drift dt + noise dW`."""
+"""The model: `dX = drift dt + noise dW`, with any jumps and killing."""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -18,11 +18,23 @@ from .arguments import Formulas, read_drift, read_noise
 from .coordinates import Frame, outwards
 from .domain import Geometry, Ranges, floats, is_open, read_absorb, read_domain, read_periodic
 from .expressions import Expression
+from .jumps import (
+    Jump,
+    Move,
+    Rate,
+    Sizes,
+    check_integers,
+    moves_of,
+    read_integers,
+    read_jumps,
+    read_rate,
+)
 from .leaves import Hoisted, Packed, Values, brief
 from .signals import Signal
 from .structure import calculi_differ
 
-_Pure = Formulas | Expression | Signal | float  # the parts of a model that read nothing outside it
+_Text = Formulas | Expression | Rate | Sizes
+_Pure = _Text | Signal | float  # the parts of a model that read nothing outside it
 
 
 class SDE(eqx.Module):
@@ -42,17 +54,25 @@ class SDE(eqx.Module):
         absorb: `{variable: "low" | "high" | "both"}`. These ends absorb instead.
         periodic: the variables that wrap round their domain.
         names: the variables' names, for functions. By default `x0`, `x1`, ...
+        jumps: a list of `av.Jump`.
+        integers: the variables that take whole values. They change only by jumps, so their drift
+            is 0 and they have no noise.
+        kill: the rate at which the process is removed, written as a jump's rate is.
     """
 
     _drift: Packed
     _noise: Packed
+    _jumps: tuple[tuple[Packed, Packed], ...]  # the rate and the size of each
+    _kill: Packed | None
     _params: Values
     _inputs: Values
     _domain: Ranges = eqx.field(static=True)
     _absorb: tuple[tuple[str, str], ...] = eqx.field(static=True)
     _periodic: tuple[str, ...] = eqx.field(static=True)
+    _integers: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] | None = eqx.field(static=True)
     calculus: str | None = eqx.field(static=True)
+    _langevin: bool = eqx.field(static=True)  # it stands in for reactions, and needs many molecules
     _stamp: int | None = eqx.field(static=True)  # of what its functions compute; see `current`
 
     def __init__(
@@ -67,6 +87,9 @@ class SDE(eqx.Module):
         absorb: Mapping[str, str] | None = None,
         periodic: Iterable[str] = (),
         names: Iterable[str] | None = None,
+        jumps: Iterable[Jump] = (),
+        integers: Iterable[str] = (),
+        kill: Any = None,
     ) -> None:
         params = arguments.read_mapping(params, "params")
         inputs = arguments.read_mapping(inputs, "inputs")
@@ -75,14 +98,17 @@ class SDE(eqx.Module):
             {"a variable": self.names or (), "a parameter": params, "an input": inputs},
             in_text=not (callable(drift) and callable(noise)),
         )
-        known = (*params, *inputs)
+        known, variables = (*params, *inputs), self.names or ()
+        self._integers, self._jumps = read_integers(integers), read_jumps(jumps, variables, known)
+        self._kill = None if kill is None else read_rate(kill, variables, known, "kill")
         self._drift = Packed.of(read_drift(drift, known))
-        self._noise = Packed.of(read_noise(noise, self.names, known))
+        self._noise = Packed.of(read_noise(noise, self.names, known, self._integers))
         self._params = Values({k: arguments.read_param(k, v) for k, v in params.items()})
         self._inputs = Values({k: arguments.read_input(k, v) for k, v in inputs.items()})
-        self._domain = read_domain(domain, known, self.names or ())
+        self._domain = read_domain(domain, known, variables)
         self._absorb, self._periodic = read_absorb(absorb), read_periodic(periodic)
         self.calculus, self._stamp = arguments.read_calculus(calculus), None
+        self._langevin = False
 
     def __check_init__(self) -> None:
         if self.names is not None:
@@ -130,7 +156,7 @@ def source(model: SDE) -> dict[str, Any]:
     """Return the keywords that build the model again: its text, or else its functions."""
 
     def text(part: Any) -> Any:
-        return part.text if isinstance(part, Formulas | Expression) else part
+        return part.text if isinstance(part, _Text) else part
 
     return {
         "drift": text(model._drift.unpack()),
@@ -142,6 +168,9 @@ def source(model: SDE) -> dict[str, Any]:
         "absorb": dict(model._absorb),
         "periodic": list(model._periodic),
         "names": None if isinstance(model._drift.unpack(), Formulas) else model.names,
+        "jumps": [Jump(text(rate.unpack()), text(size.unpack())) for rate, size in model._jumps],
+        "integers": list(model._integers),
+        "kill": model._kill and text(model._kill.unpack()),
     }
 
 
@@ -160,7 +189,9 @@ def current(model: SDE, size: int) -> SDE:
     """
     geometry = examine(model, size).geometry
     ends = [end for _, pair in model._domain for end in pair]
-    parts = model._drift.unpack(), model._noise.unpack(), *model.inputs.values(), *ends
+    functions = model._drift, model._noise, model._jumps, model._kill
+    packed = jax.tree.leaves(functions, is_leaf=_is_packed)
+    parts = *(each.unpack() for each in packed), *model.inputs.values(), *ends
     if all(isinstance(part, _Pure) for part in parts):
         return model
     traced = jax.make_jaxpr(partial(_fields, geometry))(np.zeros(size), np.zeros(()), model)
@@ -171,9 +202,14 @@ def current(model: SDE, size: int) -> SDE:
         return model
     t, x = jnp.zeros(()), jnp.zeros(size)
     p = _values(model, t, float)
-    drift, noise = _hoisted(model._drift, t, x, p), _hoisted(model._noise, t, x, p)
+    hoisted = jax.tree.map(lambda part: _hoisted(part, t, x, p), functions, is_leaf=_is_packed)
+    drift, noise, jumps, kill = hoisted
     inputs = Values({name: _hoisted(signal, t) for name, signal in model._inputs.items()})
-    return _replace(model, _drift=drift, _noise=noise, _inputs=inputs)
+    return _replace(model, _drift=drift, _noise=noise, _jumps=jumps, _kill=kill, _inputs=inputs)
+
+
+def _is_packed(part: Any) -> bool:
+    return isinstance(part, Packed)
 
 
 def _hoisted(part: Packed, *arguments: Any) -> Packed:
@@ -222,7 +258,9 @@ def _call(part: Packed, model: SDE, t: Array, x: Array) -> Array:
     function, p = part.unpack(x.dtype), _values(model, t, x.dtype)
     result = function({**p, "t": t}) if isinstance(function, Expression) else function(t, x, p)
     if result is None or isinstance(result, Mapping) or jnp.iscomplexobj(jnp.asarray(result)):
-        raise TypeError(f"drift and noise must return arrays of real numbers, not {result!r:.60}")
+        raise TypeError(
+            f"the model's functions must return arrays of real numbers, not {result!r:.60}"
+        )
     return jnp.asarray(result, x.dtype)
 
 
@@ -234,22 +272,28 @@ def noise(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Array:
             f"the noise has shape {g.shape}, but for {len(x)} variable(s) it must be a scalar, "
             f"({len(x)},) or ({len(x)}, M)"
         )
-    return g if g.ndim else jnp.broadcast_to(g, x.shape)
+    if g.ndim or not model._integers:
+        return g if g.ndim else jnp.broadcast_to(g, x.shape)
+    return g * ~np.isin(_names(model, len(x)), model._integers)
 
 
-def _diagonal(entries: Float[Array, " N"]) -> Float[Array, "N N"]:
+def _names(model: SDE, size: int) -> tuple[str, ...]:
+    return model.names or tuple(f"x{i}" for i in range(size))
+
+
+def diagonal(entries: Float[Array, " N"]) -> Float[Array, "N N"]:
     """Do as `jnp.diag` does, in fewer operations."""
     column = entries[:, None]
     return column if len(entries) == 1 else jnp.where(np.eye(len(entries), dtype=bool), column, 0)
 
 
 def as_matrix(g: Array) -> Float[Array, "N M"]:
-    return g if g.ndim == 2 else _diagonal(g)
+    return g if g.ndim == 2 else diagonal(g)
 
 
 def half_square(g: Array) -> Float[Array, "N N"]:
     """`g gᵀ / 2`, from either form of g."""
-    return g @ g.T / 2 if g.ndim == 2 else _diagonal(g * g / 2)
+    return g @ g.T / 2 if g.ndim == 2 else diagonal(g * g / 2)
 
 
 def diffusion(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[Array, "N N"]:
@@ -270,17 +314,20 @@ def ito_drift(model: SDE, t: Float[Array, ""], x: Float[Array, " N"]) -> Float[A
     return f + sum(slope(g[:, j])[:, j] for j in range(g.shape[1])) / 2
 
 
+def position(model: SDE, end: Any, t: Float[Array, ""], dtype: Any = float) -> Float[Array, ""]:
+    """Return where an end of the domain lies."""
+    p = _values(model, t, dtype)
+    if isinstance(end, Expression):
+        end = end({**p, "t": t})
+    place = jnp.asarray(end(t, p) if callable(end) else end, dtype)
+    if place.ndim:
+        raise ValueError(f"an end of the domain must be one number, not {place.shape}")
+    return place
+
+
 def frame(model: SDE, geometry: Geometry, t: Float[Array, ""], dtype: Any = float) -> Frame:
     """Its scale is not positive where two walls have crossed."""
-    p = _values(model, t, dtype)
-
-    def place(end: Any) -> Array:
-        if isinstance(end, Expression):
-            end = end({**p, "t": t})
-        position = jnp.asarray(end(t, p) if callable(end) else end, dtype)
-        if position.ndim:
-            raise ValueError(f"an end of the domain must be one number, not {position.shape}")
-        return position
+    place = partial(position, model, t=t, dtype=dtype)
 
     def one(ends: tuple[Any, Any]) -> tuple[Array, Array]:
         finite = [place(end) for end in ends if not is_open(end)] if floats(ends) else [place(0)]
@@ -306,8 +353,40 @@ def pinned_noise(model: SDE, geometry: Geometry, t: Array, u: Array) -> Array:
     return (noise(model, t, outwards(now, u)).T / now.scale).T
 
 
-def _fields(geometry: Geometry, x: Array, t: Array, model: SDE) -> tuple[Array, Array]:
-    return pinned_drift(model, geometry, t, x), as_matrix(pinned_noise(model, geometry, t, x))
+def pinned_rates(model: SDE, geometry: Geometry, t: Array, u: Array) -> Float[Array, " J"]:
+    """Return the rate of each jump, and then that of any killing."""
+    x = outwards(frame(model, geometry, t, u.dtype), u) if geometry.floats else u
+    parts = [rate for rate, _ in model._jumps] + ([] if model._kill is None else [model._kill])
+    rates = [_call(part, model, t, x) for part in parts]
+    for rate in (rate for rate in rates if rate.size != 1):
+        raise ValueError(f"a rate must be one number, and cannot have shape {rate.shape}")
+    return jnp.stack([rate.reshape(()) for rate in rates])
+
+
+def pinned_step(
+    model: SDE, geometry: Geometry, j: int, t: Array, u: Array, draw: Any = None, i: Any = None
+) -> Array:
+    """Return what jump j adds to u, or only to variable i. `draw` answers the draws in its text."""
+    now = frame(model, geometry, t, u.dtype) if geometry.floats else None
+    size, x = model._jumps[j][1].unpack(), outwards(now, u)
+    if isinstance(size, Sizes):
+        p = _values(model, t, x.dtype)
+        step = jnp.asarray(size(t, x, p, draw) if i is None else size.of(i, t, x, p, draw), x.dtype)
+    else:
+        step = _call(model._jumps[j][1], model, t, x)
+        if step.size != x.size:
+            raise ValueError(f"the size of jump {j} has shape {step.shape}, but must be {x.shape}")
+        step = step.reshape(x.shape) if i is None else step.ravel()[i]
+    return step if now is None else step / (now.scale if i is None else now.scale[i])
+
+
+def _fields(geometry: Geometry, x: Array, t: Array, model: SDE) -> tuple[Array, ...]:
+    """Return the drift and the noise, and then any rates and the size of each jump."""
+    own = pinned_drift(model, geometry, t, x), as_matrix(pinned_noise(model, geometry, t, x))
+    if not model._jumps and model._kill is None:
+        return own
+    steps = (pinned_step(model, geometry, j, t, x) for j in range(len(model._jumps)))
+    return *own, pinned_rates(model, geometry, t, x), *steps
 
 
 class Traits(NamedTuple):
@@ -316,8 +395,9 @@ class Traits(NamedTuple):
     names: tuple[str, ...]
     geometry: Geometry
     additive: bool  # the noise does not depend on x
-    driven: bool  # the drift, the noise or an end depends on t
-    graph: Graph  # of the drift and the noise, in x, t and the model's leaves
+    driven: bool  # some part of it depends on t
+    graph: Graph  # of `_fields`, in x, t and the model's leaves
+    jumps: tuple[tuple[Move, ...], ...]
 
 
 def count_variables(model: SDE) -> int:
@@ -342,19 +422,19 @@ def examine(model: SDE, size: int) -> Traits:
 @lru_cache(maxsize=256)
 def _examine(structure: Any, shapes: tuple[Any, ...], size: int, dtype: Any) -> Traits:
     model = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*shape) for shape in shapes])
-    names = model.names or tuple(f"x{i}" for i in range(size))
+    names = _names(model, size)
     if len(names) != size:
         raise ValueError(
             f"the model has {len(names)} variable(s), {', '.join(names)}, but the state has {size}"
         )
-    geometry = Geometry.of(model._domain, model._absorb, model._periodic, names)
+    geometry = Geometry.of(model._domain, model._absorb, model._periodic, model._integers, names)
     t, x = (jax.ShapeDtypeStruct(shape, dtype) for shape in [(), (size,)])
 
     try:
         graph = Graph(partial(_fields, geometry), x, t, model)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(
-            "the drift, the noise, the ends and the inputs must be traceable by JAX: use "
+            "the model's functions, its ends and its inputs must be traceable by JAX: use "
             "jax.numpy in place of numpy or math, and jnp.where in place of `if`"
         ) from error
     g, driven = graph.outputs[1], graph.arguments[0] in ancestors(graph.outputs)
@@ -367,4 +447,20 @@ def _examine(structure: Any, shapes: tuple[Any, ...], size: int, dtype: Any) -> 
             "this noise depends on a variable that it shakes, so Itô's and Stratonovich's "
             'readings differ; pass calculus="ito" or calculus="stratonovich"'
         )
-    return Traits(names, geometry, additive, driven, graph)
+    sizes = zip(model._jumps, graph.outputs[3:], strict=True)
+    jumps = tuple(moves_of(size.unpack(), node, graph) for (_, size), node in sizes)
+    if geometry.integers:
+        check_integers(geometry.integers, names, jumps, graph)
+        _check_count_ends(model, geometry, names, t)
+    return Traits(names, geometry, additive, driven, graph, jumps)
+
+
+def _check_count_ends(model: SDE, geometry: Geometry, names: tuple[str, ...], t: Any) -> None:
+    for name, ends in zip(names, geometry.count_ends, strict=True):
+        for end in (end for end in ends if not isinstance(end, float)):
+            graph = Graph(partial(lambda end, t, model: position(model, end, t), end), t, model)
+            if graph.outputs[0].on_state:
+                raise ValueError(
+                    f"an end of the integer {name} depends on t; keep it still, and put the time "
+                    "into the rates"
+                )

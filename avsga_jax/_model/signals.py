@@ -1,4 +1,4 @@
-"""Signals that know where they jump and where they are defined.
+"""Signals that know where they are discontinuous, and where they are defined.
 
 The paper's chaotic drive is the first coordinate of Rössler's system, tabulated once:
 
@@ -55,7 +55,7 @@ class Signal(eqx.Module):
         raise NotImplementedError
 
     def _breaks(self) -> Any:
-        """The times of jumps and kinks."""
+        """The times of discontinuities and kinks."""
         return np.empty(0)
 
     def _check_span(self, t0: float, t1: float) -> None:
@@ -157,7 +157,7 @@ def sine(amplitude: ArrayLike, omega: ArrayLike, phase: ArrayLike = 0.0) -> Sign
 
 
 def steps(times: Any, values: Any) -> Signal:
-    """`values[i]` from `times[i]` on, and 0 before the first. Solvers land on every jump."""
+    """`values[i]` from `times[i]` on, and 0 before the first. Solvers land on every step."""
     return Steps(*_table(times, values))
 
 

@@ -21,7 +21,7 @@ _SAME = 1e-3  # of a field's size, which lets 6.2832 stand for 2π
 _COMPLAINTS = (
     "an end of the domain of {name} is not finite at t = {t:.4g}; check its expression",
     "the walls of {name} have met or crossed by t = {t:.4g}; keep them apart, or stop sooner",
-    "a wall of {name} jumps near t = {t:.4g}; make it continuous, by a steep ramp if need be",
+    "a wall of {name} is discontinuous near t = {t:.4g}; use a steep ramp in its place",
     "the model is not periodic in {name}: its drift or its noise changes over one period. Give "
     "`domain` a whole period, and write the model by functions such as sin({name})",
 )

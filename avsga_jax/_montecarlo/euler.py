@@ -1,6 +1,6 @@
 """Euler–Maruyama steps in the user's variables: a loop over time of one step for all paths.
 
-Steps fall evenly between the asked times and the inputs' jumps, at most dt apart.
+Steps fall evenly between the asked times and the inputs' discontinuities, at most dt apart.
 """
 
 from functools import partial
@@ -15,9 +15,10 @@ from .._ground.checks import is_traced
 from .._ground.loops import counted_loop
 from .._model import sde
 from .._model.operator import Operator
+from .jumps import Clocks, Fate, jumped
 from .noise import Noise, States
 from .normals import normal_pair, threefry, uniform_pair
-from .walls import Walls, absorb, absorbed, reflect, shown
+from .walls import Walls, absorb, absorbed, exit_numbers, reflect, shown
 
 MAX_STEPS = 2**31 - 2
 _GOLDEN = 0x9E3779B9  # of 2³², whose multiples spread most evenly
@@ -70,6 +71,12 @@ class Walkers(NamedTuple):
     x: States
     lost_digits: States | None  # of Kahan's summation, in float32
     last_seen: Float[Array, " paths"] | None  # a time in the last stride that it began inside
+    clocks: Clocks | None  # if it jumps, or can be killed
+
+
+def have_ended(operator: Operator, walkers: Walkers) -> Bool[Array, " paths"]:
+    jumped_out = False if walkers.clocks is None else walkers.clocks.fate != Fate.INSIDE
+    return absorbed(operator, walkers.x) | jumped_out
 
 
 class Run(NamedTuple):
@@ -129,7 +136,7 @@ def _stride(halved: bool, shared: tuple[Course, Array], count: Array, walkers: W
         # Each path has its own moment in a stride, so that the times fall on no grid.
         moment = ((labels * np.uint32(_GOLDEN)) >> 9).astype(jnp.int32) + 0.5
         now = t[0] + width * taken.sum() * moment * 2.0**-23
-        gone = absorbed(operator, walkers.x)
+        gone = have_ended(operator, walkers)
         walkers = walkers._replace(last_seen=jnp.where(gone, walkers.last_seen, now))
     if halved:  # into pairs of half steps, whose increments add up to the whole one's
         (bridges, more), width = draw(1), width / 2
@@ -139,6 +146,8 @@ def _stride(halved: bool, shared: tuple[Course, Array], count: Array, walkers: W
     steps = _Step(t, taken * width, taken * jnp.sqrt(width), backwards, normals, chances)
     # Fused steps are faster in one variable. In more, XLA would repeat the work that they share.
     step, fused = partial(_step, operator, walls), operator.size == 1 and not halved
+    if operator.has_rates:
+        step, fused = partial(_step_with_jumps, *shared), False
     return jax.lax.scan(step, walkers, steps, unroll=fused)[0]
 
 
@@ -162,7 +171,7 @@ def _clock(
     leg = jnp.searchsorted(schedule.strides, count, "right", method="scan_unrolled") - 1
     start, width, steps = schedule.starts[leg], schedule.widths[leg], schedule.steps[leg]
     step = 2 * (count - schedule.strides[leg]) + np.arange(2, dtype=np.int32)
-    # Time is multiplied out, never summed, and may not round up to the next jump.
+    # Time is multiplied out, never summed, and may not round up to the next discontinuity.
     t = start + jnp.minimum(step, steps - 1) * width
     return jnp.minimum(t, schedule.lasts[leg]), width, step < steps
 
@@ -182,3 +191,26 @@ def _step(operator: Operator, walls: Walls, walkers: Walkers, step: _Step) -> tu
         path = walkers.x, moved, inside
         inside = absorb(operator, walls, path, h * noise.variances, step.chance, step.backwards)
     return walkers._replace(x=inside, lost_digits=lost), None
+
+
+def _step_with_jumps(
+    course: Course, labels: Array, walkers: Walkers, step: _Step
+) -> tuple[Walkers, None]:
+    operator, walls, schedule, key = course
+    clocks = walkers.clocks
+    assert clocks is not None
+    if not operator.integers.all():
+        moved = _step(operator, walls, walkers, step)[0]
+        walkers = moved._replace(x=jnp.where(clocks.fate == Fate.INSIDE, moved.x, walkers.x))
+    # A path that the noise has taken to a wall jumps no more.
+    fate = jnp.where(clocks.fate == Fate.INSIDE, exit_numbers(operator, walkers.x), clocks.fate)
+    x, span = shown(operator, walls, walkers.x), schedule.lasts[-1] - schedule.starts[0]
+    after, clocks, when = jumped(
+        operator, (key, labels), (step.t, step.h, span), x, clocks._replace(fate=fate)
+    )
+    seen = (
+        None
+        if walkers.last_seen is None
+        else jnp.where(clocks.fate == fate, walkers.last_seen, when)
+    )
+    return Walkers(jnp.where(after == x, walkers.x, after), walkers.lost_digits, seen, clocks), None

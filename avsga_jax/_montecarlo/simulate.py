@@ -29,15 +29,18 @@ from .._model import sde
 from .._model.ends import behaviour
 from .._model.features import Watch
 from .._model.operator import Operator
+from .._model.reach import count_ends
 from . import bias
-from .euler import Course, Run, Walkers, advance, plan
+from .euler import Course, Run, Walkers, advance, have_ended, plan
+from .jumps import Clocks, check_fates
 from .summary import Simulation, summarise
-from .walls import Walls, absorbed, reflect, shown
+from .walls import Walls, reflect, shown
 
 MAX_PATHS = 2**31 - 1
 
 _FEWEST_PATHS = 4096  # with fewer a stride takes no less time
 _MOST_FEATURES = 256  # of a formula, on which steps land
+_EXACT_STEPS = 16  # where steps only give the host a look at the progress
 # Strides × paths × variables between visits to the host, on a CPU and on an accelerator.
 _WORK_PER_CALL = 2**25, 2**32
 
@@ -56,13 +59,16 @@ def simulate(
 ) -> Simulation:
     """Sample paths by the Euler–Maruyama method, whose bias is of the order of `dt`.
 
+    Jumps and killing happen within each step. Counts with no drive follow Gillespie's exact method,
+    and need no `dt`.
+
     Args:
         model: the equation. Paths reflect at the ends of its domain, or are absorbed or wrapped.
         start: a point or a density.
         ts: increasing times at which the paths are kept, none before `t0`.
         key: such as `jax.random.key(0)`. It gives the same paths on any number of devices.
         paths: how many.
-        dt: the longest step. Steps shorten to land on `ts` and on the inputs' jumps.
+        dt: the longest step. Steps shorten to land on `ts` and on the inputs' discontinuities.
         t0: when the start holds; by default its own time, or else 0.
         dtype: float32 or float64; by default the wider one that JAX allows.
         progress: whether to show a bar; by default only for a long run in a terminal or notebook.
@@ -77,6 +83,8 @@ def simulate(
     sound = operator.check_span(t0, ts[-1])
     start = check_start(start, operator, t0, ts[-1] - t0)
     dt, dtype = _check_step(dt, t0, ts, operator), _check_dtype(dtype)
+    if is_exact := operator.integers.all() and not operator.driven:
+        dt = (ts[-1] - t0) / _EXACT_STEPS + (ts[-1] == t0)
     dt = dt if sound is True else nan_unless(dt, sound)
     walls = Walls.of(operator, behaviour(operator, t0, start.mean if operator.ends else None))
     paths = _check_paths(paths, len(ts), operator.size, dtype)
@@ -87,14 +95,17 @@ def simulate(
 
     @jax.default_matmul_precision("highest")  # a GPU would round products of float32
     def follow(x: Float[Array, "P N"], halved: bool) -> Simulation:
-        run = _begin(operator, walls, x, len(ts), dtype)
+        run = _begin(operator, walls, x, len(ts), dtype, words)
         run = _walk(Course(operator, walls, schedule, words), run, halved, not halved and progress)
         seen = jax.tree.map(lambda each: gather(each, len(x)), run.walkers.last_seen)
         history = gather(run.history, len(x), axis=1)
-        return summarise(operator, schedule, ts, history, seen, not halved)
+        fates = run.walkers.clocks and gather(run.walkers.clocks.fate, len(x))
+        if fates is not None and not is_traced(fates):
+            check_fates(np.asarray(fates))
+        return summarise(operator, schedule, ts, history, seen, not halved, fates)
 
     result = follow(x, False)
-    if is_traced(result):
+    if is_traced(result) or is_exact:
         return result
     if result.ok:
         halved = follow(np.asarray(x)[: bias.count_checked(paths)], True)
@@ -107,7 +118,7 @@ def simulate(
 
 
 def _breaks(operator: Operator, start: Start, t0: Any, t1: Any) -> Float[Any, " J"]:
-    """Where the inputs jump, and the first features of the formula."""
+    """Where the inputs are discontinuous, and the first features of the formula."""
     features = _features(operator, start.mean, t0, t1) if operator.driven else None
     if features is None:
         return operator.breaks()
@@ -165,15 +176,27 @@ def _check_key(key: Any) -> PRNGKeyArray:
 
 @partial(jax.jit, static_argnums=(3, 4))
 def _begin(
-    operator: Operator, walls: Walls, x: Float[Array, "paths N"], times: int, dtype: np.dtype
+    operator: Operator,
+    walls: Walls,
+    x: Float[Array, "paths N"],
+    times: int,
+    dtype: np.dtype,
+    key: Array,
 ) -> Run:
     x = jnp.pad(x.astype(dtype), [(0, padded(len(x)) - len(x)), (0, 0)], mode="edge")
+    if operator.geometry.integers:
+        x = jnp.where(operator.integers, jnp.clip(jnp.round(x), *count_ends(operator).T), x).astype(
+            dtype
+        )
     # A Gaussian start may have a negligible tail outside the domain.
     rows = shown(operator, walls, reflect(operator, walls, x.T))
     digits = jnp.zeros_like(rows) if dtype == np.float32 else None
     history = jnp.broadcast_to(rows.T, (times, *x.shape))
-    walkers = Walkers(rows, digits, jnp.zeros(len(x)) if operator.geometry.exits else None)
-    return Run(jnp.arange(len(x), dtype=jnp.uint32), walkers, history)
+    labels, seen = jnp.arange(len(x), dtype=jnp.uint32), jnp.zeros(len(x))
+    clocks = Clocks.started(key, labels) if operator.has_rates else None
+    return Run(
+        labels, Walkers(rows, digits, seen if operator.exit_names else None, clocks), history
+    )
 
 
 @partial(jax.jit, donate_argnums=2, static_argnums=3)
@@ -181,24 +204,25 @@ def _advance(course: Course, span: Int[Array, " 2"] | None, run: Run, halved: bo
     def part(shared: tuple[Course, Any], run: Run) -> Run:
         return advance(*shared, run, halved)
 
-    return on_shards(part, axes=Run._make([0, Walkers._make([1, 1, 0]), 1]))((course, span), run)
+    return on_shards(part, axes=Run._make([0, Walkers._make([1, 1, 0, 0]), 1]))((course, span), run)
 
 
 def _walk(course: Course, run: Run, halved: bool, progress: bool | None) -> Run:
     if is_traced(course, run):
-        if course.operator.geometry.exits:
+        if course.operator.exit_names or course.operator.has_rates:
             course, run = _without_derivative((course, run))
         return _advance(course, None, run, halved)
     operator, walls, schedule, _ = course
     total, work = int(schedule.strides[-1]), _WORK_PER_CALL[is_accelerated()] * len(devices())
     batch = max(work // (max(len(run.labels), _FEWEST_PATHS) * operator.size), 1)
+    batch = 1 if operator.integers.all() and total <= 4 * _EXACT_STEPS else batch
     with progress_bar(progress, 2 * total, "simulate") as bar:
         for first in range(0, total, batch):
             last = min(first + batch, total)
             run = _advance(course, np.array([first, last], np.int32), run, halved)
             jax.block_until_ready(run)
             bar.update(2 * (last - first))
-            if operator.geometry.exits and _all_absorbed(operator, run):
+            if (operator.exit_names or operator.has_rates) and _all_absorbed(operator, run):
                 return _ended(operator, walls, run, np.searchsorted(schedule.marks[1:], last))
     return run
 
@@ -211,15 +235,15 @@ def _without_derivative(arguments: Any) -> Any:
 @_without_derivative.defjvp
 def _refuse(primals: Any, tangents: Any) -> NoReturn:
     raise TypeError(
-        "simulate has no derivative for a model with an absorbing end, since that of the paths "
-        "would miss the change in which of them are absorbed; differentiate av.solve or "
-        "av.first_passage, or take a finite difference with one key"
+        "simulate has no derivative for a model with an absorbing end, jumps or killing, since "
+        "that of the paths would miss the change in which of them end or jump; differentiate "
+        "av.solve or av.first_passage, or take a finite difference with one key"
     )
 
 
 @jax.jit
 def _all_absorbed(operator: Operator, run: Run) -> Bool[Array, ""]:
-    return absorbed(operator, run.walkers.x).all()
+    return have_ended(operator, run.walkers).all()
 
 
 @partial(jax.jit, donate_argnums=2)

@@ -17,7 +17,7 @@ from .._model.coordinates import Circles, Coordinates, Frame, outwards
 from .._model.operator import Operator
 from .euler import Schedule
 from .marginal import marginal
-from .walls import on_exits
+from .walls import exit_numbers
 
 # Euler's step amplifies what the drift damps once h·|∂f/∂x| passes 2. A few paths may do so
 # harmlessly, next to a singular boundary; a path that is far past it is on its way to overflow.
@@ -55,6 +55,7 @@ class Simulation(eqx.Module):
     _coordinates: Coordinates | None = eqx.field(static=True, default=None, kw_only=True)
     _circles: Circles | None = eqx.field(static=True, default=None, kw_only=True)
     _frame: Frame | None = eqx.field(default=None, kw_only=True)
+    _integers: tuple[int, ...] = eqx.field(static=True, default=(), kw_only=True)
 
     def marginal(self, *names: str | int) -> Solution:
         """Return smooth densities of one or two variables at each time, fitted to the paths.
@@ -104,11 +105,12 @@ def summarise(
     history: Float[Array, "T P N"],
     seen: Float[Array, " P"] | None,
     judged: bool,
+    fates: Int[Array, " P"] | None,
 ) -> Simulation:
     widths, exit = jnp.zeros_like(ts).at[schedule.slots].max(schedule.widths), None
     if seen is not None:
-        met = jnp.stack(on_exits(operator, history[-1].T))
-        ends = jnp.where(met.any(axis=0), met.argmax(axis=0), -1).astype(jnp.int32)
+        ends = exit_numbers(operator, history[-1].T)
+        ends = ends if fates is None else jnp.maximum(ends, fates)
         exit = ends, jnp.where(ends >= 0, seen, jnp.inf)
 
     def review(gone: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
@@ -134,6 +136,7 @@ def summarise(
     more: dict[str, Any] = dict(zip(("_passage_ends", "_passage_times"), exit or (), strict=False))
     more |= {"_coordinates": operator.coordinates, "_circles": operator.geometry.circles or None}
     more |= {"_frame": operator.frame(ts), "ends": operator.exit_names}
+    more |= {"_integers": operator.geometry.integers}
     return Simulation(ts, samples, *statistics, lost, ok, operator.names, **more)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._ground.backend import AnyArray
 from .._model.ends import Behaviour
@@ -46,7 +46,15 @@ def on_exits(operator: Operator, x: States) -> list[Bool[Array, " paths"]]:
 
 
 def absorbed(operator: Operator, x: States) -> Bool[Array, " paths"]:
-    return reduce(jnp.logical_or, on_exits(operator, x))
+    return reduce(jnp.logical_or, on_exits(operator, x), jnp.zeros(x.shape[1], bool))
+
+
+def exit_numbers(operator: Operator, x: States) -> Int[Array, " paths"]:
+    """Return the wall that has absorbed each path, or −1."""
+    numbers = jnp.full(x.shape[1], -1, jnp.int32)
+    for e, met in reversed(list(enumerate(on_exits(operator, x)))):
+        numbers = jnp.where(met, e, numbers)
+    return numbers
 
 
 def absorb(

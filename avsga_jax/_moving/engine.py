@@ -92,7 +92,7 @@ class Moving(Engine):
             tolerances,
             adjoint,
             self.assembler,
-            monitors.of(operator, jumps=not self.assembler.exact),
+            monitors.of(operator, discontinuities=not self.assembler.exact),
             provisional=self.provisional and self.assembler.beside(collocation).is_weighted,
             reseeds=count >= FEWEST,
         )

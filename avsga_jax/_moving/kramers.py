@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._control.wells import force_and_diffusion, lyapunov
+from .._control.wells import lyapunov
 from .._density.gaussians import Gaussians
 from .._ground.backend import to_host
 from .._math.vectorised import Vectorised
+from .._model.mean_field import force_and_diffusion
 from .._model.operator import Operator
 
 _POINTS, _TIMES = 400, 24

@@ -1,4 +1,4 @@
-"""Monitors of jumps and reached ends, whose errors the defect cannot see and two sizes share."""
+"""Monitors of discontinuities and reached ends, whose errors no defect or second size shows."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -26,29 +26,29 @@ class Symptoms(NamedTuple):
     """What one run shows to be wrong with it."""
 
     damped_defect: Float[AnyArray, "*batch"]  # the largest so far
-    jump: Float[AnyArray, "*batch"]  # the mass misplaced at jumps of the model
+    discontinuity: Float[AnyArray, "*batch"]  # the mass misplaced at those of the model
     wall: Float[AnyArray, "*batch"]  # about the mass that has reached an end of the domain
 
     @property
     def undetected(self) -> Float[AnyArray, "*batch"]:
-        return self.jump + self.wall
+        return self.discontinuity + self.wall
 
     def verdict(self, most_undetected: Any, most_defect: float) -> Code:
         sound = (self.undetected <= most_undetected) & (self.damped_defect <= most_defect)
         return first_of(
             (sound, Result.OK),
-            ((self.wall > self.jump) & (self.wall > most_undetected / 100), Result.WALL),
-            (self.jump > most_undetected / 2, Result.DISCONTINUITY),
+            ((self.wall > self.discontinuity) & (self.wall > most_undetected / 100), Result.WALL),
+            (self.discontinuity > most_undetected / 2, Result.DISCONTINUITY),
             otherwise=Result.TOO_FEW,
         )
 
 
-def of(operator: Operator, *, jumps: bool) -> tuple[Callable[..., Symptoms], ...]:
+def of(operator: Operator, *, discontinuities: bool) -> tuple[Callable[..., Symptoms], ...]:
     """Those that this operator needs.
 
     Each is given a span of time, and how often in it the noise turns a component over.
     """
-    return (_at_jumps,) * jumps + (_at_walls,) * bool(operator.ends)
+    return (_at_discontinuities,) * discontinuities + (_at_walls,) * bool(operator.ends)
 
 
 @eqx.filter_jit
@@ -56,15 +56,17 @@ def at_once(operator: Operator, t: AnyArray, mixture: Gaussians, span: AnyArray)
     """What the monitors make of a whole span, from the density at its end alone."""
     arguments = stop_gradient((operator, t, mixture, span))
     symptoms = Symptoms(*jnp.zeros(3))
-    for monitor in of(operator, jumps=True):
+    for monitor in of(operator, discontinuities=True):
         symptoms = monitor(symptoms, *arguments, 1.0)
     return symptoms
 
 
-def _at_jumps(
+def _at_discontinuities(
     symptoms: Symptoms, operator: Operator, t: Array, mixture: Gaussians, span: Array, turns: Any
 ) -> Symptoms:
-    return symptoms._replace(jump=symptoms.jump + span * _leak_rate(operator, t, mixture))
+    return symptoms._replace(
+        discontinuity=symptoms.discontinuity + span * _leak_rate(operator, t, mixture)
+    )
 
 
 def _at_walls(
@@ -75,7 +77,7 @@ def _at_walls(
 
 
 def _leak_rate(operator: Operator, t: Float[Array, ""], mixture: Gaussians) -> Float[Array, ""]:
-    """The rate at which mass is misplaced at jumps, which collocation's derivatives do not show.
+    """The rate at which mass is misplaced at discontinuities, which collocation does not show.
 
     Along each axis of each component it looks for a rise that the slopes at both ends cannot
     explain, and then looks closer. A kink leaves none. A cliff too narrow for the points does.

@@ -16,6 +16,7 @@ from .._montecarlo.summary import Simulation
 from . import views
 from .views import Variable
 
+_BARS = 300  # at most; past that a bar is the mean of several values
 _EDGE = 1e-15  # nearer to 0 or 1 than this, a residual has no digits left
 
 
@@ -28,7 +29,7 @@ def density(
 ) -> Axes:
     """A density, or a solution's last, with its weighted components as dashed lines.
 
-    A lattice's components are too many to tell anything, and are left out.
+    A lattice's components are too many to tell anything, and are left out. Counts are bars.
 
     Of several variables, name the one to draw. `style`, such as `color` or `label`, is the curve's.
     """
@@ -37,6 +38,13 @@ def density(
     marginal = whole.marginal(name)
     ax = views.axes(ax)
     views.label(ax, name, f"P({name})")
+    if views.is_integer(marginal):
+        edges = views.edges(marginal, _BARS)
+        widths = np.diff(edges)
+        heights = np.diff(np.asarray(marginal.cdf(edges))) / widths
+        ax.bar(edges[:-1] + widths / 2, heights, widths * (0.8 if len(widths) < 60 else 1), **style)
+        ax.locator_params("x", integer=True)
+        return ax
     if whole._is_point:
         ax.axvline(marginal._position[0], **{"marker": "^", "markevery": [1], **style})
         ax.autoscale(axis="x")
@@ -66,7 +74,12 @@ def compare(
     low, high = views.span(whole.marginal(name))
     # Where the two disagree, the paths may lie outside the density's own range.
     low, high = min(low, np.quantile(samples, 0.01)), max(high, np.quantile(samples, 0.99))
-    counts, edges = np.histogram(samples, min(round(2 * len(samples) ** (1 / 3)), 60), (low, high))
+    cells = (
+        _BARS
+        if views.is_integer(whole.marginal(name))
+        else min(round(2 * len(samples) ** (1 / 3)), 60)
+    )
+    counts, edges = np.histogram(samples, views.edges(whole.marginal(name), cells, (low, high)))
     scale = len(samples) * np.diff(edges)
     ax = density(whole, name, components=components, ax=ax, label="solver")
     ax.set_ymargin(0.2)  # room for the legend

@@ -24,7 +24,7 @@ def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> 
     solution = views.one_solution(solution, least=2)
     (name,) = views.choose(solution, variable, [1])
     marginal, ts = solution.marginal(name), np.asarray(solution.ts)
-    edges = np.linspace(*views.span(marginal), _CELLS + 1)
+    edges = views.edges(marginal, _CELLS)
     # The mean over each cell, since a narrow peak could fall between two points.
     heights = np.diff(np.asarray(marginal.cdf(edges)), axis=1) / np.diff(edges)
     x, top = (edges[1:] + edges[:-1]) / 2, views.ceiling(heights)
@@ -104,11 +104,14 @@ def animation(
 
 def _curve(solution: Solution, names: list[str], ax: Axes) -> Callable[[int], None]:
     marginal = solution.marginal(*names)
-    edges = np.linspace(*views.span(marginal), _POINTS + 1)
+    edges = views.edges(marginal, _POINTS)
     heights = np.diff(np.asarray(marginal.cdf(edges)), axis=1) / np.diff(edges)
-    (curve,) = ax.plot((edges[1:] + edges[:-1]) / 2, heights[0])
     ax.set(xlim=(edges[0], edges[-1]), ylim=(0, 1.05 * views.ceiling(heights)))
     views.label(ax, names[0], f"P({names[0]})")
+    if views.is_integer(marginal):
+        bars = ax.stairs(heights[0], edges, fill=True)
+        return lambda i: bars.set_data(heights[i])
+    (curve,) = ax.plot((edges[1:] + edges[:-1]) / 2, heights[0])
     return lambda i: curve.set_ydata(heights[i])
 
 

@@ -29,6 +29,11 @@ def contours(result: Density | Solution, *variables: Variable, ax: Axes | None =
         return ax
     points = views.mesh(whole, pair)
     grid = (points[..., 0], points[..., 1], np.asarray(whole.marginal(*pair).pdf(points)))
+    if any(views.is_integer(whole.marginal(name)) for name in pair):  # no line lies between values
+        ax.pcolormesh(*grid, cmap=views.COLOURS, vmin=0, rasterized=True)
+        for axis, name in zip("xy", pair, strict=True):
+            ax.locator_params(axis, integer=views.is_integer(whole.marginal(name)))
+        return ax
     ordered = np.sort(grid[2], axis=None)
     outside = np.cumsum(ordered) / ordered.sum()
     levels = np.unique(ordered[np.searchsorted(outside, [0.01, 0.1, 0.5])])

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 
 from .._density.density import Density
-from .._density.lattice import circles_of
+from .._density.lattice import circles_of, integers_of
 from .._density.solution import Solution
 from .._density.stack import Stack, positions
 from .._density.start import Point
@@ -72,9 +72,28 @@ def choose(result: Stack, variables: Sequence[Variable], counts: Sequence[int]) 
     return chosen
 
 
+def is_integer(marginal: Stack) -> bool:
+    return bool(integers_of(marginal._gaussians, 1)[0])
+
+
+def edges(
+    marginal: Stack, cells: int, ends: tuple[float, float] | None = None
+) -> Float[np.ndarray, " _"]:
+    """The edges of up to so many equal cells over its range. An integer's hold whole values."""
+    low, high = ends or span(marginal)
+    if not is_integer(marginal):
+        return np.linspace(low, high, cells + 1)
+    unit = np.ravel(marginal._gaussians.lift or 1)[0]  # type: ignore[union-attr]
+    low, step = np.floor(low + 0.5) - 0.5, np.ceil((high - low) / cells)
+    step = np.ceil(step / unit) * unit if step > 1 else 1
+    return low + step * np.arange(np.ceil((high - low) / step) + 1)
+
+
 def span(marginal: Stack) -> tuple[float, float]:
     """The range that holds nearly all of one variable's probability, at all of the times."""
     quantiles = _quantiles(marginal)
+    if is_integer(marginal):
+        return np.nanmin(quantiles) - 0.5, np.nanmax(quantiles) + 0.5
     # Quantiles far apart mean a density too low to see, as in a heavy tail.
     gaps = np.diff(quantiles)
     seen = gaps <= _FAINT * np.median(gaps, axis=-1, keepdims=True)
@@ -94,8 +113,8 @@ def abscissae(marginal: Stack) -> Float[np.ndarray, " P"]:
 
 def mesh(result: Stack, pair: Sequence[str], cells: int = _CELLS) -> Float[np.ndarray, "Y X 2"]:
     """The centres of equal cells that cover two variables' ranges."""
-    edges = [np.linspace(*span(result.marginal(name)), cells + 1) for name in pair]
-    return np.stack(np.meshgrid(*((edge[1:] + edge[:-1]) / 2 for edge in edges)), axis=-1)
+    cuts = [edges(result.marginal(name), cells) for name in pair]
+    return np.stack(np.meshgrid(*((each[1:] + each[:-1]) / 2 for each in cuts)), axis=-1)
 
 
 def ceiling(values: Float[np.ndarray, "T ..."]) -> float:
