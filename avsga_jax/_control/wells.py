@@ -83,7 +83,7 @@ def _force_diffusion_and_slope(operator: Operator, t: Array, y: Array) -> tuple[
         both = force_and_diffusion(operator, t, y)
         return both[0], both
 
-    if operator.jumps:  # whose rates are traced once for both
+    if operator.jumps or operator.counts:  # whose rates are traced once for both
         slope, both = jax.jacfwd(force, has_aux=True)(y)
         return *both, slope
     slope, drift = with_jacobian(partial(operator.effective_drift, t), y)

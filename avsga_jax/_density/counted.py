@@ -52,7 +52,7 @@ def check_counts(start: Start, operator: Operator) -> Start:
 
 
 def _outside(ends: Float[np.ndarray, " 2"]) -> str:
-    low, high = np.where(abs(ends) < NO_END, ends, np.inf * ends) + 0.0
+    low, high = np.where(abs(ends) < NO_END, ends, [-np.inf, np.inf]) + 0.0
     return f"outside the values from {low:g} to {high:g} that its domain allows"
 
 
@@ -95,6 +95,8 @@ def _lift_from(start: Start | None, lift: Lift | None) -> Lift | None:
 @quietly
 def counted(operator: Operator, start: Start, t0: Any, t1: Any) -> tuple[Operator, Start]:
     """Return the operator with its `Counts`, and a checked start in the lattice's own integers."""
+    if operator.model._langevin and not is_traced(operator):
+        _check_no_totals(operator)
     if not operator.geometry.integers:
         return operator, start
     lift = _lift_from(start := to_host(start), lift_for(operator.moves, operator.geometry))
@@ -111,6 +113,23 @@ def counted(operator: Operator, start: Start, t0: Any, t1: Any) -> tuple[Operato
     usual = xp.where(integers, usual, operator.coordinates.from_user(usual))
     ts = t0 + (t1 - t0) * np.linspace(0.01, 0.99, 8 if operator.driven else 1)
     return with_counts(operator, lift, *constant(xp, (support, usual)), ts), start
+
+
+def _check_no_totals(operator: Operator) -> None:
+    """Refuse a Langevin equation whose species keep to a plane."""
+    xs = (
+        np.random.default_rng(0).uniform(1, 2, (8, operator.size))
+        * np.geomspace(1, 1e3, 8)[:, None]
+    )
+    noise = np.nan_to_num(operator.in_user_variables().fields().at(np.ones(()), xs)[1])
+    columns = np.hstack(list(noise))
+    norms = np.linalg.norm(columns, axis=0)
+    shown = norms.reshape(len(xs), -1).any(axis=0).all()  # every reaction has shown its direction
+    if shown and np.linalg.matrix_rank(columns / (norms + 1e-300), 1e-9) < operator.size:
+        raise ValueError(
+            "these reactions conserve a total, so their Langevin equation has no density in all "
+            "the species; leave out langevin=True, or use av.simulate"
+        )
 
 
 def _support(mixture: AnyMixture, own: Coordinates) -> Float[AnyArray, "N 2"]:

@@ -171,9 +171,8 @@ def short_time_gaussian(
     span, ends = retry(xp, spread, constant(xp, longest), 6)
     offsets = ends - ends[0] - xp.mean(ends - ends[0], axis=0)
     cov = offsets.T @ offsets / len(ends)
-    if (
-        operator.moves
-    ):  # a variable that jumps needs no noise, and gets a spread too small to matter
+    if operator.moves or operator.integers.any():
+        # A variable that jumps needs no noise, and gets a spread too small to matter.
         sizes = jump_sizes(operator, t0, operator.coordinates.to_user(y))
         sizes = xp.where(operator.integers, 1, sizes * xp.exp(-operator.coordinates.log_slope(y)))
         cov += constant(xp, xp.diag(1e-5 * sizes * ~operator.shaken) ** 2)

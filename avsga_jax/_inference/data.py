@@ -155,7 +155,9 @@ def first_outside(
                     "or give `observe` an error for it"
                 )
             if not is_traced(ends := count_ends(operator)[i]):
-                low, high = np.where(abs(ends) < NO_END, ends, np.inf * ends) + np.array([-1, 1])
+                low, high = np.where(abs(ends) < NO_END, ends, [-np.inf, np.inf]) + np.array(
+                    [-1, 1]
+                )
         if i is not None and (wrong := np.flatnonzero((column <= low) | (column >= high))).size:
             return int(wrong[0]), (
                 f"has {operator.names[i]} = {column[wrong[0]]:g}, which is not inside the domain "

@@ -16,11 +16,12 @@ def force_and_diffusion(
     operator: Operator, t: Float[Array, ""], y: Float[Array, " N"]
 ) -> tuple[Float[Array, " N"], Float[Array, "N N"]]:
     """Return `f − ∇·D` and D, with each jump's mean and variance in unit time added."""
-    if not operator.jumps:
+    if not operator.jumps and operator.counts is None:
         return operator.effective_drift(t, y), operator.diffusion(t, y)
     counts = operator.counts
     inside = y if counts is None else jnp.clip(y, counts.walls[:, 0], counts.walls[:, 1])
-    rates = jnp.maximum(operator.rates(t, inside)[: len(operator.jumps)], 0)
+    rates = operator.rates(t, inside)[: len(operator.jumps)] if operator.jumps else jnp.zeros(0)
+    rates = jnp.maximum(rates, 0)
     means, variances = _moments(operator, t, inside)
     force = operator.effective_drift(t, inside) + rates @ means
     spread = means.T * rates @ means + sde.diagonal(rates @ variances)

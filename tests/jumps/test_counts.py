@@ -264,6 +264,17 @@ def test_a_langevin_equation_with_few_molecules_is_not_ok():
     assert av.stationary(model).ok
 
 
+def test_a_langevin_equation_with_a_conserved_total_is_refused():
+    with pytest.raises(ValueError, match="conserve a total"):
+        av.solve(av.reactions(EXCHANGE, langevin=True), av.point([100, 100]), [1])
+
+
+def test_an_integer_that_never_changes_is_a_label():
+    model = av.SDE({"x": "-g*x", "g": 0}, 1, integers=["g"])
+    assert_allclose(av.solve(model, av.point([0, 2]), [9]).cov[0, 0, 0], 0.25, rtol=1e-3)
+    assert_allclose(av.stationary(model, av.point([0, 2])).cov[0, 0], 0.25, rtol=1e-3)
+
+
 def test_a_langevin_burst_has_the_true_mean_and_variance():
     found = av.stationary(av.reactions({"-> geometric(4) p": 50, "p ->": "p"}, langevin=True))
     assert_allclose([found.mean[0], found.cov[0, 0]], [200, 1000], rtol=1e-3)

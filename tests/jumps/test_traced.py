@@ -102,6 +102,13 @@ def test_snapshots_of_counts():
         av.loglik_snapshots(POISSON, av.point(0), [1], [[6, 500]])
 
 
+def test_snapshots_of_species_with_a_conserved_total():
+    given = av.reactions({"A -> B": "A", "B -> A": "B"}), av.point([5, 0]), [20]
+    both = av.loglik_snapshots(*given, [[[2, 3], [4, 1]]])
+    one = av.loglik_snapshots(*given, [[3, 1]], observe={"B": 0})
+    assert_allclose([both, one], stats.binom.logpmf([2, 4], 5, 0.5).sum(), atol=1e-4)
+
+
 def test_snapshots_with_an_error_and_a_hidden_gene():
     model, ys = av.reactions(TELEGRAPH), np.array([-0.7, 3.2, 18.0])
     gene = [(lambda g, m: 0.5 * (1 - g), [1, 0]), (lambda g, m: 0.8 * g, [-1, 0])]
