@@ -21,7 +21,6 @@ from .._control.refine import Attempt, refine
 from .._control.results import RESULTS, Code, Result, first_of, report
 from .._density.start import Point, Start, start_size
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced, under_trace
-from .._ground.progress import Progress
 from .._ground.tracing import attempt
 from .._model.operator import Operator
 from .._model.sde import SDE, current
@@ -277,7 +276,6 @@ def confirm(
     tol: float,
     first: int = DEFAULT,
     pool: Callable[..., Any] = np.mean,
-    bar: Progress | None = None,
 ) -> Checked:
     """The first level that the next one confirms. A fixed size or a traced call has no next."""
     first, terms_at = min(first, len(resolutions) - 1), cache(terms_at)
@@ -306,7 +304,7 @@ def confirm(
         level, terms, context = first, terms_at(first), ""
         result = terms.verdict(pool)
     else:
-        best = refine(attempts(), tol, bar)
+        best = refine(attempts(), tol, None)
         result, off = best.result, f"{best.worst:.2g}".replace("inf", "an unknown amount")
         terms = terms_at(level := best.value[not result])
         context = f"tol = {tol:g} was missed: an observation's log density may be off by {off}"

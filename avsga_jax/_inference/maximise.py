@@ -1,6 +1,5 @@
 """From a likelihood to a `Fit`: climb, refine if the top shows the need, and report."""
 
-from functools import partial
 from typing import Any
 
 import diffrax
@@ -9,30 +8,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._control import tuning
 from .._control.results import Result, explain
 from .._ground.errors import warn
 from .._ground.progress import Progress, progress_bar
 from . import search, starts
-from .chain import Chain
 from .likelihood import (
     Checked,
     Likelihood,
     Origin,
-    Resolution,
-    Terms,
-    compiled,
-    confirm,
     disagreement,
-    evaluate,
     start_of,
     total,
 )
 from .parameters import Parameters
+from .profiles import Profiles
 from .result import Fit
 from .search import Iterate, Optimum
+from .surface import Surface
 
 
 def maximise(
@@ -58,8 +53,9 @@ def maximise(
     forward = _has_forward_mode(start, parameters) if few else False
     adjoint = diffrax.ForwardMode() if forward else None
     resolutions = likelihood.resolutions(parameters.model, tol, components, adjoint)
+    surface = Surface(likelihood, parameters, resolutions, tol)
     with progress_bar(progress, None, "fit", max_seconds) as bar:
-        optimum, checked = _climb(likelihood, parameters, resolutions, optimizer, tol, bar)
+        optimum, checked = _climb(surface, optimizer, bar)
 
     theta, curvature = optimum.iterate.theta, optimum.curvature
     unknown = starts.unknown(optimum, parameters)
@@ -83,6 +79,7 @@ def maximise(
         message=message,
         components=resolutions[checked.level].components,
         _settings=(("tol", tol), ("components", components)),
+        _profiles=Profiles(surface._replace(level=checked.level), optimum),
     )
 
 
@@ -102,60 +99,52 @@ def _has_forward_mode(start: Origin | None, parameters: Parameters) -> bool:
 
 
 def _climb(
-    likelihood: Likelihood,
-    parameters: Parameters,
-    resolutions: list[Resolution],
-    optimizer: optax.GradientTransformation | None,
-    tol: float,
-    bar: Progress,
+    surface: Surface, optimizer: optax.GradientTransformation | None, bar: Progress
 ) -> tuple[Optimum, Checked]:
     """Climb at the least effort that will do, and again at a greater if the top shows it must."""
+    likelihood, parameters = surface.likelihood, surface.parameters
 
-    def terms(theta: np.ndarray, level: int) -> Terms:
-        if level == climbing:  # its program is compiled in any case
-            return _gradient(likelihood, parameters, theta, resolutions[level])[1]
-        return evaluate(likelihood, parameters.at(theta), resolutions[level])
-
-    def objective(level: int, theta: np.ndarray) -> Iterate:
-        iterate = _iterate(likelihood, parameters, theta, resolutions[level])
+    def objective(theta: np.ndarray) -> Iterate:
+        iterate = surface.at(theta)
         if np.isfinite(iterate.value):
-            bar.show(loglik=f"{iterate.value:.3f}", components=resolutions[level].components)
+            bar.show(loglik=f"{iterate.value:.3f}", components=surface.resolution.components)
             bar.update()
         return iterate
 
-    def at_level(theta: np.ndarray) -> Iterate:
+    def in_time(theta: np.ndarray) -> Iterate:
         """Once the time is up every trial fails at once, so the search ends where it is."""
-        return Iterate.failed(theta, np.zeros(1)) if bar.expired else objective(climbing, theta)
+        return Iterate.failed(theta, np.zeros(1)) if bar.expired else objective(theta)
 
     def loss(theta: Array) -> Array:
-        value = total(likelihood, parameters.at(theta), resolutions[climbing])
+        value = total(likelihood, parameters.at(theta), surface.resolution)
         return -value / likelihood.observations
 
     def top(theta: np.ndarray) -> Optimum | None:
         if known is None and optimizer is None:
-            found = starts.find_top(at_level, likelihood, parameters)
+            found = starts.find_top(in_time, likelihood, parameters)
             if found or not bar.expired:
                 return found
-        if not np.isfinite((here := objective(climbing, theta)).value):
+        if not np.isfinite((here := objective(theta)).value):
             return None
         if known and known.concave and shift < tuning.SLIGHT_ERROR:
-            return search.polish(at_level, here, known)
+            return search.polish(in_time, here, known)
         if optimizer is None:
-            return search.maximise(at_level, here, known)
-        here = search.follow(optimizer, at_level, here, loss)
-        return Optimum(here, search.measure(at_level, here))
+            return search.maximise(in_time, here, known)
+        here = search.follow(optimizer, in_time, here, loss)
+        return Optimum(here, search.measure(in_time, here))
 
-    theta, climbing, known, shift = parameters.origin, 0, None, np.inf
+    theta, known, shift = parameters.origin, None, np.inf
     while True:
         if optimum := top(theta):
             theta, known = optimum.iterate.theta, optimum.curvature
-        checked = confirm(likelihood, resolutions, partial(terms, theta), tol, climbing, bar=bar)
+        stopped = bar.expired
+        checked = surface.check(theta)  # even when the time is up, so that the value is true
         explain(checked.result, **checked.details)  # raises if no level has a likelihood here
-        if bar.expired and optimum:
+        if optimum and (stopped or (bar.expired and checked.level > surface.level)):
             return optimum, checked._replace(result=Result.TIME_UP, context="the fit was stopped")
-        if checked.level > climbing:
-            shift = disagreement(terms(theta, climbing), checked.terms)
-            climbing = checked.level
+        if checked.level > surface.level:
+            shift = disagreement(surface.terms(theta), checked.terms)
+            surface = surface._replace(level=checked.level)
         elif optimum:
             return optimum, checked
         else:
@@ -163,48 +152,6 @@ def _climb(
                 "the likelihood has no finite gradient at these values; start from others, away "
                 "from any at which a root or a power in the model has no slope"
             )
-
-
-def _iterate(
-    likelihood: Likelihood, parameters: Parameters, theta: np.ndarray, resolution: Resolution
-) -> Iterate:
-    gradient, (logs, *_) = _gradient(likelihood, parameters, theta, resolution)
-    gradient, scores = (gradient.sum(axis=0), gradient) if gradient.ndim > 1 else (gradient, None)
-    if not np.isfinite(logs.sum() + gradient.sum()):
-        return Iterate.failed(theta, logs)
-    # A value's own size may be an accident of the guess or of the origin, so the data have a say.
-    reach = np.maximum(np.abs(theta), 1)
-    if scores is not None:
-        norms = np.linalg.norm(scores, axis=0)
-        errors = 1 / np.where(norms * reach > 1e-13, norms, tuning.REACH / reach)
-        reach = np.maximum(np.abs(theta), tuning.REACH * errors)
-    reach = np.where(parameters.positive, 1, reach)
-    noisy = resolution.components != 1 and not resolution.exact
-    # Where all is seen, only the formula itself can confound two values, and it does so exactly.
-    faintest = tuning.FLAT ** (2 if scores is not None and isinstance(likelihood, Chain) else 1)
-    return Iterate(theta, float(logs.sum()), gradient, logs, scores, noisy, reach, faintest)
-
-
-def _gradient(
-    likelihood: Likelihood, parameters: Parameters, theta: np.ndarray, resolution: Resolution
-) -> tuple[Float[np.ndarray, "*n p"], Terms]:
-    """Of each term in forward mode, and else of their sum."""
-    if isinstance(resolution.adjoint, diffrax.ForwardMode):
-        return compiled(_slopes, likelihood, parameters, theta, resolution)
-    return jax.device_get(_slopes(likelihood, parameters, theta, resolution))
-
-
-@eqx.filter_jit
-def _slopes(
-    likelihood: Likelihood, parameters: Parameters, theta: Float[Any, " p"], resolution: Resolution
-) -> tuple[Any, Terms]:
-    forward = isinstance(resolution.adjoint, diffrax.ForwardMode)
-
-    def logs(theta: Array) -> tuple[Array, Terms]:
-        terms = likelihood.terms(parameters.at(theta), resolution)
-        return terms.logs if forward else jnp.sum(terms.logs), terms
-
-    return (jax.jacfwd if forward else jax.grad)(logs, has_aux=True)(theta)
 
 
 def _complaints(

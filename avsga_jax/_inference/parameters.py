@@ -1,6 +1,6 @@
 """The free parameters of a fit, as one vector θ."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -42,6 +42,14 @@ class Parameters(eqx.Module):
     def owners(self) -> list[str]:
         """The name of the parameter to which each entry belongs."""
         return [name for name in self.free for _ in range(len(flattened(self.model.params[name])))]
+
+    def entry(self, label: str) -> int:
+        """Return the place in θ of a free parameter, or of an array's entry such as `w[2]`."""
+        labels = labels_of({name: self.model.params[name] for name in self.free})
+        if label not in labels:
+            known = ", ".join(labels[:12]) + ", ..." * (len(labels) > 12)
+            raise ValueError(f"{label!r} is not one of the fit's free numbers, which are {known}")
+        return labels.index(label)
 
     @property
     def origin(self) -> Float[np.ndarray, " p"]:
@@ -96,6 +104,15 @@ def flattened(value: Any) -> Float[np.ndarray, " size"]:
         else jax.tree.leaves(eqx.filter(value, eqx.is_inexact_array))
     )
     return np.concatenate([np.empty(0), *map(np.ravel, leaves)])
+
+
+def labels_of(params: Mapping[str, Any]) -> list[str]:
+    """Name each number: `k` for a single one, and `w[0]`, `w[1]`, ... for the entries of others."""
+    return [
+        name if np.isscalar(value) or getattr(value, "ndim", 1) == 0 else f"{name}[{i}]"
+        for name, value in params.items()
+        for i in range(len(flattened(value)))
+    ]
 
 
 def _names(given: Iterable[str], model: SDE) -> tuple[str, ...]:

@@ -4,12 +4,14 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._density.describe import Columns, Described, text_table
 from .._density.solution import Solution
 from .._model.sde import SDE
-from .parameters import flattened
+from .parameters import flattened, labels_of
+from .profiles import Profiles
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +58,7 @@ class Fit(Described):
     message: str = eqx.field(static=True)
     components: int | tuple[int, ...] = eqx.field(static=True)
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    _profiles: Profiles | None = eqx.field(static=True)
 
     def __init__(self, **fields: Any) -> None:
         for name, value in fields.items():
@@ -89,13 +92,37 @@ class Fit(Described):
         """The `estimate` and `stderr` of each free parameter, or of each entry of an array."""
         import pandas as pd
 
-        names, rows = [], []
-        for name in self.params:
-            values, errors = (flattened(each[name]) for each in (self.params, self.stderr))
-            single = np.isscalar(self.params[name])
-            names += [name if single else f"{name}[{i}]" for i in range(len(values))]
-            rows += list(zip(values, errors, strict=True))
-        return pd.DataFrame(rows, pd.Index(names, name="parameter"), ["estimate", "stderr"])
+        columns = {"estimate": self._numbers(self.params), "stderr": self._numbers(self.stderr)}
+        return pd.DataFrame(columns, pd.Index(labels_of(self.params), name="parameter"))
+
+    def profile(
+        self, name: str, values: ArrayLike | None = None
+    ) -> tuple[Float[np.ndarray, " V"], Float[np.ndarray, " V"]]:
+        """Return values of one parameter, and at each the log-likelihood maximised over the others.
+
+        By default the values span three standard errors on each side, as the profile measures
+        them. An entry of an array is named as in `"w[2]"`. Where no solve succeeds, the
+        log-likelihood is −inf.
+        """
+        return self._with_data().curve(name, values)
+
+    def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
+        """Return the profile-likelihood interval `(low, high)` of one parameter.
+
+        A side that does not close is infinite, or 0 for the low side of a positive parameter.
+        """
+        return self._with_data().interval(name, level)
+
+    def _with_data(self) -> Profiles:
+        if self._profiles is None:
+            raise ValueError(
+                "a fit that was loaded or copied has no data, which a profile needs; fit its "
+                "`model` to the data again"
+            )
+        return self._profiles
+
+    def _numbers(self, values: dict[str, Any]) -> Float[np.ndarray, " p"]:
+        return np.concatenate([flattened(values[name]) for name in self.params])
 
     def __str__(self) -> str:
         return self.summary()
@@ -106,7 +133,7 @@ class Fit(Described):
 
     def _table(self) -> Columns:
         def shown(value: Any) -> Any:
-            return value if np.isscalar(value) or eqx.is_array(value) else type(value).__name__
+            return value if np.isscalar(value) or eqx.is_array(value) else flattened(value)
 
         return {
             "parameter": list(self.params),

@@ -1,4 +1,4 @@
-"""Curves: the density of one variable, and a fit's residuals."""
+"""Curves: the density of one variable, and a fit's residuals and profiles."""
 
 from typing import Any
 
@@ -11,6 +11,7 @@ from .._density.density import Density
 from .._density.gaussians import Gaussians
 from .._density.solution import Solution
 from .._density.stack import positions
+from .._inference.profiles import depth_of
 from .._inference.result import Fit
 from .._montecarlo.summary import Simulation
 from . import views
@@ -147,4 +148,21 @@ def residuals(fit: Fit, *variable: Variable, ax: Axes | None = None) -> Axes:
     views.label(ax, "normal quantile", f"residual of {shown}")
     if len(columns) > 1:
         views.legend(ax)
+    return ax
+
+
+def profile(fit: Fit, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw a parameter's profile log-likelihood, and shade its interval at this level."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"this draws a fit, not {type(fit).__name__}")
+    ends, (values, logliks) = fit.interval(name, level), fit.profile(name)
+    ax = views.axes(ax)
+    ax.plot(values, logliks)
+    ax.axhline(fit.loglik - depth_of(level) ** 2 / 2, color="0.4", linewidth=0.8)
+    low, high = np.where(np.isfinite(ends), ends, values[[0, -1]])
+    ax.axvspan(low, high, alpha=0.15, linewidth=0, label=f"{100 * level:g}% interval")
+    if values[-1] > 100 * values[0] > 0:
+        ax.set_xscale("log")
+    views.label(ax, name, "profile log-likelihood")
+    views.legend(ax)
     return ax
