@@ -34,9 +34,10 @@ if _TYPE_CHECKING:
     from ._ground.errors import AccuracyWarning as AccuracyWarning
     from ._ground.errors import SolveError as SolveError
     from ._ground.setup import setup as setup
+    from ._inference.filter import filter as filter
+    from ._inference.filter import smooth as smooth
     from ._inference.fit import fit as fit
     from ._inference.fit import fit_snapshots as fit_snapshots
-    from ._inference.loglik import filter as filter
     from ._inference.loglik import loglik as loglik
     from ._inference.loglik import loglik_snapshots as loglik_snapshots
     from ._inference.passages import fit_passages as fit_passages
@@ -78,7 +79,8 @@ _HOMES = {
     "sweep_passages": "_analysis.sweep",
     "loglik": "_inference.loglik",
     "loglik_snapshots": "_inference.loglik",
-    "filter": "_inference.loglik",
+    "filter": "_inference.filter",
+    "smooth": "_inference.filter",
     "Filtered": "_inference.result",
     "fit": "_inference.fit",
     "fit_snapshots": "_inference.fit",

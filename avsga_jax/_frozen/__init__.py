@@ -22,6 +22,7 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `stepper.py`    | time stepping, in a box that follows                      |
 | `explosion.py`  | whether the process runs away                             |
 | `late.py`       | late times, from the slowest modes                        |
+| `gaps.py`       | propagators over the gaps of a series                     |
 | `linear.py`     | solving with A                                            |
 | `stationary.py` | the null vector of A                                      |
 | `profile.py`    | one variable's stationary density, by quadrature          |

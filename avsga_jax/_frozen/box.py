@@ -106,6 +106,10 @@ class Outline(NamedTuple):
         """Return the mass at the faces that are no walls."""
         return (grid.free * abs(self.at_faces)).sum()
 
+    def crowded(self, grid: Grid) -> Bool[AnyArray, "N 2"]:
+        """Return whether the density comes too near each face."""
+        return self._measured(grid)[2]
+
     def suits(self, grid: Grid) -> Bool[AnyArray, " N"]:
         """Return whether each side of the box is neither crowded nor largely empty."""
         lengths, guards, crowded = self._measured(grid)

@@ -117,8 +117,8 @@ def check_domain(operator: Operator, most_angles: int = 0) -> None:
     geometry = operator.geometry
     if operator.has_rates or geometry.integers:
         raise ValueError(
-            f"this likelihood cannot follow {operator.special}; av.loglik_snapshots and "
-            "av.loglik_passages can"
+            f"this likelihood cannot follow {operator.special} without `observe`; give that and "
+            "`start`, with an error of 0 for a count that is exact"
         )
     if geometry.exits or geometry.floats:
         raise ValueError(
@@ -155,9 +155,8 @@ def first_outside(
                     "or give `observe` an error for it"
                 )
             if not is_traced(ends := count_ends(operator)[i]):
-                low, high = np.where(abs(ends) < NO_END, ends, [-np.inf, np.inf]) + np.array(
-                    [-1, 1]
-                )
+                low, high = np.where(abs(ends) < NO_END, ends, [-np.inf, np.inf])
+                low, high = low - 1, high + 1
         if i is not None and (wrong := np.flatnonzero((column <= low) | (column >= high))).size:
             return int(wrong[0]), (
                 f"has {operator.names[i]} = {column[wrong[0]]:g}, which is not inside the domain "

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from .._ground.checks import require_x64
 from .._model.sde import SDE
 from .data import Series
+from .laws import Law
 from .likelihood import Origin
 from .loglik import of_series
 from .maximise import maximise
@@ -25,11 +26,11 @@ def fit(
     *,
     free: Iterable[str],
     positive: Iterable[str] = (),
-    observe: Mapping[str, Any] | None = None,
+    observe: Mapping[str, Any] | Law | None = None,
     start: Origin | None = None,
     optimizer: optax.GradientTransformation | None = None,
     tol: float = 1e-3,
-    components: int | None = None,
+    components: int | tuple[int, ...] | None = None,
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> Fit:
@@ -54,7 +55,7 @@ def fit(
     Raises:
         SolveError: a solve fails at all the first values.
     """
-    likelihood = of_series(model, ts, xs, observe, start)
+    likelihood = of_series(model, ts, xs, observe, start, tol, components)
     flat = np.ndim(xs[0] if Series.is_list(ts) else xs) == 1
     parameters = Parameters.of(model, free, positive)
     return maximise(

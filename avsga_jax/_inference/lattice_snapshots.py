@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import Any, ClassVar
@@ -51,9 +52,10 @@ class LatticeSnapshots(Snapshots):
         if components is not None:
             fixed = sites_for(operator, check_components(components))
             return [Resolution.on_lattice(fixed, tol / _SHARES[1], adjoint)]
-        known, model = jax.tree.map(_known, (self, model))
+        advice = "pass components=av.solve(model, start, ts).components, or a little more"
+        own, model = jax.tree.map(partial(known, advice=advice), (self, model))
         with progress_bar(False, None, "") as bar, np.errstate(all="ignore"):
-            pilot = Frozen().refined_solve(problem := known._problem(model), tol, bar.limited())
+            pilot = Frozen().refined_solve(problem := own._problem(model), tol, bar.limited())
         if RESULTS[pilot.result].error:
             explain(pilot.result, **pilot.details)
         counts, sites = problem.operator.counts, np.array(pilot.details["components"])
@@ -86,12 +88,11 @@ class LatticeSnapshots(Snapshots):
         return Terms(logs, constant(xp, cdfs), Symptoms(defects, zeros, zeros), unresolved)
 
 
-def _known(leaf: Any) -> Any:
+def known(leaf: Any, advice: str) -> Any:
     """Return a leaf's value, which `jax.grad` alone does not hide."""
     if is_traced(leaf) and (leaf := leaf.to_concrete_value()) is None:
         raise ValueError(
-            "under jit or vmap the lattice of this likelihood cannot be found by trial; pass "
-            "components=av.solve(model, start, ts).components, or a little more"
+            f"under jit or vmap the lattice of this likelihood cannot be found by trial; {advice}"
         )
     return leaf
 

@@ -150,6 +150,11 @@ class Likelihood(eqx.Module):
         """The data, if they are a series of every variable."""
         return None
 
+    @property
+    def fallback(self) -> "Likelihood | None":
+        """The same likelihood by another method, for a fit that this one cannot finish."""
+        return None
+
     def padded(self) -> tuple[Self, int | None]:
         """With terms of zero added, so that data of many lengths share a compiled program.
 
@@ -313,7 +318,9 @@ def confirm(
         failed = int(np.argmin(np.isfinite(terms.logs)))
         details["when"] = f"on the way to {likelihood.place(failed)}"
     elif result is Result.OUTLIER:
-        details["where"] = likelihood.place(int(np.argmin(terms.logs)))
+        is_marked = terms.unresolved is not None and terms.unresolved.any()
+        row = np.argmax(np.asarray(terms.unresolved)) if is_marked else np.argmin(terms.logs)
+        details["where"] = likelihood.place(int(row))
     return Checked(level, terms, result, context, details)
 
 

@@ -52,10 +52,13 @@ def maximise(
     few = optimizer is None and len(parameters.first) <= tuning.MOST_FORWARD
     forward = _has_forward_mode(start, parameters) if few else False
     adjoint = diffrax.ForwardMode() if forward else None
-    resolutions = likelihood.resolutions(parameters.model, tol, components, adjoint)
-    surface = Surface(likelihood, parameters, resolutions, tol)
     with progress_bar(progress, None, "fit", max_seconds) as bar:
-        optimum, checked = _climb(surface, optimizer, bar)
+        for method in filter(None, [likelihood, likelihood.fallback]):
+            resolutions = method.resolutions(parameters.model, tol, components, adjoint)
+            surface = Surface(method, parameters, resolutions, tol)
+            optimum, checked = _climb(surface, optimizer, bar)
+            if bar.expired or (optimum.converged and not checked.result):
+                break
 
     theta, curvature = optimum.iterate.theta, optimum.curvature
     unknown = starts.unknown(optimum, parameters)
@@ -67,6 +70,8 @@ def maximise(
     if message := _complaints(optimum, unknown, parameters, checked):
         warn(message)
     residuals = np.asarray(checked.terms.residuals)
+    if not residuals.size:  # a law of the user's gives none, but its rows still count
+        residuals, flat = np.empty((count, 0)), False
     return Fit(
         params=_plain(parameters.by_name(values)),
         stderr=_plain(parameters.by_name(jnp.sqrt(np.diag(cov)))),

@@ -39,7 +39,7 @@ class Fit(Described):
         cov: their covariance, in the order of `free` and on the natural scale.
         loglik: the log-likelihood at the estimates.
         residuals: each observation's place in its predicted distribution, between 0 and 1. For
-            the right model they are independent and uniform.
+            the right model they are independent and uniform. Empty if `observe` is a function.
         names: the observed variables, one for each column of the residuals.
         model: the model with the estimates in it.
         ok: whether the fit converged, told all parameters apart and met `tol`.
@@ -67,6 +67,8 @@ class Fit(Described):
     @property
     def observations(self) -> int:
         """The number of rows that count in the likelihood."""
+        if not self.names:
+            return len(self.residuals)
         return int((~np.isnan(self.residuals.reshape(len(self.residuals), -1))).any(axis=1).sum())
 
     @property

@@ -136,6 +136,8 @@ def residuals(fit: Fit, *variable: Variable, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"this draws a fit, not {type(fit).__name__}")
+    if not fit.names:
+        raise ValueError("a fit whose `observe` is a function has no residuals; draw av.smooth")
     table = fit.residuals.reshape(len(fit.residuals), -1)
     columns = positions(variable or fit.names, fit.names, len(fit.names))
     ax = views.axes(ax)

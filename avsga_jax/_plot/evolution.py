@@ -50,11 +50,20 @@ def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> 
     return axes
 
 
-def fan(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes:
-    """The median over time, in bands that hold 50%, 80% and 95% of the probability."""
+def fan(solution: Solution, *variable: Variable, data: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the median over time, in bands that hold 50%, 80% and 95% of the probability.
+
+    `data`, with one value for each time, are drawn under the bands.
+    """
     solution = views.one_solution(solution, least=2)
     (name,) = views.choose(solution, variable, [1])
     ts, axes = np.asarray(solution.ts), views.axes(ax)
+    if data is not None:
+        if np.shape(data) not in [ts.shape, (len(ts), 1)]:
+            raise ValueError(
+                f"data has shape {np.shape(data)}; give one value for each of {len(ts)} times"
+            )
+        axes.plot(ts, np.ravel(data), ".", color="0.5", markersize=3, zorder=0, label="data")
     levels = 0.5 + np.array([*-_BANDS[::-1], 0, *_BANDS]) / 2
     quantiles = np.asarray(solution.marginal(name).quantile(levels)).T
     (median,) = axes.plot(ts, quantiles[len(_BANDS)], label="median")
