@@ -152,7 +152,7 @@ def test_float64_is_never_rounded_in_silence():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"header": lambda h: h.update(avsga_format=3)}, "format 3.*upgrade"),
+        ({"header": lambda h: h.update(avsga_format=4)}, "format 4.*upgrade"),
         ({"header": lambda h: h.pop("avsga_format")}, "not a result that av.save wrote"),
         ({"header": lambda h: h.update({"class": "Popen"})}, "unknown class"),
         ({"header": lambda h: h.update(names=["x"])}, "1 names for 2 variables"),
@@ -250,7 +250,7 @@ def test_passages_walls_and_angles_of_format_2_still_load_and_save(path):
     results = [av.load(FORMAT_1.with_name("format2") / f"{name}.npz") for name in names]
     for result in results:
         assert_same(again(result, path), result)
-        assert archive.read(path).header["avsga_format"] == 2
+        assert archive.read(path).header["avsga_format"] == 3
     passage, survivors, phase, absorbed = results
     figures = walls.wiener_formulas(1, 1, 0.2)
     assert_allclose([passage.probability("high"), passage.mean()], figures, rtol=1e-4)
