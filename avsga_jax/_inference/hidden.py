@@ -125,6 +125,8 @@ class HiddenState:
 
         predicted = scan(xp, step, first, (factors, self.gaps.parts, self.begins))[1]
         filtered, densities, doubtful = _updated(xp, predicted, factors, masses)
+        # Ripple must add no probability, or a fit would seek out the values that cause it.
+        densities = densities / xp.maximum(abs(predicted) @ masses, 1)
 
         before, after, fixed = constant(xp, (predicted, filtered, grid))
         shape, shares = fixed.masses.shape, abs(before) * fixed.masses.ravel()

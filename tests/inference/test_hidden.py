@@ -119,6 +119,14 @@ def test_a_row_past_the_lattices_tails_is_flagged():
         assert not av.smooth(OU, ts, ys, observe={"x": 0.4}, start=START).ok
 
 
+def test_a_lattice_that_is_far_too_coarse_makes_up_no_probability():
+    """The state falls into a well at ±9.4, and the data are near 0."""
+    model, (ts, ys) = av.SDE({"x": "20*x - 0.227*x^3"}, 0.001), noisy_series(1, 100)
+    with pytest.warns(av.AccuracyWarning):
+        found = av.loglik(model, ts, ys, observe={"x": 0.6}, start=START, components=(111,))
+    assert found < np.nansum(stats.norm.logpdf(ys, 0, np.nanstd(ys)))
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
