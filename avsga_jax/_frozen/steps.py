@@ -45,7 +45,7 @@ def _through(known: Float[np.ndarray, " K"]) -> Callable[[Any], Float[AnyArray, 
 
 # Radau's collocation with six stages, which has order 11 at the end of a step ---------------------
 
-_RADAU = np.append((Legendre.basis(6) - Legendre.basis(5)).roots().astype(float)[:-1] / 2 + 0.5, 1)
+_RADAU = np.append((Legendre.basis(6) - Legendre.basis(5)).roots().real[:-1] / 2 + 0.5, 1)
 PATH = np.append(0, _RADAU)
 _POWERS = np.arange(1, len(PATH))
 _SLOPES = _POWERS * _RADAU[:, None] ** (_POWERS - 1) @ np.linalg.inv(_RADAU[:, None] ** _POWERS)

@@ -167,7 +167,8 @@ def _at_once(join: Callable[..., Any], first: float, arrays: Sequence[AnyArray])
     """Reduce several arrays in one kernel. XLA makes three or four of each lone reduction."""
     operands = jnp.broadcast_arrays(*jax.lax.stop_gradient(arrays))
     axes = range(operands[0].ndim)
-    return jax.lax.reduce(operands, [first] * len(arrays), lambda a, b: [*map(join, a, b)], axes)
+    firsts = (first,) * len(arrays)
+    return jax.lax.reduce(tuple(operands), firsts, lambda a, b: tuple(map(join, a, b)), axes)
 
 
 def least_from_here(xp: Namespace, values: AnyArray) -> AnyArray:
