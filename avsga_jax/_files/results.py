@@ -369,5 +369,4 @@ def restore_fit(stored: Archive) -> Fit:
         names=tuple(map(str, names)),
         model=restore_model(entry(header, "model", dict), stored, ()),
         _settings=tuple(values("settings").items()),
-        _profiles=None,
     )

@@ -60,7 +60,8 @@ class Fit(Described):
     _settings: tuple[tuple[str, Any], ...] = eqx.field(static=True)
     _profiles: Profiles | None = eqx.field(static=True)
 
-    def __init__(self, **fields: Any) -> None:
+    def __init__(self, _profiles: Profiles | None = None, **fields: Any) -> None:
+        self._profiles = _profiles
         for name, value in fields.items():
             setattr(self, name, value)
 
