@@ -118,6 +118,15 @@ def _product_formula(dimensions: Any, a_rank: int, b_rank: int) -> str:
     return "{}...,{}...->{}...".format(*map("".join, (left, right, out)))
 
 
+def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+    return reduce(lambda total, lower: total * x + lower, reversed(coefficients))
+
+
+def _shift_right_logical(x: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    unsigned = f"u{x.dtype.itemsize}"
+    return (x.astype(unsigned) >> bits.astype(unsigned)).astype(x.dtype)
+
+
 def _iota(params: Any) -> np.ndarray:
     return np.indices(params["shape"], params["dtype"])[params["dimension"]][..., None, None]
 
@@ -137,7 +146,8 @@ _ELEMENTWISE: dict[str, Rule] = {
     "ge": np.greater_equal, "and": np.bitwise_and, "or": np.bitwise_or, "not": np.invert,
     "logistic": scipy.special.expit, "lgamma": scipy.special.gammaln, "select_n": _select,
     "rsqrt": lambda x: 1 / np.sqrt(x), "clamp": lambda low, x, high: np.clip(x, low, high),
-    "shift_right_arithmetic": np.right_shift,
+    "shift_left": np.left_shift, "shift_right_arithmetic": np.right_shift,
+    "shift_right_logical": _shift_right_logical, "polynomial": _polynomial,
     "polygamma": lambda n, x: scipy.special.polygamma(n.astype(int), x),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
 }
