@@ -49,7 +49,7 @@ def own_name(symbol: str) -> str:
 
 
 class Formulas:
-    """Writes formulas out, with the model's functions and assignment rules put in."""
+    """Turns SBML's MathML into text, with its functions and assignment rules substituted."""
 
     def __init__(self, model: Any) -> None:
         self._model, self._nodes = model, 0

@@ -231,7 +231,7 @@ class Stepper:
         return after, error, *self._diagnosed(*constant(xp, (after, grid, last)), seen)
 
     def _spilt(self, y: Boxed, after: Boxed, grid: Grid, form: WeakForm) -> Float[AnyArray, ""]:
-        """Return what has jumped out of the box in a step, over what may."""
+        """Return the mass that jumped out of the box in a step, as a share of that allowed."""
         assert form.jumps is not None
         before, now = (form.jumps.escaping(grid.masses * c)[0] * after.h for c in (y.c, after.c))
         lost = grid.mass(y.c) - grid.mass(after.c)  # with so long a step, none may be left to jump

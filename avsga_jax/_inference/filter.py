@@ -1,4 +1,4 @@
-"""`filter` and `smooth`, and the choice between the two filters."""
+"""`filter` and `smooth`, and the choice between moving Gaussians and a lattice."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace

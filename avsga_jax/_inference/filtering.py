@@ -22,7 +22,7 @@ from .._model.operator import Operator
 from .._model.sde import SDE
 from .._moving.merging import relocate
 from .data import Observation, Series, check_columns, check_domain, first_outside
-from .likelihood import OfStates, Origin, Resolution, Terms, start_of
+from .likelihood import OfStates, Origin, Resolution, Terms, require_start, start_of
 
 
 class Filtering(OfStates):
@@ -35,10 +35,7 @@ class Filtering(OfStates):
     def of(
         cls, model: SDE, series: Series, observe: Mapping[str, Any] | None, start: Origin | None
     ) -> Self:
-        if start is None:
-            raise ValueError(
-                "with `observe` the state is never known, so give `start`, its density at ts[0]"
-            )
+        start = require_start(start)
         operator = Operator.of(model, start_size(start_of(start, model)))
         check_domain(operator)
         observation = Observation.of(observe, operator)

@@ -31,7 +31,7 @@ from .data import Observation, Series, check_columns, first_outside
 from .hidden import HiddenState, Pass
 from .lattice_snapshots import known
 from .laws import Law, evidence
-from .likelihood import Likelihood, Origin, Resolution, Terms, start_of
+from .likelihood import Likelihood, Origin, Resolution, Terms, require_start, start_of
 
 _MOST_SITES = 800, 2500  # along an axis, and in all: a propagator is a dense matrix
 _SHARE = 30  # tol/τ
@@ -55,10 +55,7 @@ class LatticeFiltering(Likelihood):
     def of(
         cls, model: SDE, series: Series, observe: Mapping[str, Any] | Law, start: Origin | None
     ) -> Self:
-        if start is None:
-            raise ValueError(
-                "with `observe` the state is never known, so give `start`, its density at ts[0]"
-            )
+        start = require_start(start)
         operator = Operator.of(model, start_size(first := start_of(start, model)))
         law = observe if callable(observe) else Observation.of(observe, operator)
         if obstacle := obstacle_to(operator, series, law, first):

@@ -152,7 +152,7 @@ class Likelihood(eqx.Module):
 
     @property
     def fallback(self) -> "Likelihood | None":
-        """The same likelihood by another method, for a fit that this one cannot finish."""
+        """Another way to compute this likelihood, which a fit tries if it fails with this one."""
         return None
 
     def padded(self) -> tuple[Self, int | None]:
@@ -238,6 +238,15 @@ def _sum(
 ) -> tuple[Array, Bool[Array, ""]]:
     value = jnp.sum(likelihood.terms(model, resolution).logs)
     return value, jnp.isfinite(value)
+
+
+def require_start(origin: Origin | None) -> Origin:
+    """Return the start of a filter, which cannot do without one."""
+    if origin is None:
+        raise ValueError(
+            "with `observe` the state is never known, so give `start`, its density at ts[0]"
+        )
+    return origin
 
 
 def start_of(origin: Origin, model: SDE) -> Start:

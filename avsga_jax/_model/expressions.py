@@ -95,7 +95,7 @@ class Expression:
 
     @property
     def constant(self) -> float | None:
-        """Its value, if it is plain arithmetic on numbers."""
+        """The expression's value if it is arithmetic on numbers alone, and otherwise None."""
         part = _read(self.text, self.names)
         return part if isinstance(part, float) else None
 
