@@ -72,7 +72,8 @@ def refine(
         failures = failures + 1 if RESULTS[attempt.result].error else 0
         successes += not attempt.result
         errors += [attempt.worst] if np.isfinite(attempt.worst) else []
-        stalled = len(errors) > 2 and min(errors[-2:]) > _GAIN * min(errors[:-2])
+        # Errors scatter by a factor of two as they fall, so a near miss is no reason to stop.
+        stalled = len(errors) > 2 and min(errors[-2:]) > max(_GAIN * min(errors[:-2]), 2 * tol)
         if failures == 2 or successes == 2 + may_stall or (may_stall and stalled):
             break
     assert best is not None

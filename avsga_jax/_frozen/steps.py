@@ -166,7 +166,9 @@ def _faber(
         state = when(xp, state[1] > 1, extended, state)
         return state, state[3]
 
-    first = (c, c, series[-1, 0] * c), np.float64(2), np.int64(0), xp.tile(probe(c), (_BLOCK, 1))
+    # The coefficients peak at the degree hβ. Past the last term the rest would not show that peak.
+    too_long = constant(xp, h * beta) > terms
+    first = (c, c, series[-1, 0] * c), 2.0 * ~too_long, np.int64(0), xp.tile(probe(c), (_BLOCK, 1))
     ((*_, total), rest, used, _), probed = scan(xp, extend, first, rows)
     series *= used >= _DEGREES
     # What is cut off is put back at z = 0, where Fₖ = 1 + δᵏ, so that the mass is kept.
@@ -174,7 +176,7 @@ def _faber(
     if form.probes is not None:
         probed = (series[:-1] @ xp.vstack([probe(c), probed.reshape(terms, -1)])) / kept[:-1, None]
     error = xp.where(rest <= 1, (used / terms) ** _ORDER, xp.minimum(rest, 1e5))
-    return total / kept[-1], error, probed
+    return total / kept[-1], xp.where(too_long, np.inf, error), probed
 
 
 def spectrum(form: WeakForm) -> Ellipse:

@@ -151,3 +151,12 @@ def test_it_lowers_for_cuda_without_the_host():
 
     exported = jax.export.export(jax.jit(jax.value_and_grad(mean)), platforms=["cuda"])
     assert "callback" not in exported(jnp.asarray(0.3)).mlir_module()
+
+
+@pytest.mark.parametrize("rate", [0.03, 0.05])
+def test_a_thin_start_that_the_drift_carries_fast_skips_no_step(rate):
+    """A first step far too long for the exponential's series must be refused, not aliased."""
+    model = av.SDE({"r": "0.3*(0.04 - r)", "I": "r"}, {"r": "0.1*sqrt(r)"}, calculus="ito")
+    solution = av.solve(model, av.point([rate, 0]), [0.1], components=(62, 60), tol=1e-4)
+    exact = 0.004 + (rate - 0.04) * (1 - np.exp(-0.03)) / 0.3
+    assert_allclose(solution.mean[0, 1], exact, rtol=1e-4)
