@@ -4,17 +4,19 @@ With the hazards hₑ(t), the survival is `S = exp(−∫ Σhₑ dt)` and an end
 level off where a density decays, so few pieces cover any span, and tails keep their digits.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from .._ground.backend import AnyArray, namespace
+from .._ground.backend import AnyArray, constant, namespace, scan
 from .._ground.host import hosted
 from .._math.quadrature import legendre_rule
 
 NODES, WEIGHTS = legendre_rule(6)  # of each piece, on (0, 1)
 
+_MIXED_EDGES = 400
 _POWERS = np.arange(len(NODES))
 _TO_POWERS = np.linalg.inv(NODES[:, None] ** _POWERS)
 
@@ -32,11 +34,17 @@ class Hazards(NamedTuple):
         """Return the hazards, which are 0 outside the edges, and the logarithm of the survival."""
         xp, (piece, share) = namespace(self, t), self._place(t)
         lengths, totals = xp.diff(self.edges), xp.sum(self.rates, axis=-1)
-        powers, before = share[..., None] ** _POWERS, xp.cumsum(lengths * (totals @ WEIGHTS))
-        rates = xp.einsum("...n,...ne->...e", powers @ _TO_POWERS, xp.asarray(self.rates)[piece])
-        rest = (1 - powers * share[..., None]) / (_POWERS + 1) @ _TO_POWERS
-        log = lengths[piece] * xp.sum(rest * totals[piece], axis=-1) - before[piece]
-        return rates * ((t > self.edges[0]) & (t <= self.edges[-1]))[..., None], log
+        whole = lengths * (totals @ WEIGHTS)
+        # The coefficients, by powers of the share, of the hazards and of their integral over it.
+        both = xp.concatenate([self.rates, (lengths[:, None] * totals)[..., None]], axis=-1)
+        table = xp.einsum("kn,pne->kep", _TO_POWERS, both)
+        last = np.arange(both.shape[-1]) == both.shape[-1] - 1
+        values = 0.0
+        for k in _POWERS[::-1]:
+            values = values * share + (table[k] / (1 + k * last[:, None])).take(piece, axis=1)
+        log = (whole - xp.cumsum(whole))[piece] - share * values[-1]
+        rates = values[:-1] * ((t > self.edges[0]) & (t <= self.edges[-1]))
+        return xp.moveaxis(rates, 0, -1), log
 
     @hosted
     def pdf(self, t: Float[AnyArray, "*times"]) -> Float[AnyArray, "*times E"]:
@@ -90,6 +98,33 @@ class Hazards(NamedTuple):
 
 def nodes_of(edges: Float[AnyArray, " _"]) -> Float[AnyArray, "pieces nodes"]:
     return edges[:-1, None] + (edges[1:] - edges[:-1])[:, None] * NODES
+
+
+def stacked(laws: Sequence[Hazards]) -> Hazards:
+    """Return known laws along a first axis. The shorter ones end in empty pieces."""
+    most = max(len(law.edges) for law in laws)
+    extras = [(0, most - len(law.edges)) for law in laws]
+    pairs = list(zip(laws, extras, strict=True))
+    return Hazards(
+        np.stack([np.pad(law.edges, extra, "edge") for law, extra in pairs]),
+        np.stack([np.pad(law.rates, [extra, (0, 0), (0, 0)]) for law, extra in pairs]),
+    )
+
+
+def mixed(laws: Hazards, weights: Float[AnyArray, " Q"], edges: AnyArray | None = None) -> Hazards:
+    """Return the mixture of stacked laws. Unless it is given `edges`, it has many of theirs."""
+    xp = namespace(laws, weights)
+    if edges is None:
+        known = constant(xp, laws.edges)
+        is_new = xp.diff(known, axis=1, prepend=-np.inf) > 0
+        picks = xp.round(np.linspace(0, 1, _MIXED_EDGES) * (is_new.sum() - 1)).astype(int)
+        edges = xp.sort(xp.where(is_new, known, np.inf).ravel())[picks]
+        edges = np.unique(edges) if xp is np else edges
+    ts = nodes_of(edges)
+    rates, logs = scan(xp, lambda _, law: (None, Hazards(*law).at(ts)), None, tuple(laws))[1]
+    logs = logs + xp.log(weights)[:, None, None]
+    shares = xp.exp(logs - constant(xp, logs.max(axis=0)))  # of the survivors
+    return Hazards(edges, (shares[..., None] * rates).sum(axis=0) / shares.sum(axis=0)[..., None])
 
 
 @hosted

@@ -26,6 +26,7 @@ from .._ground.tracing import nan_unless
 from .._math.vectorised import Vectorised
 from .._model.coordinates import Coordinates
 from .._model.operator import Operator
+from .._model.sde import SDE
 from .density import Density
 from .describe import Described
 from .gaussians import Gaussians
@@ -67,6 +68,7 @@ class Point(Described):
 
 
 Start = Density | Point
+Origin = Start | Callable[[SDE], Start]  # a start may depend on the model's parameters
 
 NEGLIGIBLE_MASS = 1e-4
 
@@ -98,6 +100,12 @@ def start_size(start: Start) -> int:
     if len(shape) > 1:
         raise ValueError(f"start is a batch of shape {shape[:-1]}; map over it with jax.vmap")
     return shape[0]
+
+
+def start_of(origin: Origin, model: SDE) -> Start:
+    start = origin(model) if callable(origin) else origin
+    start_size(start)
+    return start
 
 
 def start_time(start: Start, t0: ArrayLike | None) -> ArrayLike:

@@ -73,7 +73,8 @@ class Assembler:
         if operator.size == 1 and isinstance(variable := self.variables[0], Walled):
             for _, side in self.exits:
                 leaving = variable.vanishes[side] & (OUTWARDS[side] * terms[0].values[:, -side] > 0)
-                if xp is not np or (leaving.any() and not grid.axes[0].free[side]):
+                is_needed = xp is not np or (leaving.any() and not grid.axes[0].free[side])
+                if is_needed or variable.closed:  # a compiled step then has one form
                     terms.append(Upwind(leaving[:, None] * terms[0].values, 0, side))
         for i in (i for i in drifts if self.variables[i].jumps and (i, i) not in diffusion):
             speeds = abs(constant(xp, xp.where(undefined, 0, drifts[i])))

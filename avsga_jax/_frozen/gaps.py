@@ -1,6 +1,6 @@
 """Propagators over the gaps of a series, `exp(gap·A)`, which rows with equal gaps share."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -13,7 +13,7 @@ _SMALL_NORM, _MOST_SQUARINGS = 1 / 64, 48
 
 
 class Gaps(NamedTuple):
-    """Each row's gap is the sum of a few of the `durations`, of which the first is 0."""
+    """Each row's gap is the sum of a few of the `durations`."""
 
     durations: Float[np.ndarray, " K"]
     parts: Int[np.ndarray, "T J"]
@@ -36,6 +36,27 @@ class Gaps(NamedTuple):
             return None, _exponential(duration * matrix)
 
         return scan(xp, each, None, self.durations)[1]
+
+    def carried(
+        self,
+        matrix: Float[AnyArray, "n n"],
+        parts: Int[AnyArray, "R J"],
+        cs: Float[AnyArray, "R n"],
+    ) -> Float[AnyArray, "R n"]:
+        """Carry independent rows of weights, each over the gap that has these `parts`."""
+        xp = namespace(matrix, self.durations)
+
+        def each(cs: AnyArray, k: Any) -> tuple[AnyArray, None]:
+            takes = (parts == k).any(axis=1, keepdims=True)
+
+            def carry(cs: AnyArray) -> AnyArray:
+                return xp.where(
+                    takes, cs @ _exponential(xp.asarray(self.durations)[k] * matrix).T, cs
+                )
+
+            return when(xp, takes.any(), carry, cs), None
+
+        return scan(xp, each, cs, np.arange(len(self.durations)))[0]
 
 
 def advance(

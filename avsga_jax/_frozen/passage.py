@@ -144,20 +144,22 @@ def refined(problem: Problem, endless: bool, tol: float, bar: Progress) -> Attem
     def attempt(sites: Sites, tau: float) -> Attempt[Answer]:
         return _passage(problem, endless, sites, tau, None, bar, landscape)
 
-    def compared(fine: Attempt[Answer], coarse: Attempt[Answer], _: float) -> Attempt[Answer]:
-        ours, theirs = fine.value, coarse.value
-        (probabilities, means, _), others = ours.hazards.moments(), theirs.hazards.moments()[1]
-        errors = np.abs(means - others) / np.maximum(np.maximum(means, others), 1e-300)
-        errors *= not (is_infinite(1, ours.tail) and is_infinite(1, theirs.tail))
-        # The mean of an end with under 1% counts for less, and warns by itself when it is read.
-        in_means = np.max(np.minimum(100 * probabilities, 1) * errors)
-        gap = max(distance(ours.hazards, theirs.hazards), in_means)
-        return fine._replace(value=ours._replace(mean_errors=errors), error=fine.error + gap)
-
     attempts = finer_lattices(operator, tol, 0, attempt, compared, bar)
     if (best := refine(attempts, tol, bar, may_stall=True)).result:
         return best
     return narrow.checked_across(best, best.value.places, operator, problem.early, tol)
+
+
+def compared(fine: Attempt[Answer], coarse: Attempt[Answer], _: float) -> Attempt[Answer]:
+    """Return the finer passage, with its distance from the coarser as more error."""
+    ours, theirs = fine.value, coarse.value
+    (probabilities, means, _), others = ours.hazards.moments(), theirs.hazards.moments()[1]
+    errors = np.abs(means - others) / np.maximum(np.maximum(means, others), 1e-300)
+    errors *= not (is_infinite(1, ours.tail) and is_infinite(1, theirs.tail))
+    # The mean of an end with under 1% counts for less, and warns by itself when it is read.
+    in_means = np.max(np.minimum(100 * probabilities, 1) * errors)
+    gap = max(distance(ours.hazards, theirs.hazards), in_means)
+    return fine._replace(value=ours._replace(mean_errors=errors), error=fine.error + gap)
 
 
 def followed(

@@ -50,6 +50,16 @@ class WeakForm(NamedTuple):
         probes = None if self.probes is None else own(self.probes)
         return self._replace(terms=terms, jumps=self.jumps and self.jumps.at(stage), probes=probes)
 
+    def during(self, stages: AnyArray) -> Self:
+        """Return a form without jumps at several of its times."""
+        xp = namespace(self.undefined, stages)
+
+        def own(values: AnyArray) -> AnyArray:
+            return values if len(values) == 1 else xp.asarray(values)[stages]
+
+        terms = tuple(replace(term, values=own(term.values)) for term in self.terms)
+        return self._replace(terms=terms, probes=None if self.probes is None else own(self.probes))
+
     def drift(self, i: int) -> Any:
         """Return fᵢ, with the jumps' mean step in unit time."""
         own = sum(t.values for t in self.terms if isinstance(t, Drift) and t.i == i)

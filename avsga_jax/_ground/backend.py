@@ -72,7 +72,12 @@ def worth_compiling(size: int) -> bool:
 
 def run_sized(size: int, function: Callable[..., T], *arguments: Any) -> T:
     """Call a function on NumPy arrays, as a compiled program if arrays of this size repay that."""
-    if not worth_compiling(size) or is_traced(arguments):
+    return run_often(worth_compiling(size), function, *arguments)
+
+
+def run_often(repays: bool, function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function on NumPy arrays, as a compiled program if the caller knows that it repays."""
+    if not repays or is_traced(arguments):
         return function(*arguments)
     if any(map(scipy.sparse.issparse, jax.tree.leaves(arguments))):
         return function(*arguments)

@@ -35,17 +35,9 @@ class Chain(OfStates):
     table: Table
 
     @classmethod
-    def of(cls, model: SDE, series: Series) -> Self:
-        size = len(model.names) if isinstance(model, SDE) and model.names else series.xs.shape[1]
-        operator = Operator.of(model, size)
+    def of(cls, operator: Operator, series: Series) -> Self:
         check_domain(operator, MOST_ANGLES)
-        check_columns(series.xs.shape[1], operator.names)
-        if outside := first_outside(series.xs, operator, range(size)):
-            raise ValueError(f"{series.place(outside[0])} {outside[1]}")
-        series.check_span(operator)
         before, after, counts = series.pairs()
-        if len(after) == 0:
-            raise ValueError("there are too few points: a series needs two complete rows")
         if is_traced(series, after):
             return cls(series, before, after, counts, Table(16, tuning.FEWEST_STRAYS))
         starts = np.asarray(operator.coordinates.from_user(series.padded().xs))[before]
@@ -98,6 +90,21 @@ class Chain(OfStates):
         logs += others - jnp.sum(operator.coordinates.log_slope(ends), axis=1)
         symptoms = jax.tree.map(lambda each: jnp.where(self.counts, each, 0), scores.symptoms)
         return Terms(jnp.where(self.counts, logs, 0), scores.cdfs, symptoms)
+
+
+def checked_operator(model: SDE, series: Series) -> Operator:
+    """Return the model's operator, if the series has two rows and lies in its domain."""
+    size = len(model.names) if isinstance(model, SDE) and model.names else series.xs.shape[1]
+    operator = Operator.of(model, size)
+    check_columns(series.xs.shape[1], operator.names)
+    if not operator.geometry.floats and (
+        outside := first_outside(series.xs, operator, range(size))
+    ):
+        raise ValueError(f"{series.place(outside[0])} {outside[1]}")
+    series.check_span(operator)
+    if len(series.pairs()[1]) == 0:
+        raise ValueError("there are too few points: a series needs two complete rows")
+    return operator
 
 
 def _one_by_one(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._control.results import Result, report
 from .._density.gaussians import Gaussians
 from .._density.lattice import distances
-from .._density.start import start_size
+from .._density.start import Origin, start_of, start_size
 from .._ground.checks import require_x64, under_trace
 from .._ground.memory import fits_in_memory
 from .._model.operator import Operator
@@ -21,12 +21,11 @@ from .._model.sde import SDE
 from .._moving.cubature import Cubature, distance
 from .data import Series
 from .filtering import Filtering
-from .lattice_filtering import LatticeFiltering, obstacle_to
+from .lattice_filtering import QUICK_SITES, LatticeFiltering, obstacle_to
 from .laws import Law
-from .likelihood import Origin, Resolution, Terms, compiled, confirm, start_of
+from .likelihood import Resolution, Terms, compiled, confirm
 from .result import Filtered
 
-_QUICK_SITES = 200  # up to which a lattice filters sooner than moving Gaussians do
 _BYTES = 500  # that a fit on a lattice takes, for each row and site
 
 
@@ -94,10 +93,10 @@ def of_hidden(
     operator, first = Operator.of(model, 1), start_of(moving.start, model)
     if moving.exact_size(model) or obstacle_to(operator, series, moving.observation, first):
         return moving
-    if not fits_in_memory(_QUICK_SITES * _BYTES * len(series.ts)):
+    if not fits_in_memory(QUICK_SITES * _BYTES * len(series.ts)):
         return moving
     lattice = LatticeFiltering.of(model, series, observe, start)
-    lattice, is_sound = lattice.piloted(model, tol, _QUICK_SITES)
+    lattice, is_sound = lattice.piloted(model, tol, QUICK_SITES)
     return replace(lattice, by_gaussians=moving) if is_sound else moving
 
 
@@ -157,7 +156,7 @@ def _densities(
         return distance(runs[level][1], other[1], cubature)
 
     # Each row's density is a result, so one that is plainly wrong counts however good the rest.
-    level, _, result, context, details = confirm(
+    level, _, result, context, details, _ = confirm(
         likelihood, resolutions, terms_at, tol, pool=np.max
     )
     errors = {level: error_at(level)}

@@ -15,14 +15,14 @@ from .._control.engine import Problem
 from .._control.pace import State
 from .._control.results import Result
 from .._density.gaussians import Gaussians
-from .._density.start import start_size
+from .._density.start import Origin, start_of, start_size
 from .._ground.checks import is_traced
 from .._ground.tracing import nan_unless, select, stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .._moving.merging import relocate
 from .data import Observation, Series, check_columns, check_domain, first_outside
-from .likelihood import OfStates, Origin, Resolution, Terms, require_start, start_of
+from .likelihood import OfStates, Resolution, Terms, require_start
 
 
 class Filtering(OfStates):

@@ -7,11 +7,11 @@ import numpy as np
 import optax
 from jax.typing import ArrayLike
 
+from .._density.start import Origin
 from .._ground.checks import require_x64
 from .._model.sde import SDE
 from .data import Series
 from .laws import Law
-from .likelihood import Origin
 from .loglik import of_series
 from .maximise import maximise
 from .parameters import Parameters

@@ -5,24 +5,23 @@ then runs the transposed steps backwards.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._control.engine import Problem
 from .._frozen.assembler import Assembler
-from .._frozen.box import FIRST_REACH, Box, Grid, Outline, allowed, around, union
+from .._frozen.box import FIRST_REACH, Box, Grid, allowed, around, union
 from .._frozen.gaps import Gaps, advance
 from .._frozen.layout import variables_of
+from .._frozen.one_box import in_one_box
 from .._frozen.sizes import Sites
 from .._frozen.start import rough_start, weights_of
-from .._frozen.variables import OUTWARDS
-from .._ground.backend import AnyArray, Namespace, constant, retry, scan
+from .._ground.backend import AnyArray, Namespace, constant, namespace, run_often, scan
 from .laws import Evidence, residuals
 
-_MOST_BOXES, _GROWTH = 16, 0.5  # that are tried, and the share by which a crowded side grows
-_FAINT = 100  # times the mass that a following box would count, since this one is moved no more
+_LONG = 100  # rows, from which a fit gains by compiling the loop over them
 _DOUBT = 0.01  # of a row's density, that may come from ripple or from the faces of the box
 
 
@@ -51,7 +50,9 @@ class HiddenState:
         tau: float,
         gaps: Gaps,
         begins: Bool[AnyArray, " T"],
+        repeated: bool,
     ) -> None:
+        self.repeated = repeated
         self.xp, self.problem, self.tau, self.gaps, self.begins = xp, problem, tau, gaps, begins
         operator = problem.operator
         self.variables = variables_of(
@@ -62,28 +63,14 @@ class HiddenState:
 
     def filter(self, evidence: Callable[[AnyArray], Evidence], box: Box | None) -> Pass:
         """Filter in one box after another, until one suits the states that the rows lead to."""
-        xp = self.xp
 
-        def attempt(boxes: tuple[Box, Box]) -> tuple[Pass, tuple[Box, Box], Any]:
-            """A side that has once been crowded stays out past `least`, so the search must end."""
-            box, least = boxes
-            grid = Grid.of(self.variables, box)
-            found, usual = self._filter_on(grid, evidence(self._states(grid)))
-            outline = Outline.of(grid, usual, np.float64(_FAINT * self.tau), evolves=False)
-            wanted = outline.refitted(self.variables, grid, _GROWTH)
-            crowded, lengths = outline.crowded(grid), grid.lengths[:, None]
-            least = xp.where(crowded, box + OUTWARDS * lengths / 10, least)
-            better = constant(xp, allowed(self.variables, union(wanted, least)))
-            # Where the lattice is too coarse, ripple crowds the faces, and more so in a wider box.
-            roughness = outline.roughness[:, None]
-            is_real = (roughness < _DOUBT) | (outline.at_faces > roughness / 10)
-            gains = (crowded & is_real) | (OUTWARDS * (box - better) > lengths / 10)
-            return found, (better, constant(xp, least)), (gains & (better != box)).any()
+        def run(grid: Grid) -> tuple[Pass, Float[AnyArray, "*sites"]]:
+            return self._filter_on(grid, evidence(self._states(grid)))
 
         start = rough_start(self.problem, self._start)
         least, first = (around(self.variables, start, reach) for reach in (3.0, FIRST_REACH))
         first = first if box is None else allowed(self.variables, union(box, least))
-        return retry(xp, attempt, constant(xp, (first, least)), _MOST_BOXES)
+        return in_one_box(self.xp, self.variables, run, first, least, self.tau)
 
     def smooth(self, found: Pass) -> Float[AnyArray, "T n"]:
         """Return each row's weights, given all the rows of its series."""
@@ -118,12 +105,8 @@ class HiddenState:
         factors = xp.exp(logs - xp.where(is_possible, peaks, 0)[:, None])
         factors = xp.where(is_possible[:, None], factors, 1)  # the filter goes on past such a row
 
-        def step(c: AnyArray, row: tuple[AnyArray, ...]) -> tuple[AnyArray, AnyArray]:
-            factors, parts, begins = row
-            predicted = xp.where(begins, first, advance(propagators, parts, c))
-            return _updated(xp, predicted, factors, masses)[0], predicted
-
-        predicted = scan(xp, step, first, (factors, self.gaps.parts, self.begins))[1]
+        arrays = propagators, first, masses, (factors, self.gaps.parts, self.begins)
+        predicted = run_often(self.repeated and len(factors) >= _LONG, _predicted, *arrays)
         filtered, densities, doubtful = _updated(xp, predicted, factors, masses)
         # Ripple must add no probability, or a fit would seek out the values that cause it.
         densities = densities / xp.maximum(abs(predicted) @ masses, 1)
@@ -142,6 +125,20 @@ class HiddenState:
         )
         usual = (before / shares.sum(axis=1, keepdims=True) + after).mean(axis=0) / 2
         return found, usual.reshape(shape)
+
+
+def _predicted(
+    propagators: AnyArray, first: AnyArray, masses: AnyArray, rows: tuple[AnyArray, ...]
+) -> Float[AnyArray, "T n"]:
+    """Return the weights before each row is seen."""
+    xp = namespace(propagators, first, rows)
+
+    def step(c: AnyArray, row: tuple[AnyArray, ...]) -> tuple[AnyArray, AnyArray]:
+        factors, parts, begins = row
+        predicted = xp.where(begins, first, advance(propagators, parts, c))
+        return _updated(xp, predicted, factors, masses)[0], predicted
+
+    return scan(xp, step, first, rows)[1]
 
 
 def _updated(

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from .._control import tuning
 from .._control.engine import Problem
 from .._density.lattice import Lattice
-from .._density.start import Point, start_size
+from .._density.start import Origin, Point, start_of, start_size
 from .._frozen.box import Box
 from .._frozen.gaps import Gaps
 from .._frozen.mixture import to_mixtures
@@ -31,9 +31,10 @@ from .data import Observation, Series, check_columns, first_outside
 from .hidden import HiddenState, Pass
 from .lattice_snapshots import known
 from .laws import Law, evidence
-from .likelihood import Likelihood, Origin, Resolution, Terms, require_start, start_of
+from .likelihood import Likelihood, Resolution, Terms, require_start
 
 _MOST_SITES = 800, 2500  # along an axis, and in all: a propagator is a dense matrix
+QUICK_SITES = 200  # up to which a lattice filters sooner than moving Gaussians do
 _SHARE = 30  # tol/τ
 _LEVELS = 7
 
@@ -90,6 +91,9 @@ class LatticeFiltering(Likelihood):
     def fallback(self) -> Likelihood | None:
         return self.by_gaussians
 
+    def is_quick(self, resolution: Resolution) -> bool:
+        return math.prod(resolution.components) <= QUICK_SITES
+
     def names(self, model: SDE) -> tuple[str, ...]:
         seen = self.law.variables if isinstance(self.law, Observation) else ()
         return tuple(Operator.of(model, self.size).names[i] for i in seen)
@@ -136,7 +140,9 @@ class LatticeFiltering(Likelihood):
 
     @quietly
     def terms(self, model: SDE, resolution: Resolution) -> Terms:
-        found = self._filtered(model, resolution.components, resolution.fixed_tau)[1]
+        found = self._filtered(
+            model, resolution.components, resolution.fixed_tau, resolution.repeated
+        )[1]
         return _terms_of(found, resolution.fixed_tau)
 
     @quietly
@@ -151,7 +157,9 @@ class LatticeFiltering(Likelihood):
         mixtures = to_mixtures(hidden.problem.operator, hidden.variables, boxes, cs, tau)
         return _terms_of(found, tau), *mixtures
 
-    def _filtered(self, model: SDE, sites: Sites, tau: float) -> tuple[HiddenState, Pass]:
+    def _filtered(
+        self, model: SDE, sites: Sites, tau: float, repeated: bool = False
+    ) -> tuple[HiddenState, Pass]:
         count, (rows, columns) = math.prod(sites), self.series.xs.shape
         if not _fits(sites):
             raise ValueError(
@@ -163,7 +171,7 @@ class LatticeFiltering(Likelihood):
         check_memory(8.0 * numbers, f"a filter of {rows:,} rows", "use fewer rows, or fewer gaps")
         problem = self._problem(model)
         xp = namespace(problem, self, model)
-        hidden = HiddenState(xp, problem, sites, tau, self.gaps, self.series.rows == 0)
+        hidden = HiddenState(xp, problem, sites, tau, self.gaps, self.series.rows == 0, repeated)
         return hidden, hidden.filter(partial(evidence, self.law, model, self.series.xs), self.box)
 
     def _problem(self, model: SDE) -> Problem:

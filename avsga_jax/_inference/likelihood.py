@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import diffrax
@@ -19,9 +19,10 @@ from .._control.engine import Problem
 from .._control.pace import State
 from .._control.refine import Attempt, refine
 from .._control.results import RESULTS, Code, Result, first_of, report
-from .._density.start import Point, Start, start_size
+from .._density.start import Origin, Point
+from .._ground.backend import either, to_device
 from .._ground.checks import check_adjoint, check_count, check_tol, is_traced, under_trace
-from .._ground.tracing import attempt
+from .._ground.tracing import attempt, stop_gradient
 from .._model.operator import Operator
 from .._model.sde import SDE, current
 from .._moving import monitors
@@ -37,7 +38,6 @@ from .data import Series
 DEFAULT = 1  # the level of a traced call; level 0 is a single Gaussian
 
 T = TypeVar("T")
-Origin = Start | Callable[[SDE], Start]
 
 
 class Resolution(eqx.Module):
@@ -48,6 +48,7 @@ class Resolution(eqx.Module):
     exact: bool = eqx.field(static=True)  # a linear model, or a lattice: no fitted mixture
     mode: diffrax.AbstractAdjoint | None = eqx.field(static=True)  # as the user gave it
     fixed_tau: float = eqx.field(static=True, default=0.0)  # which shapes a lattice's mixture
+    repeated: bool = eqx.field(static=True, default=False)  # hundreds of times, as in a fit
 
     @classmethod
     def on_lattice(
@@ -152,8 +153,17 @@ class Likelihood(eqx.Module):
 
     @property
     def fallback(self) -> "Likelihood | None":
-        """Another way to compute this likelihood, which a fit tries if it fails with this one."""
+        """A slower way to compute this likelihood, which is tried if this one fails."""
         return None
+
+    @property
+    def methods(self) -> list["Likelihood"]:
+        """This one, and then each fallback."""
+        return [self, *(self.fallback.methods if self.fallback else [])]
+
+    def is_quick(self, resolution: Resolution) -> bool:
+        """Return whether a fit is over sooner by differences on NumPy than by compiling."""
+        return False
 
     def padded(self) -> tuple[Self, int | None]:
         """With terms of zero added, so that data of many lengths share a compiled program.
@@ -226,18 +236,26 @@ def _terms(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Terms:
     return likelihood.terms(model, resolution)
 
 
-@eqx.filter_jit
 def total(likelihood: Likelihood, model: SDE, resolution: Resolution) -> Float[Array, ""]:
     """The log-likelihood; −inf with no gradient if a solve failed."""
-    value, sound = attempt(_sum, (likelihood, model, resolution), resolution.adjoint)
-    return jnp.where(sound, value, -jnp.inf)
+    return _total(likelihood, model, resolution)[0]
+
+
+@eqx.filter_jit
+def _total(
+    likelihood: Likelihood, model: SDE, resolution: Resolution
+) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+    """Also return whether nothing is plainly wrong with it."""
+    (value, code), sound = attempt(_sum, (likelihood, model, resolution), resolution.adjoint)
+    return jnp.where(sound, value, -jnp.inf), code == Result.OK
 
 
 def _sum(
     likelihood: Likelihood, model: SDE, resolution: Resolution
-) -> tuple[Array, Bool[Array, ""]]:
-    value = jnp.sum(likelihood.terms(model, resolution).logs)
-    return value, jnp.isfinite(value)
+) -> tuple[tuple[Array, Array], Bool[Array, ""]]:
+    terms = likelihood.terms(model, resolution)
+    value = jnp.sum(terms.logs)
+    return (value, 1.0 * jnp.asarray(stop_gradient(terms).verdict(jnp.max))), jnp.isfinite(value)
 
 
 def require_start(origin: Origin | None) -> Origin:
@@ -247,12 +265,6 @@ def require_start(origin: Origin | None) -> Origin:
             "with `observe` the state is never known, so give `start`, its density at ts[0]"
         )
     return origin
-
-
-def start_of(origin: Origin, model: SDE) -> Start:
-    start = origin(model) if callable(origin) else origin
-    start_size(start)
-    return start
 
 
 def disagreement(coarse: Terms, fine: Terms) -> float:
@@ -281,6 +293,12 @@ class Checked(NamedTuple):
     result: Code
     context: str
     details: dict[str, Any]
+    error: float = 0.0  # for each observation, where two levels were compared
+
+    @property
+    def rank(self) -> tuple[bool, bool, float]:
+        """A key that sorts the results of several methods from the best to the worst."""
+        return bool(RESULTS[self.result].error), bool(self.result), self.error
 
 
 def confirm(
@@ -315,11 +333,12 @@ def confirm(
                 coarse, hidden = level, undetected
 
     if len(resolutions) == 1 or is_traced(terms_at(first)):
-        level, terms, context = first, terms_at(first), ""
+        level, terms, context, error = first, terms_at(first), "", 0.0
         result = terms.verdict(pool)
     else:
         best = refine(attempts(), tol, None)
-        result, off = best.result, f"{best.worst:.2g}".replace("inf", "an unknown amount")
+        result, error = best.result, best.worst
+        off = f"{error:.2g}".replace("inf", "an unknown amount")
         terms = terms_at(level := best.value[not result])
         context = f"tol = {tol:g} was missed: an observation's log density may be off by {off}"
     details: dict[str, Any] = {"components": resolutions[level].components}
@@ -330,25 +349,50 @@ def confirm(
         is_marked = terms.unresolved is not None and terms.unresolved.any()
         row = np.argmax(np.asarray(terms.unresolved)) if is_marked else np.argmin(terms.logs)
         details["where"] = likelihood.place(int(row))
-    return Checked(level, terms, result, context, details)
+    return Checked(level, terms, result, context, details, error)
 
 
 def value(
-    likelihood: Likelihood, model: SDE, resolutions: list[Resolution], tol: float
+    likelihood: Likelihood,
+    model: SDE,
+    tol: float,
+    components: int | tuple[int, ...] | None,
+    adjoint: diffrax.AbstractAdjoint | None,
 ) -> Float[Array, ""]:
     """The log-likelihood: checked in a plain call, and at the default level in a traced one."""
     model = current(model, likelihood.size)
     if under_trace(likelihood, model):
-        default = resolutions[min(DEFAULT, len(resolutions) - 1)]
+        ladders = (m.resolutions(model, tol, components, adjoint) for m in likelihood.methods)
+        defaults = [ladder[min(DEFAULT, len(ladder) - 1)] for ladder in ladders]
 
         def with_adjoint(pair: tuple[Likelihood, SDE], adjoint: Any) -> Array:
-            return compiled(total, *pair, replace(default, mode=adjoint))
+            return _traced(*pair, [replace(each, mode=adjoint) for each in defaults])
 
-        return by_cheaper_mode(with_adjoint, (likelihood, model), default.mode)
+        return by_cheaper_mode(with_adjoint, (likelihood, model), adjoint)
+    tried = []
+    for method in likelihood.methods:
+        resolutions = method.resolutions(model, tol, components, adjoint)
+        terms_at = partial(_terms_at, method, model, resolutions)
+        tried.append(confirm(method, resolutions, terms_at, tol))
+        if not tried[-1].result:
+            break
+    best = min(reversed(tried), key=lambda each: each.rank)
+    report(best.result, best.terms, best.context, **best.details)
+    return to_device(best.terms.logs.sum())
 
-    def terms_at(level: int) -> Terms:
-        return evaluate(likelihood, model, resolutions[level])
 
-    checked = confirm(likelihood, resolutions, terms_at, tol)
-    report(checked.result, checked.terms, checked.context, **checked.details)
-    return jnp.asarray(checked.terms.logs.sum())
+def _terms_at(likelihood: Likelihood, model: SDE, ladder: list[Resolution], level: int) -> Terms:
+    return evaluate(likelihood, model, ladder[level])
+
+
+def _traced(likelihood: Likelihood, model: SDE, resolutions: list[Resolution]) -> Float[Array, ""]:
+    """Return the value by the first method that shows no fault, or else the last finite one."""
+    first, is_sound = compiled(_total, likelihood, model, resolutions[0])
+    if (fallback := likelihood.fallback) is None:
+        return first
+
+    def second() -> Float[Array, ""]:
+        found = _traced(fallback, model, resolutions[1:])
+        return jnp.where(jnp.isfinite(found), found, first)
+
+    return either(is_sound, lambda: first, second)

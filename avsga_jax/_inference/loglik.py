@@ -7,17 +7,16 @@ import diffrax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._ground.checks import require_x64
+from .._density.start import Origin
+from .._ground.checks import require_x64, under_trace
+from .._model.ends import count_discontinuities
 from .._model.sde import SDE
-from .chain import Chain
+from .chain import Chain, checked_operator
 from .data import Series
 from .filter import of_hidden
 from .laws import Law
-from .likelihood import (
-    Likelihood,
-    Origin,
-    value,
-)
+from .likelihood import Likelihood, value
+from .line_chain import LineChain
 from .snapshots import Snapshots
 
 
@@ -56,7 +55,7 @@ def loglik(
         SolveError: a solve failed. A traced call gives −inf with zero gradient instead.
     """
     likelihood = of_series(model, ts, xs, observe, start, tol, components)
-    return value(likelihood, model, likelihood.resolutions(model, tol, components, adjoint), tol)
+    return value(likelihood, model, tol, components, adjoint)
 
 
 def loglik_snapshots(
@@ -77,7 +76,7 @@ def loglik_snapshots(
     """
     require_x64()
     likelihood = Snapshots.of(model, start, ts, samples, observe, t0)
-    return value(likelihood, model, likelihood.resolutions(model, tol, components, adjoint), tol)
+    return value(likelihood, model, tol, components, adjoint)
 
 
 def of_series(
@@ -97,4 +96,18 @@ def of_series(
             "without `observe` the likelihood is given the first row, so `start` has no use; "
             "leave it out, or pass observe={variable: 0} to count the first row too"
         )
-    return Chain.of(model, Series.of(ts, xs))
+    return _of_whole(model, Series.of(ts, xs), components)
+
+
+def _of_whole(model: SDE, series: Series, components: int | tuple[int, ...] | None) -> Likelihood:
+    """Take moving Gaussians for several variables, for a whole number of them, or as a fallback."""
+    operator = checked_operator(model, series)
+    if not LineChain.serves(operator, series):
+        return Chain.of(operator, series)
+    if operator.special or isinstance(components, tuple):
+        return LineChain.of(operator, series, None)
+    moving = Chain.of(operator, series)
+    if under_trace(model):  # a fallback is then compiled too, so it has to be worth that
+        is_hard = bool(operator.ends) or any(count_discontinuities(operator))
+        return LineChain.of(operator, series, moving) if is_hard and not components else moving
+    return moving if components else LineChain.of(operator, series, moving)

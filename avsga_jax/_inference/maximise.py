@@ -5,28 +5,23 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array
 
 from .._control import tuning
 from .._control.results import Result, explain
-from .._ground.errors import warn
+from .._density.start import Origin, start_of
+from .._ground.errors import SolveError, warn
 from .._ground.progress import Progress, progress_bar
 from . import search, starts
-from .likelihood import (
-    Checked,
-    Likelihood,
-    Origin,
-    disagreement,
-    start_of,
-    total,
-)
+from .chain import Chain
+from .likelihood import Checked, Likelihood, disagreement, total
 from .parameters import Parameters
 from .profiles import Profiles
+from .regression import Guess
 from .result import Fit
-from .search import Iterate, Optimum
+from .search import Curvature, Iterate, Optimum
 from .surface import Surface
 
 
@@ -52,17 +47,25 @@ def maximise(
     few = optimizer is None and len(parameters.first) <= tuning.MOST_FORWARD
     forward = _has_forward_mode(start, parameters) if few else False
     adjoint = diffrax.ForwardMode() if forward else None
+    tried = []
     with progress_bar(progress, None, "fit", max_seconds) as bar:
-        for method in filter(None, [likelihood, likelihood.fallback]):
+        guess = None if optimizer else starts.first_guess(likelihood, parameters)
+        for method in likelihood.methods:
             resolutions = method.resolutions(parameters.model, tol, components, adjoint)
-            surface = Surface(method, parameters, resolutions, tol)
-            optimum, checked = _climb(surface, optimizer, bar)
-            if bar.expired or (optimum.converged and not checked.result):
+            surface = Surface.of(method, parameters, resolutions, tol)
+            try:
+                tried.append((surface, *_climb(surface, guess, optimizer, bar)))
+            except SolveError:
+                if not (tried or method.fallback):
+                    raise
+                continue
+            if bar.expired or not _needs_fallback(*tried[-1]):
                 break
 
+    surface, optimum, checked = min(reversed(tried), key=lambda each: each[2].rank[:2])
     theta, curvature = optimum.iterate.theta, optimum.curvature
     unknown = starts.unknown(optimum, parameters)
-    values, slopes = jax.jvp(parameters.values, (theta,), (np.ones_like(theta),))
+    values, slopes = parameters.values(theta), parameters.slopes(theta)
     cov = np.where(unknown | unknown[:, None], np.nan, np.outer(slopes, slopes) * curvature.cov)
     cov[unknown, unknown] = np.inf
     if checked.result is Result.TIME_UP:
@@ -74,7 +77,7 @@ def maximise(
         residuals, flat = np.empty((count, 0)), False
     return Fit(
         params=_plain(parameters.by_name(values)),
-        stderr=_plain(parameters.by_name(jnp.sqrt(np.diag(cov)))),
+        stderr=_plain(parameters.by_name(np.sqrt(np.diag(cov)))),
         cov=cov,
         loglik=float(np.sum(checked.terms.logs)),
         residuals=residuals[:, 0] if flat else residuals,
@@ -82,10 +85,16 @@ def maximise(
         model=parameters.at(theta),
         ok=not message,
         message=message,
-        components=resolutions[checked.level].components,
+        components=surface.resolutions[checked.level].components,
         _settings=(("tol", tol), ("components", components)),
         _profiles=Profiles(surface._replace(level=checked.level), optimum),
     )
+
+
+def _needs_fallback(surface: Surface, optimum: Optimum, checked: Checked) -> bool:
+    """Exact gradients of a whole series also tell apart values that differences cannot."""
+    is_flat = isinstance(surface.likelihood.fallback, Chain) and optimum.curvature.flat.any()
+    return bool(checked.result or not optimum.converged or is_flat)
 
 
 def _has_forward_mode(start: Origin | None, parameters: Parameters) -> bool:
@@ -104,13 +113,18 @@ def _has_forward_mode(start: Origin | None, parameters: Parameters) -> bool:
 
 
 def _climb(
-    surface: Surface, optimizer: optax.GradientTransformation | None, bar: Progress
+    surface: Surface,
+    guess: Guess | None,
+    optimizer: optax.GradientTransformation | None,
+    bar: Progress,
 ) -> tuple[Optimum, Checked]:
     """Climb at the least effort that will do, and again at a greater if the top shows it must."""
     likelihood, parameters = surface.likelihood, surface.parameters
 
     def objective(theta: np.ndarray) -> Iterate:
+        nonlocal highest
         iterate = surface.at(theta)
+        highest = max(highest, iterate, key=lambda each: each.value)
         if np.isfinite(iterate.value):
             bar.show(loglik=f"{iterate.value:.3f}", components=surface.resolution.components)
             bar.update()
@@ -126,7 +140,7 @@ def _climb(
 
     def top(theta: np.ndarray) -> Optimum | None:
         if known is None and optimizer is None:
-            found = starts.find_top(in_time, likelihood, parameters)
+            found = starts.find_top(in_time, likelihood.size, parameters, guess)
             if found or not bar.expired:
                 return found
         if not np.isfinite((here := objective(theta)).value):
@@ -139,8 +153,18 @@ def _climb(
         return Optimum(here, search.measure(in_time, here))
 
     theta, known, shift = parameters.origin, None, np.inf
+    highest = Iterate.failed(theta, np.zeros(1))
+    if guess and surface.by_differences:  # it is cheap to learn there what effort is needed
+        pilot = surface.check(guess.theta)
+        surface = surface if pilot.result else surface._replace(level=pilot.level)
     while True:
-        if optimum := top(theta):
+        try:
+            optimum = top(theta)
+        except KeyboardInterrupt:
+            if not np.isfinite(highest.value):
+                raise
+            optimum, bar.deadline = Optimum(highest, Curvature.unmeasured(len(theta))), -np.inf
+        if optimum:
             theta, known = optimum.iterate.theta, optimum.curvature
         stopped = bar.expired
         checked = surface.check(theta)  # even when the time is up, so that the value is true
@@ -149,7 +173,7 @@ def _climb(
             return optimum, checked._replace(result=Result.TIME_UP, context="the fit was stopped")
         if checked.level > surface.level:
             shift = disagreement(surface.terms(theta), checked.terms)
-            surface = surface._replace(level=checked.level)
+            surface, highest = surface._replace(level=checked.level), Iterate.failed(theta, theta)
         elif optimum:
             return optimum, checked
         else:

@@ -1,15 +1,15 @@
 """The free parameters of a fit, as one vector θ."""
 
 from collections.abc import Iterable, Mapping
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
+from .._ground.backend import namespace
 from .._ground.checks import suggest, under_trace
 from .._math.graph import ancestors
 from .._model.operator import Operator
@@ -56,9 +56,14 @@ class Parameters(eqx.Module):
         """The θ of the model's own values."""
         return np.where(self.positive, 0, np.sign(self.first))
 
-    def values(self, theta: Float[Any, " p"], xp: Any = jnp) -> Float[Any, " p"]:
+    def values(self, theta: Float[Any, " p"]) -> Float[Any, " p"]:
+        xp = namespace(self, theta)
         grown = xp.exp(xp.where(self.positive, theta, 0))
         return xp.where(self.positive, grown, theta) * self._units(xp)
+
+    def slopes(self, theta: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
+        """Return the derivative of each value in its θ."""
+        return np.where(self.positive, self.values(theta), self._units(np))
 
     def theta(self, values: Float[np.ndarray, " p"]) -> Float[np.ndarray, " p"]:
         ratios = values / self._units(np)
@@ -86,12 +91,16 @@ class Parameters(eqx.Module):
         found = {name: is_one(name) for name in set(self.owners)}
         return np.array([found[name] for name in self.owners])
 
-    def by_name(self, vector: Float[Array, " p"]) -> dict[str, Any]:
+    def by_name(self, vector: Float[Any, " p"]) -> dict[str, Any]:
         """A vector in the shapes of the parameters."""
         arrays, rest = eqx.partition(
             [self.model.params[n] for n in self.free], eqx.is_inexact_array
         )
-        return dict(zip(self.free, eqx.combine(ravel_pytree(arrays)[1](vector), rest), strict=True))
+        leaves, structure = jax.tree.flatten(arrays)
+        ends = pairwise(accumulate((leaf.size for leaf in leaves), initial=0))
+        parts = (vector[a:b].reshape(x.shape) for x, (a, b) in zip(leaves, ends, strict=True))
+        arrays = jax.tree.unflatten(structure, parts)
+        return dict(zip(self.free, eqx.combine(arrays, rest), strict=True))
 
     def at(self, theta: Float[Any, " p"]) -> SDE:
         return self.model.with_params(**self.by_name(self.values(theta)))

@@ -63,7 +63,7 @@ class Profiles:
         return np.array(values, float, ndmin=1), np.array([point.value for point in points])
 
     def _value(self, theta: Float[np.ndarray, " p"], entry: int) -> float:
-        return float(self._surface.parameters.values(theta, np)[entry])
+        return float(self._surface.parameters.values(theta)[entry])
 
     def _places(self, name: str, values: Any) -> Float[np.ndarray, " V"]:
         """Return the entry of θ for each of the user's values."""

@@ -42,6 +42,10 @@ class Curvature(NamedTuple):
     concave: bool
     misfit: float  # the share of the gradient's changes that no parabola explains
 
+    @classmethod
+    def unmeasured(cls, count: int) -> "Curvature":
+        return cls(np.eye(count), np.eye(count), np.zeros(count, bool), False, 0.0)
+
     @property
     def rough(self) -> bool:
         return self.misfit > tuning.USELESS_PARABOLA
@@ -115,6 +119,8 @@ def _lbfgs(
     for _ in range(steps):
         if arrived(here):
             break
+        if known is None and _is_outworn(basis, here):
+            basis, origin, state = _first_basis(here), here.theta, init(here.theta)
         place = np.linalg.solve(basis, here.theta - origin)
         descent, state = update(-here.gradient @ basis, state, place)
         step = -basis @ np.asarray(descent)
@@ -127,6 +133,13 @@ def _lbfgs(
             break
         here = better
     return here
+
+
+def _is_outworn(basis: Float[np.ndarray, "p p"], here: Iterate) -> bool:
+    """Return whether the scores now give quite another shape than they did for this basis."""
+    if here.scores is None:
+        return False
+    return bool(np.linalg.cond(np.linalg.solve(basis, _first_basis(here))) > 3)
 
 
 @cache

@@ -11,13 +11,13 @@ from jaxtyping import Array, Float, Int
 
 from .._control import tuning
 from .._control.engine import Problem
-from .._density.start import start_size, start_time
+from .._density.start import Origin, start_of, start_size, start_time
 from .._ground.backend import namespace
 from .._ground.checks import check_times
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .data import Observation, as_table, check_columns, check_domain, first_outside
-from .likelihood import OfStates, Origin, Resolution, Terms, start_of
+from .likelihood import OfStates, Resolution, Terms
 
 
 class Snapshots(OfStates):

@@ -6,26 +6,31 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._control import tuning
+from .._model.operator import Operator
 from . import regression, search
 from .likelihood import Likelihood
 from .parameters import Parameters
 from .search import Iterate, Objective, Optimum
 
 
+def first_guess(likelihood: Likelihood, parameters: Parameters) -> regression.Guess | None:
+    """Return the values that a regression finds, if every variable is seen."""
+    series, few = likelihood.whole_series, len(parameters.first) <= tuning.MOST_FORWARD
+    return regression.guess(series, parameters) if series and few else None
+
+
 def find_top(
-    objective: Objective, likelihood: Likelihood, parameters: Parameters
+    objective: Objective, size: int, parameters: Parameters, guess: regression.Guess | None
 ) -> Optimum | None:
     """None if there is no likelihood at any first values."""
-    series, noise = likelihood.whole_series, parameters.of_noise(likelihood.size)
-    few = len(parameters.first) <= tuning.MOST_FORWARD
-    guess = regression.guess(series, parameters) if series and few else None
+    noise, few = parameters.of_noise(size), len(parameters.first) <= tuning.MOST_FORWARD
     best = None
     if guess and np.isfinite((here := objective(guess.theta)).value):
         best = search.maximise(objective, here)
     if not (guess and best and _is_sound(best, parameters)):
         here = _with_noise_sized(objective, objective(parameters.origin), parameters, noise)
         best = _higher(objective, here, best)
-    elif _may_know_better(guess, here):
+    elif _may_know_better(Operator.of(parameters.model, size), guess, here):
         here = objective(np.where(noise, best.iterate.theta, parameters.origin))
         best = _higher(objective, here, best)
     if best is None or not few:
@@ -58,10 +63,11 @@ def _is_sound(optimum: Optimum, parameters: Parameters) -> bool:
     return optimum.converged and not unknown(optimum, parameters).any()
 
 
-def _may_know_better(guess: regression.Guess, there: Iterate) -> bool:
-    """Whether the user may know of a higher peak, as where sparse data hide an oscillation."""
+def _may_know_better(operator: Operator, guess: regression.Guess, there: Iterate) -> bool:
+    """Whether the user may know of a higher peak, because sparse data hide an oscillation."""
+    may_oscillate = operator.size > 1 or operator.driven or operator.geometry.periodic
     sparse = abs(there.logs.mean() - guess.top) > tuning.EULER_FITS
-    return bool(sparse and guess.gain < tuning.ABSURD_GUESS)
+    return bool(may_oscillate and sparse and guess.gain < tuning.ABSURD_GUESS)
 
 
 def _higher(objective: Objective, here: Iterate, best: Optimum | None) -> Optimum | None:

@@ -1,4 +1,4 @@
-"""The random draws in a jump's size, as a quadrature rule."""
+"""The random draws in a jump's size or a trial's parameters, as quadrature rules."""
 
 import math
 from typing import Any
@@ -29,10 +29,33 @@ class Quadrature:
 
     def __call__(self, law: str, *arguments: Any) -> Float[Array, "..."]:
         self._left -= 1
-        rule = _RULES[law](self._count, *arguments)
+        rule = self._rule(law, *arguments)
         nodes, weights = (each.reshape(-1, *[1] * self._left) for each in rule)
         self.weights = self.weights * weights
         return nodes
+
+    def _rule(self, law: str, *arguments: Any) -> tuple[Any, Any]:
+        return _RULES[law](self._count, *arguments)
+
+
+class GaussQuadrature(Quadrature):
+    """The same by Gauss's rules, which need far fewer nodes for a smooth function."""
+
+    def __init__(self, count: int, draws: int) -> None:
+        super().__init__(count, draws)
+        self._count = count
+
+    def _rule(self, law: str, *arguments: Any) -> tuple[Any, Any]:
+        if law == "normal":
+            z, weights = np.polynomial.hermite_e.hermegauss(self._count)
+            nodes = arguments[0] + arguments[1] * z
+        elif law == "exponential":
+            z, weights = np.polynomial.laguerre.laggauss(self._count)
+            nodes = arguments[0] * z
+        else:
+            return _RULES[law](math.ceil(self._count / (1 + (law == "uniform"))), *arguments)
+        counts = weights > 1e-9 * weights.sum()
+        return nodes[counts], weights[counts] / weights[counts].sum()
 
 
 def _normal(count: int, mean: Any, sd: Any) -> tuple[Any, Any]:

@@ -259,7 +259,9 @@ class _Reader:
         if name in self.names or name == "pi" or name[0] in "0123456789.":
             raise ValueError(f"{name} is not a function here; write a product as {name}*(...)")
         if name in DRAWS and DRAW not in self.names:
-            raise ValueError(f"{name}(...) is a random draw, which only a jump's size may hold")
+            raise ValueError(
+                f"{name}(...) is a random draw, which only a jump's size and `vary` may hold"
+            )
         functions = _UNARY | _BINARY
         if name not in (known := [*functions, *(DRAWS if DRAW in self.names else ())]):
             raise ValueError(f"unknown function {name!r}{suggest(name, known)}")

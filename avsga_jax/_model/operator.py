@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._ground.backend import AnyArray, namespace
 from .._ground.tracing import with_jacobian
-from .._math.graph import Graph
+from .._math.graph import Graph, ancestors
 from .._math.vectorised import Vectorised
 from . import sde
 from .coordinates import Coordinates, Frame, outwards
@@ -138,6 +138,14 @@ class Operator(eqx.Module):
     @property
     def graph(self) -> Graph:
         return sde.examine(self.model, self.size).graph
+
+    def reads(self, name: str) -> bool:
+        """Return whether the equation or an end of its domain uses this parameter."""
+        leaves, structure = jax.tree.flatten(self.model)
+        numbered = jax.tree.unflatten(structure, range(len(leaves)))
+        graph, is_end = self.graph, self.geometry.integers  # an integer's ends are not in the graph
+        nodes = (graph.arguments[1 + i] for i in jax.tree.leaves(numbered._params[name]))
+        return bool(is_end) or not set(ancestors(graph.outputs)).isdisjoint(nodes)
 
     @property
     def is_linear(self) -> bool:
