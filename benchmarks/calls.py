@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import avsga_jax as av
-from tests import cases, walls
+from tests import cases, series, walls
 
 from .problems import last_error, problem
 from .trials import Job, measure
@@ -108,6 +108,14 @@ def sweep(**settings) -> Job:
     )
 
 
+def treasury() -> Job:
+    """The fit of CIR to daily rates."""
+    path, free = series.DATA / "10yrCMrate.csv", ["kappa", "mu", "sigma"]
+    data = av.read_series(path, time="Date", columns=["Rate"], step=1 / 252)
+    call = partial(av.fit, series.cir_model(0.5, 4.0, 0.3), *data, free=free, positive=free)
+    return Job(call, lambda fit: {"ok": fit.ok, "loglik": fit.loglik})
+
+
 _TWELVE = {"method": "moments", "components": 12}
 _LATTICE = {"method": "frozen", "components": 45**2}
 CALLS = {
@@ -129,6 +137,7 @@ CALLS = {
     "diagram": partial(diagram, 200),
     **{f"unsized-{case}": partial(unsized_gradient, case) for case in ("gene", "toggle")},
     "import": importing,
+    "treasury": treasury,
     "moments": partial(solve, "gene", method="moments"),
     "moments-12": partial(solve, "gene", **_TWELVE),
     "moments-gradient": partial(traced, "gene", True, **_TWELVE),

@@ -1,6 +1,6 @@
 """Fits of reaction times: beside PyDDM on real ones, and the error bars on simulated ones.
 
-python -m benchmarks.decisions [monkey] [collapsing]
+python -m benchmarks.decisions [monkey] [collapsing] [full]
 """
 
 import sys
@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import avsga_jax as av
-from tests import series, walls
+from tests import decisions, series, walls
 
 from . import results
 
@@ -87,7 +87,18 @@ def collapsing(count: int = 50, trials: int = 1000) -> dict:
     return {"sets": count, "ok": sum(verdicts), "covered": dict(zip(truth, totals, strict=True))}
 
 
-PARTS = {part.__name__: part for part in (monkey, collapsing)}
+def full(trials: int = 4000) -> dict:
+    """The seven parameters of the full drift-diffusion model, with compiling included."""
+    guess = decisions.model(mu=0.5, sv=0.5, b=0.8, z0=0.0, sz=0.2, d0=0.2, sd=0.05)
+    data, truth = decisions.trials(trials), decisions.TRUTH
+    options = {"vary": decisions.VARY, "delay": "d", "positive": ["sv", "b", "sz", "sd"]}
+    began = time.perf_counter()
+    fit = av.fit_passages(guess, decisions.start, *data, free=truth, **options)
+    off = {name: (fit.params[name] - value) / fit.stderr[name] for name, value in truth.items()}
+    return {"seconds": time.perf_counter() - began, "ok": fit.ok, "trials": trials, "off": off}
+
+
+PARTS = {part.__name__: part for part in (monkey, collapsing, full)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

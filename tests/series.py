@@ -58,3 +58,27 @@ def benes_loglik(ts, xs):
 def oil():
     """Daily prices of West Texas crude from FRED, in years."""
     return av.read_series(DATA / "DCOILWTICO.csv", time="DATE", columns="DCOILWTICO", unit="year")
+
+
+def ice_core():
+    """A model of two wells with NGRIP's oxygen isotopes before 27,000 years ago, and options."""
+    ages, values = av.read_series(DATA / "NGRIP_10yr.csv", time="Age_BP", columns="d18O")
+    old = ages > 27000
+    guess = {"k": 0.003, "b": 0.001, "c": 0.0, "m": -41.0, "s": 0.15, "e": 0.6}
+    model = av.SDE({"x": "k*(x - m) - b*(x - m)^3 + c"}, {"x": "s"}, params=guess)
+    options = {"positive": ["b", "s", "e"], "observe": {"x": "e"}, "start": av.gaussian(-41, 4)}
+    return (model, -ages[old][::-1], values[old][::-1, 0]), options | {"free": list(guess)}
+
+
+def gompertz(rows=2000, gap=10.0, k=0.003, m=5.0, s=0.074):
+    """A model with a poor guess, a series, and the exact estimates: log c is a linear process."""
+    rng, decay, ys = np.random.default_rng(0), np.exp(-k * gap), [m]
+    for z in rng.normal(size=rows - 1):
+        ys.append(m + decay * (ys[-1] - m) + s * np.sqrt((1 - decay**2) / (2 * k)) * z)
+    slope, intercept = np.polyfit(ys[:-1], ys[1:], 1)
+    variance, rate = np.var(ys[1:] - slope * np.array(ys[:-1])), -np.log(slope) / gap
+    exact = rate, intercept / (1 - slope), np.sqrt(2 * rate * variance / (1 - slope**2))
+    options = {"calculus": "stratonovich", "domain": {"c": (0, None)}}
+    guess = dict.fromkeys("kms", 1.0)
+    model = av.SDE({"c": "k*(m - log(c))*c"}, {"c": "s*c"}, params=guess, **options)
+    return model, gap * np.arange(rows), np.exp(ys), exact

@@ -37,7 +37,12 @@ def is_corridor(problem: Problem) -> bool:
     is_simple = (
         operator.size == 1 and len(operator.ends) == 2 and isinstance(problem.start, Point)
     ) and not (operator.has_rates or operator.graph.outputs[1].on_state)
-    if not is_simple or problem.t0 or any(ends.count_discontinuities(operator)) or len(operator.breaks()):
+    if (
+        not is_simple
+        or problem.t0
+        or any(ends.count_discontinuities(operator))
+        or len(operator.breaks())
+    ):
         return False
     watch = Watch(operator, operator.coordinates.from_user(problem.start.mean), last, last)
     if not (operator.driven and watch.is_needed):

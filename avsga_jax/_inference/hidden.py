@@ -18,6 +18,7 @@ from .._frozen.layout import variables_of
 from .._frozen.one_box import in_one_box
 from .._frozen.sizes import Sites
 from .._frozen.start import rough_start, weights_of
+from .._frozen.weak_form import WeakForm
 from .._ground.backend import AnyArray, Namespace, constant, namespace, run_often, scan
 from .laws import Evidence, residuals
 
@@ -72,6 +73,12 @@ class HiddenState:
         first = first if box is None else allowed(self.variables, union(box, least))
         return in_one_box(self.xp, self.variables, run, first, least, self.tau)
 
+    def logs(self, evidence: Callable[[AnyArray], Evidence], box: Box) -> Float[AnyArray, " T"]:
+        """Return the rows' log densities alone, in a box that is known to suit."""
+        grid = Grid.of(self.variables, box)
+        form = self._assemble(grid, np.zeros(1)).at(0)
+        return self._run(grid, form, evidence(self._states(grid)))[0]
+
     def smooth(self, found: Pass) -> Float[AnyArray, "T n"]:
         """Return each row's weights, given all the rows of its series."""
         xp, masses = self.xp, Grid.of(self.variables, found.box).masses.ravel()
@@ -92,25 +99,20 @@ class HiddenState:
         xs = xp.stack([x.ravel() for x in xp.broadcast_arrays(*self._assemble.charts(grid)[0])], 1)
         return xs @ np.array(counts.lift).T if counts and counts.lift else xs
 
-    def _filter_on(self, grid: Grid, seen: Evidence) -> tuple[Pass, Float[AnyArray, "*sites"]]:
-        """Also return the mean density before and after the rows, which the box must hold."""
+    def _run(self, grid: Grid, form: WeakForm, seen: Evidence) -> tuple[AnyArray, ...]:
+        """Return the log densities, the prior weights and factors, and the propagators."""
         xp, masses, problem = self.xp, grid.masses.ravel(), self.problem
-        form = self._assemble(grid, np.zeros(1)).at(0)
         propagators = xp.asarray(self.gaps.propagators(form.matrix()))
         first = weights_of(self._start, problem.start_coordinates, self.variables, grid).ravel()
-        first = first / (first @ masses)
-        logs = xp.where(xp.isnan(seen.logs), -np.inf, seen.logs)
-        peaks = constant(xp, logs.max(axis=1))
-        is_possible = peaks > -np.inf
-        factors = xp.exp(logs - xp.where(is_possible, peaks, 0)[:, None])
-        factors = xp.where(is_possible[:, None], factors, 1)  # the filter goes on past such a row
+        rows = seen.logs, self.gaps.parts, self.begins
+        arrays = propagators, first / (first @ masses), masses, rows
+        return *run_often(self.repeated and len(rows[0]) >= _LONG, _filtered, *arrays), propagators
 
-        arrays = propagators, first, masses, (factors, self.gaps.parts, self.begins)
-        predicted = run_often(self.repeated and len(factors) >= _LONG, _predicted, *arrays)
-        filtered, densities, doubtful = _updated(xp, predicted, factors, masses)
-        # Ripple must add no probability, or a fit would seek out the values that cause it.
-        densities = densities / xp.maximum(abs(predicted) @ masses, 1)
-
+    def _filter_on(self, grid: Grid, seen: Evidence) -> tuple[Pass, Float[AnyArray, "*sites"]]:
+        """Also return the mean density before and after the rows, which the box must hold."""
+        xp, masses, form = self.xp, grid.masses.ravel(), self._assemble(grid, np.zeros(1)).at(0)
+        logs, predicted, factors, propagators = self._run(grid, form, seen)
+        filtered, _, doubtful = _updated(xp, predicted, factors, masses)
         before, after, fixed = constant(xp, (predicted, filtered, grid))
         shape, shares = fixed.masses.shape, abs(before) * fixed.masses.ravel()
         roughness, exposed = _flaws(xp, fixed, after.reshape(-1, *shape))
@@ -118,7 +120,7 @@ class HiddenState:
         is_sound = ~undefined & (shares @ form.undefined.ravel() < self.tau)
         found = Pass(
             grid.box,
-            xp.where(is_sound, peaks + xp.log(densities), np.nan),
+            xp.where(is_sound, logs, np.nan),
             residuals(seen, predicted * masses),
             *(doubtful | (exposed > _DOUBT), undefined, roughness),
             *(filtered, factors, propagators),
@@ -127,18 +129,26 @@ class HiddenState:
         return found, usual.reshape(shape)
 
 
-def _predicted(
+def _filtered(
     propagators: AnyArray, first: AnyArray, masses: AnyArray, rows: tuple[AnyArray, ...]
-) -> Float[AnyArray, "T n"]:
-    """Return the weights before each row is seen."""
+) -> tuple[Float[AnyArray, " T"], Float[AnyArray, "T n"], Float[AnyArray, "T n"]]:
+    """Return each row's log density, the weights before it is seen, and its factors for them."""
     xp = namespace(propagators, first, rows)
+    logs = xp.where(xp.isnan(rows[0]), -np.inf, rows[0])
+    peaks = constant(xp, logs.max(axis=1))
+    is_possible = peaks > -np.inf
+    factors = xp.exp(logs - xp.where(is_possible, peaks, 0)[:, None])
+    factors = xp.where(is_possible[:, None], factors, 1)  # the filter goes on past such a row
 
-    def step(c: AnyArray, row: tuple[AnyArray, ...]) -> tuple[AnyArray, AnyArray]:
+    def step(c: AnyArray, row: tuple[AnyArray, ...]) -> tuple[AnyArray, tuple[AnyArray, AnyArray]]:
         factors, parts, begins = row
         predicted = xp.where(begins, first, advance(propagators, parts, c))
-        return _updated(xp, predicted, factors, masses)[0], predicted
+        c, density, _ = _updated(xp, predicted, factors, masses)
+        return c, (predicted, density)
 
-    return scan(xp, step, first, rows)[1]
+    predicted, densities = scan(xp, step, first, (factors, *rows[1:]))[1]
+    # Ripple must add no probability, or a fit would seek out the values that cause it.
+    return peaks + xp.log(densities / xp.maximum(abs(predicted) @ masses, 1)), predicted, factors
 
 
 def _updated(

@@ -140,10 +140,13 @@ class LatticeFiltering(Likelihood):
 
     @quietly
     def terms(self, model: SDE, resolution: Resolution) -> Terms:
-        found = self._filtered(
-            model, resolution.components, resolution.fixed_tau, resolution.repeated
-        )[1]
-        return _terms_of(found, resolution.fixed_tau)
+        tau, box = resolution.fixed_tau, self.box if resolution.box is None else resolution.box
+        hidden = self._hidden(model, resolution.components, tau, resolution.repeated)
+        seen = partial(evidence, self.law, model, self.series.xs, not resolution.repeated)
+        if resolution.pinned:
+            return Terms.of_logs(hidden.logs(seen, box))
+        found = hidden.filter(seen, box)
+        return _terms_of(found, tau)._replace(box=found.box if resolution.repeated else None)
 
     @quietly
     def densities(
@@ -157,9 +160,12 @@ class LatticeFiltering(Likelihood):
         mixtures = to_mixtures(hidden.problem.operator, hidden.variables, boxes, cs, tau)
         return _terms_of(found, tau), *mixtures
 
-    def _filtered(
-        self, model: SDE, sites: Sites, tau: float, repeated: bool = False
-    ) -> tuple[HiddenState, Pass]:
+    def _filtered(self, model: SDE, sites: Sites, tau: float) -> tuple[HiddenState, Pass]:
+        hidden = self._hidden(model, sites, tau, repeated=False)
+        seen = partial(evidence, self.law, model, self.series.xs, True)
+        return hidden, hidden.filter(seen, self.box)
+
+    def _hidden(self, model: SDE, sites: Sites, tau: float, repeated: bool) -> HiddenState:
         count, (rows, columns) = math.prod(sites), self.series.xs.shape
         if not _fits(sites):
             raise ValueError(
@@ -171,8 +177,7 @@ class LatticeFiltering(Likelihood):
         check_memory(8.0 * numbers, f"a filter of {rows:,} rows", "use fewer rows, or fewer gaps")
         problem = self._problem(model)
         xp = namespace(problem, self, model)
-        hidden = HiddenState(xp, problem, sites, tau, self.gaps, self.series.rows == 0, repeated)
-        return hidden, hidden.filter(partial(evidence, self.law, model, self.series.xs), self.box)
+        return HiddenState(xp, problem, sites, tau, self.gaps, self.series.rows == 0, repeated)
 
     def _problem(self, model: SDE) -> Problem:
         """The model does not depend on time, so the clock starts at 0."""

@@ -8,11 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import special as traced
 from jaxtyping import Array, Float
-from scipy import special
 
-from .._ground.backend import AnyArray, constant, namespace, to_host
+from .._ground.backend import AnyArray, constant, namespace, special, to_host
 from .._model.sde import SDE
 from .data import Observation
 
@@ -29,11 +27,16 @@ class Evidence(NamedTuple):
 
 
 def evidence(
-    law: Observation | Law, model: SDE, rows: Float[AnyArray, "T C"], xs: Float[AnyArray, "n N"]
+    law: Observation | Law,
+    model: SDE,
+    rows: Float[AnyArray, "T C"],
+    with_residuals: bool,
+    xs: Float[AnyArray, "n N"],
 ) -> Evidence:
+    blank = np.zeros((2, len(rows), 0, len(xs)))
     if not isinstance(law, Observation):
         whole = to_host(_by_function(law, dict(model.params), rows, xs))
-        return Evidence(whole, *np.zeros((2, len(rows), 0, len(xs))))
+        return Evidence(whole, *blank)
     errors = to_host([model.params[sd] if isinstance(sd, str) else sd for sd in law.errors])
     xp, logs, cdfs = namespace(errors, rows, xs), [], []
     spread = np.arange(1, len(rows) + 1)[:, None] * (5**0.5 - 1) / 2 % 1  # over a count's own step
@@ -42,13 +45,17 @@ def evidence(
         offsets = xp.where(missing, 0, values) - xs[:, i]
         if sd is None:
             equal = abs(offsets) < 1e-6
-            log, cdf = xp.where(equal, 0.0, -np.inf), xp.where(equal, spread, offsets > 0)
+            log = xp.where(equal, 0.0, -np.inf)
         else:
-            z = offsets / abs(sd)
-            log = -(z**2) / 2 - xp.log(abs(sd) * math.tau**0.5)
-            cdf = (special if xp is np else traced).ndtr(constant(xp, z))
+            log = offsets**2 * (-0.5 / sd**2) - xp.log(abs(sd) * math.tau**0.5)
         logs.append(xp.where(missing, 0, log))
-        cdfs.append(xp.where(missing, np.nan, cdf))
+        if with_residuals and sd is None:
+            cdfs.append(xp.where(missing, np.nan, xp.where(equal, spread, offsets > 0)))
+        elif with_residuals:
+            cdf = special(xp).ndtr(constant(xp, offsets / abs(sd)))
+            cdfs.append(xp.where(missing, np.nan, cdf))
+    if not with_residuals:
+        return Evidence(sum(logs[1:], logs[0]), *blank)
     return Evidence(sum(logs), constant(xp, xp.stack(logs, axis=1)), xp.stack(cdfs, axis=1))
 
 

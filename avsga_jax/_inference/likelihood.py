@@ -49,6 +49,10 @@ class Resolution(eqx.Module):
     mode: diffrax.AbstractAdjoint | None = eqx.field(static=True)  # as the user gave it
     fixed_tau: float = eqx.field(static=True, default=0.0)  # which shapes a lattice's mixture
     repeated: bool = eqx.field(static=True, default=False)  # hundreds of times, as in a fit
+    # A box that suited similar values, from which the search for one begins. If it is `pinned`,
+    # that box is taken as it is, and only the terms' `logs` are wanted.
+    box: Float[Any, "N 2"] | None = None
+    pinned: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def on_lattice(
@@ -95,6 +99,11 @@ class Terms(NamedTuple):
     residuals: Float[Any, "n columns"]
     symptoms: Symptoms
     unresolved: Bool[Any, " n"] | None = None  # it is too far out for its density to be known
+    box: Float[Any, "N 2"] | None = None  # of the one lattice, if there is one and it is known
+
+    @classmethod
+    def of_logs(cls, logs: Float[Any, " n"]) -> Self:
+        return cls(logs, np.empty((len(logs), 0)), Symptoms(*np.zeros((3, len(logs)))))
 
     def verdict(
         self,

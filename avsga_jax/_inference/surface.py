@@ -1,6 +1,6 @@
 """The log-likelihood as a function of a fit's free parameters."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import diffrax
@@ -20,6 +20,15 @@ from .search import Iterate
 _CHANGE = 1e-6  # in the terms, that a difference aims at: rounding against curvature
 
 
+@dataclass
+class _Memory:
+    """What the differences at one point leave for those at the next."""
+
+    steps: Float[np.ndarray, " p"]
+    box: Any = None  # that of the highest point
+    value: float = -np.inf
+
+
 class Surface(NamedTuple):
     """The log-likelihood over θ, at one `level` of its resolutions."""
 
@@ -27,14 +36,16 @@ class Surface(NamedTuple):
     parameters: Parameters
     resolutions: list[Resolution]
     tol: float
-    steps: Float[np.ndarray, " p"]  # of the differences, which adapt as they are used
+    memory: _Memory
     level: int = 0
 
     @classmethod
     def of(
         cls, likelihood: Likelihood, parameters: Parameters, ladder: list[Resolution], tol: float
     ) -> "Surface":
-        return cls(likelihood, parameters, ladder, tol, np.full(len(parameters.first), _CHANGE))
+        return cls(
+            likelihood, parameters, ladder, tol, _Memory(np.full(len(parameters.first), _CHANGE))
+        )
 
     @property
     def resolution(self) -> Resolution:
@@ -72,26 +83,30 @@ class Surface(NamedTuple):
     @quietly
     def _differences(self, theta: np.ndarray) -> tuple[Float[np.ndarray, "n p"], np.ndarray]:
         """Return the slopes of each term, and the terms."""
-        resolution = replace(self.resolution, repeated=True)
+        memory, steps = self.memory, self.memory.steps
 
-        def logs_at(theta: np.ndarray) -> Float[np.ndarray, " n"]:
+        def terms_at(theta: np.ndarray, resolution: Resolution) -> tuple[np.ndarray, Any]:
             try:
-                return self.likelihood.terms(self.parameters.at(theta), resolution).logs
+                terms = self.likelihood.terms(self.parameters.at(theta), resolution)
             except ValueError:  # a trial may be unfit, as with a start outside the walls
-                return np.full(1, np.nan)
+                return np.full(1, np.nan), None
+            return terms.logs, terms.box
 
-        logs = logs_at(theta)
+        logs, box = terms_at(theta, replace(self.resolution, repeated=True, box=memory.box))
+        if logs.sum() > memory.value:
+            memory.box, memory.value = box, logs.sum()
+        pinned = replace(self.resolution, repeated=True, box=box, pinned=box is not None)
         scores = np.zeros((len(logs), len(theta)))
         for i in range(len(theta) * bool(np.isfinite(logs.sum()))):
             longest = 0.01 if self.parameters.positive[i] else 1e12
             for _ in range(4):  # until the step suits the parameter's units, which may be any
-                moved = theta + self.steps[i] * (np.arange(len(theta)) == i)
-                changes = logs_at(moved) - logs
+                moved = theta + steps[i] * (np.arange(len(theta)) == i)
+                changes = terms_at(moved, pinned)[0] - logs
                 scores[:, i] = changes / (moved - theta)[i]
                 size = np.sqrt(np.mean(changes**2) / max(np.mean(abs(logs - logs.mean())), 1))
                 factor = np.clip(_CHANGE / size, 1e-4, 1e4) if np.isfinite(size) else 1e-3
-                step = np.clip(factor * self.steps[i], 1e-12 * abs(theta[i]), longest)
-                is_apt, self.steps[i] = 0.03 < step / self.steps[i] < 30, step
+                step = np.clip(factor * steps[i], 1e-12 * abs(theta[i]), longest)
+                is_apt, steps[i] = 0.03 < step / steps[i] < 30, step
                 if is_apt:
                     break
         return scores, logs

@@ -117,7 +117,7 @@ class SDE(eqx.Module):
     @property
     def params(self) -> Mapping[str, Any]:
         """The parameters by name, read-only."""
-        return Values({name: value.unpack() for name, value in self._params.items()})
+        return Values(zip(self._params, map(Packed.unpack, self._params.values()), strict=True))
 
     @property
     def inputs(self) -> Mapping[str, Callable[..., Any]]:
