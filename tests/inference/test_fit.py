@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import avsga_jax as av
+from avsga_jax._inference.line_chain import LineChain
 from tests import series
 
 OU = av.SDE({"x": "-k*c*(x - m)"}, {"x": "s"}, params={"k": 0.3, "c": 1.0, "m": 0.0, "s": 1.0})
@@ -107,7 +108,8 @@ def test_snapshots_may_start_from_the_models_stationary_density():
 
 
 @pytest.mark.slow
-def test_a_fit_is_promoted_to_more_components_where_one_will_not_do():
+def test_a_fit_is_promoted_to_more_components_where_one_will_not_do(monkeypatch):
+    monkeypatch.setattr(LineChain, "serves", lambda *_: False)  # which would be exact here
     ts, xs = series.benes_pairs(100, 2.0)
     fit = av.fit(series.benes_model(), ts, xs, free=["a"], tol=1e-2)
     assert fit.ok and fit.components == 8 and abs(fit.params["a"] - 1) < 3 * fit.stderr["a"] < 0.5

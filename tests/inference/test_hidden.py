@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from jax.scipy.stats import binom, poisson
 from matplotlib.figure import Figure
@@ -184,11 +183,8 @@ def test_a_fit_with_a_law_of_the_users(tmp_path):
 @pytest.mark.slow
 @pytest.mark.skipif(not series.DATA.exists(), reason="the data folder is absent")
 def test_the_ice_core():
-    table = pd.read_csv(series.DATA / "NGRIP_10yr.csv", comment="#").query("Age_BP > 27000")[::-1]
-    guess = {"k": 0.003, "b": 0.001, "c": 0.0, "m": -41.0, "s": 0.15, "e": 0.6}
-    model = av.SDE({"x": "k*(x - m) - b*(x - m)^3 + c"}, {"x": "s"}, params=guess)
-    options = {"positive": ["b", "s", "e"], "observe": {"x": "e"}, "start": av.gaussian(-41, 4)}
-    fit = av.fit(model, -table.Age_BP, table.d18O, free=guess, **options)
+    data, options = series.ice_core()
+    fit = av.fit(*data, **options)
     estimates = np.array([0.002841, 0.0008908, 0.000089, -41.497, 0.13704, 0.95385])
     errors = np.array([0.00103, 0.000172, 0.00096, 0.106, 0.0067, 0.0159])
     assert fit.ok and abs(fit.loglik + 5171.3565) < 0.01

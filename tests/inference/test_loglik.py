@@ -10,6 +10,7 @@ import avsga_jax as av
 from avsga_jax._inference.chain import Chain
 from avsga_jax._inference.data import Series
 from avsga_jax._inference.likelihood import evaluate
+from avsga_jax._model.operator import Operator
 from tests import series
 
 OU = av.SDE(
@@ -112,6 +113,6 @@ def test_a_stray_row_spoils_no_other_and_is_named():
     # So far out the drift is 1 − x/2, and the transition is a Gaussian.
     miss = 2 + 998 * np.exp(-0.25) - xs[1]
     assert_allclose(total - rest, -(miss**2) / (2 * -np.expm1(-0.5)), rtol=1e-3)
-    chain = Chain.of(model, Series.of(ts, xs))
+    chain = Chain.of(Operator.of(model, 1), Series.of(ts, xs))
     others = evaluate(chain, model, chain.resolutions(model, 1e-3, 8, None)[0]).logs[1:].sum()
     assert_allclose(others, rest, atol=1e-3)
