@@ -140,7 +140,7 @@ def parser() -> argparse.ArgumentParser:
     solve = add("solve", "find the density of a model over time", _MODEL + _SOLVE)
     stationary = add("stationary", "find the density that a model settles to", _MODEL + _STATIONARY)
     passage = add("passage", "find when and where a model is absorbed", _MODEL + _PASSAGE)
-    fit = add("fit", "fit a model's parameters to a series", _MODEL + _FIT)
+    fit = add("fit", "fit a model's parameters to a series, or to trials", _MODEL + _FIT)
     for command in solve, stationary, passage, fit:
         command.add_argument("model", type=Path, metavar="MODEL.toml")
     for command in solve, passage:

@@ -141,7 +141,14 @@ class ModelFile:
         uses += [*tables["model"].get("domain", {}).values(), tables["model"].get("kill", "")]
         uses += [*tables["reactions"], *tables["reactions"].values()]
         uses += [[jump["rate"], *jump["size"].values()] for jump in tables["jumps"]]
-        uses += tables["fit"].get("observe", {}).values()
+        fit = tables["fit"]
+        for each in (
+            fit.get("observe", ""),
+            fit.get("vary", ""),
+            tables["passage"].get("vary", ""),
+        ):
+            uses += each.values() if isinstance(each, dict) else [each]
+        uses += [fit.get("delay", ""), fit.get("start", "")]
         text = " ".join(" ".join(map(str, u)) if isinstance(u, list) else str(u) for u in uses)
         words = set(re.findall(r"[^\s\-+*/^(),−·×⁰¹²³⁴⁵⁶⁷⁸⁹⁻]+", text))
         for table in ("params", "inputs"):

@@ -29,6 +29,8 @@ def run(arguments: Namespace) -> output.Report:
         spanned = file.options("solve", "t1", "ts") and "until" not in settings
         if spanned and Operator.of(model, start_size(start)).driven:
             settings["until"] = read_times(file.tables["solve"], t0)[-1]
+    if arguments.check and "vary" in settings:
+        raise ValueError("--check cannot simulate trials that `vary`; leave one of them out")
     targets = output.prepare(arguments.out, _FILES, file.sources)
 
     output.say(f"Finding the first passage of {file.path}")

@@ -154,6 +154,11 @@ def _columns(value: Any, where: str) -> Any:
     return (each if isinstance(value, dict) else listed)(_column)(value, where)
 
 
+def _observe(value: Any, where: str) -> Any:
+    """Read the error of each variable, or else a formula for the log density of a row."""
+    return value if isinstance(value, str) else each(formula)(value, where)
+
+
 def _input(value: Any, where: str) -> Any:
     if not isinstance(value, dict):
         return number(value, where)
@@ -170,7 +175,7 @@ def _input(value: Any, where: str) -> Any:
 
 
 SERIES: dict[str, Reader] = {
-    "time": _column,
+    "time": nested(_column),
     "unit": text,
     "step": positive,
     "dayfirst": flag,
@@ -179,6 +184,16 @@ SERIES: dict[str, Reader] = {
     "missing": listed(formula),
     "duplicates": text,
     "sort": flag,
+}
+TRIALS: dict[str, Reader] = {
+    "times": _column,
+    "ends": _column,
+    "labels": each(formula),
+    "conditions": each(_column),
+    "delay": formula,
+    "outliers": listed(number),
+    "vary": each(text),
+    "start": listed(formula),
 }
 _COLUMN = {"file": text, "column": _column, "signal": text, "shift": number, **SERIES}
 _SIGNALS = {kind: signature(getattr(signals, kind)).parameters for kind in signals.__all__}
@@ -207,12 +222,14 @@ _KEYS: dict[str, dict[str, Reader]] = {
             "columns": _columns,
             "free": listed(text),
             "positive": listed(text),
-            "observe": each(formula),
+            "observe": _observe,
+            "intervals": positive,
+            "smooth": flag,
         },
-        **(SERIES | _ACCURACY),
+        **(SERIES | TRIALS | _ACCURACY),
     },
     "stationary": {"at": number, "method": text, **_ACCURACY},
-    "passage": {"t0": number, "until": number, **_ACCURACY},
+    "passage": {"t0": number, "until": number, "vary": each(text), **_ACCURACY},
     "check": {"paths": count(100, 10**9), "dt": positive, "seed": count(0, 2**32 - 1)},
 }
 _TABLES: dict[str, Reader] = {

@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> output.Report:
     report = output.Report(figures, f"{verdict}\n\n{text_table(solution._table())}")
     if targets:  # before the check, which may take long or be refused
         save(targets[0], solution)
-        output.write_csv(targets[1], _moments(solution))
+        output.write_csv(targets[1], moment_columns(solution))
 
     simulation = None
     if arguments.check:
@@ -72,7 +72,7 @@ def read_times(given: dict[str, Any], t0: float) -> Float[np.ndarray, " T"]:
     return np.linspace(t0, given["t1"], given.get("times", _TIMES))
 
 
-def _moments(solution: Solution) -> dict[str, Any]:
+def moment_columns(solution: Solution) -> dict[str, Any]:
     mean, cov, names = np.asarray(solution.mean), np.asarray(solution.cov), solution.names or ()
     columns: dict[str, Any] = {"t": solution.ts}
     if solution._survival is not None:

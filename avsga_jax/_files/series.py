@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from .cells import is_compact_date, is_number, missing_words
+from .clock import dates_and_seconds, joined
 from .columns import NumberReader, read_dates
 from .table import Column, read_table
 from .text import read_text
@@ -31,7 +32,7 @@ _SECONDS = {
 def read_series(
     path: str | PathLike[str],
     *,
-    time: str | int | None = None,
+    time: str | int | Sequence[str | int] | None = None,
     columns: str | int | Sequence[str | int],
     unit: str | None = None,
     step: float | None = None,
@@ -49,7 +50,8 @@ def read_series(
     warning that names them.
 
     Args:
-        time: The column of dates or numbers; None, with `step`, if there is none.
+        time: The column of dates or numbers; None, with `step`, if there is none. It may be a list
+            of columns: a date and a time of day, or a year, month, day, hour, minute and second.
         columns: Those of the values. A column goes by its name, in which letter case and spaces do
             not matter, or by its number from 0. With numbers alone no header is needed.
         unit: Count dates from the earliest in this unit: "second", "day", "year" and so on.
@@ -61,7 +63,8 @@ def read_series(
         duplicates: What to keep of rows with the same time.
         sort: Accept rows that are neither oldest first nor newest first.
     """
-    wanted = _check_columns(time, columns)
+    times: list[Any] = [] if time is None else [time] if np.isscalar(time) else list(time)  # type: ignore[arg-type]
+    wanted, time = _check_columns(times, columns), times or None
     if step is not None and not (isinstance(step, Real) and 0 < float(step) < inf):
         raise ValueError(f"step must be a positive number, not {step!r}")
     if time is None and (step is None or unit or backwards or duplicates or sort):
@@ -82,11 +85,15 @@ def read_series(
         clock, numbers = table.wanted[0], NumberReader(table, decimal, words)
         if time is None:
             ts = np.arange(float(len(clock.cells)))
+        elif len(times) > 1:
+            clock = joined(parts := table.wanted[: len(times)])
+            dates, seconds = dates_and_seconds(parts, numbers)
+            ts = _in_unit(clock, read_dates(dates, dayfirst) + seconds, unit, step, backwards)
         elif _holds_dates(clock, unit):
-            ts = _count_dates(clock, unit, step, dayfirst, backwards)
+            ts = _in_unit(clock, read_dates(clock, dayfirst), unit, step, backwards)
         else:
             ts = _read_numeric_times(clock, numbers, unit, backwards)
-        measured = table.wanted[time is not None :]
+        measured = table.wanted[len(times) :]
         xs = np.column_stack([_read_values(column, numbers) for column in measured])
         ts, xs = _merge(clock, ts, xs, _order(clock, ts, sort), duplicates)
     except ValueError as error:
@@ -96,9 +103,9 @@ def read_series(
     return (ts if step is None else float(step) * np.arange(len(ts))), xs
 
 
-def _check_columns(time: Any, columns: Any) -> list[str | int]:
+def _check_columns(times: list[Any], columns: Any) -> list[str | int]:
     values: list[Any] = [columns] if np.isscalar(columns) else list(columns)
-    wanted = values if time is None else [time, *values]
+    wanted = [*times, *values]
     for column in wanted:
         if isinstance(column, bool) or not isinstance(column, str | Integral):
             raise TypeError(f"a column goes by its name or by its number, not by {column!r}")
@@ -130,10 +137,10 @@ def _holds_dates(clock: Column, unit: str | None) -> bool:
     return 2 * sum(map(is_number, clock.cells)) < sum(map(bool, clock.cells))
 
 
-def _count_dates(
-    clock: Column, unit: str | None, step: float | None, dayfirst: bool | None, backwards: bool
+def _in_unit(
+    clock: Column, seconds: np.ndarray, unit: str | None, step: float | None, backwards: bool
 ) -> Float[np.ndarray, " T"]:
-    seconds = read_dates(clock, dayfirst)
+    """Return the dates, counted from the earliest."""
     if backwards:
         raise ValueError(
             f"{clock.where(0)} is a date, and backwards is for ages; leave it out, since rows "
@@ -144,7 +151,7 @@ def _count_dates(
             f"{clock.where(0)} is a date; pass unit='day', 'year' or another to count the time "
             "in, or step for equal gaps"
         )
-    return seconds / _SECONDS[unit or "second"]
+    return (seconds - seconds.min()) / _SECONDS[unit or "second"]
 
 
 def _read_numeric_times(
@@ -197,8 +204,9 @@ def _merge(
     if duplicates is None:
         first, second = order[repeats[0] : repeats[0] + 2]
         raise ValueError(
-            f"{clock.where(second)} comes twice, first on line {clock.lines[first]}; delete one, "
-            "or pass duplicates='first', 'last' or 'mean'"
+            f"{clock.where(second)} comes twice, first on line {clock.lines[first]}. If another "
+            "column has the rest of the time, list both, as in time=['Date', 'Time']; otherwise "
+            "delete one, or pass duplicates='first', 'last' or 'mean'"
         )
     merged = pd.DataFrame(xs).groupby(ts).agg(duplicates)
     return np.array(merged.index), np.array(merged)
