@@ -10,6 +10,9 @@ if _TYPE_CHECKING:
     from . import models as models
     from . import plot as plot
     from . import signals as signals
+    from ._analysis.backward import exit_probability as exit_probability
+    from ._analysis.backward import exit_time as exit_time
+    from ._analysis.backward import expected as expected
     from ._analysis.passage import first_passage as first_passage
     from ._analysis.solve import solve as solve
     from ._analysis.stationary import Stationary as Stationary
@@ -70,6 +73,9 @@ _HOMES = {
     "Solution": "_density.solution",
     "Passage": "_density.passage",
     "first_passage": "_analysis.passage",
+    "expected": "_analysis.backward",
+    "exit_probability": "_analysis.backward",
+    "exit_time": "_analysis.backward",
     "rates": "_analysis.two_time",
     "correlation": "_analysis.two_time",
     "spectrum": "_analysis.two_time",

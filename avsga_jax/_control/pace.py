@@ -118,7 +118,7 @@ def timed(state: State, bar: Progress | None) -> State:
     return state._replace(result=Result.OUT_OF_TIME) if late else state
 
 
-def stage_times(shares: AnyArray, t0: Time, t1: Time) -> Float[AnyArray, "*S"]:
+def stage_times(shares: AnyArray, t0: AnyArray, t1: AnyArray) -> Float[AnyArray, "*S"]:
     """Return those shares of a step, just within it: a drive may be discontinuous at either end.
 
     A step as short as rounding sees the drive before its end, since a switch lies there.

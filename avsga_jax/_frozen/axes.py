@@ -30,6 +30,7 @@ class Axis(NamedTuple):
     # This gives its masses with the ripple of that smoothed away.
     blur: Float[AnyArray, "n n"] | None = None
     exact: Bool[AnyArray, ""] = np.False_  # it has a site for each integer
+    softening: Float[AnyArray, "n n"] | None = None  # the inverse inertia of its slowed modes
 
     @property
     def wavenumbers(self) -> Float[AnyArray, " n"]:
@@ -67,8 +68,8 @@ class Axis(NamedTuple):
             gradient -= xp.outer((a + b) / 2, leap)
             laplacian += xp.outer(b - a, penalty * leap - (da / left + db / right) / 2)
             laplacian += xp.outer((da + db) / 2, leap)
-        if soft:
-            divergence, laplacian = (blocks("softening", 0) @ m for m in (divergence, laplacian))
+        if (softening := blocks("softening", 0) if soft else None) is not None:
+            divergence, laplacian = softening @ divergence, softening @ laplacian
         nodes = xp.concatenate([edges[p] + lengths[p] * t.nodes for p, t in enumerate(tables)])
         outer = list(enumerate([0, count - 1]))
         return cls(
@@ -79,6 +80,7 @@ class Axis(NamedTuple):
             xp.array([_spread(xp, tables[p].edges[0, side], p, count) for side, p in outer]),
             free,
             1.0 * (abs(nodes - np.arange(2)[:, None]) < 1 / len(nodes)),
+            softening=softening,
         )
 
 

@@ -63,6 +63,10 @@ class Jumps:
 
         return apply
 
+    def pulled_back(self, u: Weights) -> Weights:
+        """Return the transpose of this term, times u."""
+        return sum(rate * each.pulled_back(axes, u) for rate, axes, each in self._kinds())
+
     def sparse(self) -> Any:
         return sum(_scaled(each.sparse(axes, r.shape), r) for r, axes, each in self._kinds())
 

@@ -18,6 +18,7 @@ from .._ground.backend import (
 )
 from .._ground.memory import fits_in_memory
 from .._ground.progress import Progress
+from .._math.quadrature import legendre_rule
 from .box import Grid, Weights
 from .steps import relaxed, safe_span, spectrum
 from .terms import Diffusion
@@ -27,7 +28,7 @@ Solver = Callable[[Weights], tuple[Weights, Float[AnyArray, ""]]]
 
 # Sites up to which A is factorised. The first is for many solves, and for a variable with no
 # noise, on which GMRES crawls.
-_MOST_DENSE = 12_000, 3000
+MOST_DENSE = 12_000, 3000
 _RESIDUAL = 1e-10  # of GMRES, which slow modes need
 _MOST_ACROSS = 2000  # sites in a slice of a sparse lattice, up to which A is factorised
 LEAK = 1e-15  # of the fastest rate
@@ -41,6 +42,12 @@ def is_banded(grid: Grid) -> bool:
     if not grid.exact.all():  # Gaussians fill their part of each slice
         return across < _MOST_ACROSS / 4 and grid.masses.size > 1000
     return across < _MOST_ACROSS and fits_in_memory(10.0 * across * grid.masses.size)
+
+
+def _is_dense(form: WeakForm, often: bool) -> bool:
+    sites = form.undefined
+    noisy = sum(type(term) is Diffusion for term in form.terms) == sites.ndim
+    return sites.size <= MOST_DENSE[noisy and not often] and fits_in_memory(24 * sites.size**2)
 
 
 def solver(
@@ -67,8 +74,7 @@ def solver(
             return c.reshape(b.shape), np.zeros(())
 
         return with_seed, rate
-    noisy = sum(isinstance(term, Diffusion) for term in form.terms) == seed.ndim
-    if seed.size <= _MOST_DENSE[noisy and not often] and fits_in_memory(24 * seed.size**2):
+    if _is_dense(form, often):
         rate = spectrum(form)[0]
         base = xp.outer(-rate * seed, grid.masses)
         base = base - leak * rate * np.eye(seed.size) if leak else base
@@ -88,6 +94,26 @@ def solver(
         return c, 1.0 * ~(left <= 100 * _RESIDUAL * xp.linalg.norm(constant(xp, b).ravel()))
 
     return iterative, 1 / h
+
+
+def integrator(form: WeakForm, grid: Grid, bar: Progress | None) -> Solver:
+    """Return a solver for `∫ exp(tA) b dt` over all time, which is `(−A)⁻¹b`."""
+    xp = namespace(grid.box, form)
+    solve, rate = solver(form, grid, xp.zeros(grid.masses.shape), bar, often=False)
+
+    def integrated(b: Weights) -> tuple[Weights, Float[AnyArray, ""]]:
+        if is_banded(grid) or _is_dense(form, often=False):
+            return solve(b / rate)
+        # GMRES sums over spans of 1/rate, so it needs the integral over the first. b may be stiff.
+        shares, weights = legendre_rule(16)
+
+        def add(total: Weights, node: tuple[Any, Any]) -> tuple[Weights, None]:
+            part = run_sized(b.size, relaxed, form, node[0] ** 2 / rate, b)
+            return total + 2 * node[0] * node[1] / rate * part, None
+
+        return solve(scan(xp, add, xp.zeros(b.shape), (shares, weights))[0])
+
+    return integrated
 
 
 def slow_modes(

@@ -44,6 +44,14 @@ def check_lattice(operator: Operator, method: str = "frozen") -> None:
             )
 
 
+def check_exits(operator: Operator) -> None:
+    if not operator.exit_names:
+        raise ValueError(
+            "this model has no absorbing end; give its place in `domain` and name it in `absorb`, "
+            'as in domain={"x": (None, 1)}, absorb={"x": "high"}, or give it `kill`'
+        )
+
+
 def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
     """Return a problem whose times are one by which an end may be reached, and the last one.
 
@@ -51,11 +59,7 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
     """
     require_x64()
     operator, t0 = Operator.of(model, start_size(start)), check_number(start_time(start, t0), "t0")
-    if not operator.exit_names:
-        raise ValueError(
-            "this model has no absorbing end; give its place in `domain` and name it in `absorb`, "
-            'as in domain={"x": (None, 1)}, absorb={"x": "high"}, or give it `kill`'
-        )
+    check_exits(operator)
     check_lattice(operator)
     if until is None and operator.driven:
         raise ValueError("this model depends on time, so give `until`, the last time that counts")
@@ -67,22 +71,22 @@ def passage_problem(model: SDE, start: Start, until: Any, t0: Any) -> Problem:
     else:
         t0, last = 0 * t0, last - t0
     problem = Problem.of(model, start, last, t0)
-    soon = _soonest(problem)
+    soon = soonest(problem.operator, to_host(problem.start.mean), problem.early)
     xp = namespace(soon, last)
     last = t0 + _HORIZON * soon if until is None else last
     return replace(problem, ts=xp.stack([t0 + xp.minimum(soon, (last - t0) / 2), last]))
 
 
 @quietly
-def _soonest(problem: Problem) -> Time:
-    """Return about when the noise or the drift carries the start to an absorbing end."""
-    operator, x, xp = problem.operator, to_host(problem.start.mean), namespace(problem)
-    (drift,), (noise,) = operator.in_user_variables().fields().at(problem.early, x[None])
+def soonest(operator: Operator, x: Any, t: Time) -> Time:
+    """Return about when the noise or the drift carries x to an absorbing end."""
+    xp = namespace(operator, x, t)
+    (drift,), (noise,) = operator.in_user_variables().fields().at(t, x[None])
     exiting, sides = np.nonzero(operator.geometry.absorbing)
     gaps = abs(np.array(operator.coordinates.bounds)[exiting, sides] - x[exiting])
     rate = xp.max(
         abs(drift[exiting]) / gaps + (noise[exiting] ** 2).sum(axis=1) / gaps**2, initial=0
     )
     if operator.has_rates:
-        rate += abs(operator.in_user_variables().rate_fields().at(problem.early, x[None])[0]).sum()
+        rate += abs(operator.in_user_variables().rate_fields().at(t, x[None])[0]).sum()
     return constant(xp, 1 / xp.where(rate > 0, rate, 1))

@@ -36,14 +36,15 @@ def finer_lattices(
     attempt: Callable[[Sites, float], Attempt[T]],
     compared: Callable[[Attempt[T], Attempt[T], float], Attempt[T]],
     bar: Progress,
+    share: float = 1.0,
 ) -> Iterator[Attempt[T]]:
     """Yield attempts on lattices that are finer along every axis, and most where that is needed.
 
     `attempt(sites, τ)` has the roughness in its details, and the error that one lattice can show.
     `compared(fine, coarse, kept)` adds what two show: `kept` is the share of the gap between them
-    that the finer is thought to keep.
+    that the finer is thought to keep. The first lattice has this `share` of the usual sites.
     """
-    sites, level, coarse = first_sites(operator, tol), 0, None
+    sites, level, coarse = _whole(operator, share * np.array(first_sites(operator, tol))), 0, None
     what = f"a lattice at {times:,} time(s)"
     check_memory(
         memory_needed(operator, sites, times), what, "ask for fewer times, or loosen `tol`"

@@ -1,9 +1,10 @@
-"""One step of `ċ = A c`, by one of three methods.
+"""One step of `ċ = A c`, by one of four methods.
 
 One variable takes implicit steps, which no stiffness slows. In several no matrix is formed: a step
 is the exponential's series in Faber polynomials, or under a drive an explicit Runge–Kutta step.
-Each is a linear map of c that sees the model only as arrays, so a derivative is as stable as the
-value, and models of one shape share a compiled step.
+The backward equation may also factorise a small and stiff A. Each step is a linear map of c that
+sees the model only as arrays, so a derivative is as stable as the value, and models of one shape
+share a compiled step.
 """
 
 from collections.abc import Callable
@@ -11,15 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from numpy.polynomial import Legendre
-from scipy.sparse import issparse
+from numpy.polynomial import Chebyshev, Legendre
 
 from .._control import runge_kutta
 from .._control.stops import Time
 from .._density.hazards import NODES
 from .._ground.backend import AnyArray, constant, identity, lu_solver, maxima, namespace, scan, when
 from .box import Grid, Weights
-from .weak_form import WeakForm
+from .weak_form import InFull, WeakForm
 
 
 class Stepped(NamedTuple):
@@ -67,11 +67,8 @@ def _implicit(
     any time within the step. On an uneven clock, h is given for each stage.
     """
     xp, spans = namespace(c), h * np.ones((len(_RADAU), 1))
-    jumps = list(form.jumps.on_line()) if form.jumps else []
-    is_sparse = any(issparse(matrices[0]) for matrices, _ in jumps)
-    unit = identity(xp, len(c)) if is_sparse else np.eye(len(c))
     # A stage's matrix is not formed: most terms have one for all stages, which their values scale.
-    terms = [([t.matrices(form.axes).get(0, unit)], t.values) for t in form.terms] + jumps
+    terms, unit = form.on_line()
     varies = any(len(matrices) > 1 or len(values) > 1 for matrices, values in terms)
     terms = [(matrices, spans * values) for matrices, values in terms]
     mean = spans.sum() * growth * unit
@@ -101,7 +98,8 @@ def _implicit(
     sweeps = np.arange(10 if varies else 1 if xp is np else 3)
     changes, last = scan(xp, sweep, (xp.zeros((len(_RADAU), len(c))), xp.zeros(())), sweeps)[0]
     # No step is held to less than the lattice's own error, unless that is soon to pass.
-    rough = xp.minimum(grid.roughness(c)[0], np.inf if grid.axes[0].blur is None else 30 * tau)
+    passes = grid.axes[0].blur is not None or isinstance(form, InFull)
+    rough = xp.minimum(grid.roughness(c)[0], 30 * tau if passes else np.inf)
     error = grid.l1_norm(_AT_START @ changes) / (3 * tau + rough)
     error = xp.maximum(error, 10 * last / tau) if varies else error
     stages = c + changes
@@ -209,6 +207,32 @@ def _exponential(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: A
     return Stepped(c[None], error, probed)
 
 
+# The exponential again, by powers of a resolvent --------------------------------------------------
+
+_SHIFT, _RESOLVENTS = 0.07, 20  # γ, and the degree in `B = (1 − γhA)⁻¹`
+_IN_RESOLVENT = Chebyshev.interpolate(
+    lambda b: np.exp((1 - 1 / b) / _SHIFT), _RESOLVENTS, (0, 1)
+).coef
+
+
+def _stiff(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any) -> Stepped:
+    """Sum Chebyshev's series in B. It takes one factorisation, and no stiffness slows it."""
+    xp, form = namespace(c), form.at(0)
+    if xp is np and grid.exact.all():
+        solve = lu_solver(xp, identity(xp, c.size) - _SHIFT * h * form.sparse())
+    else:
+        solve = lu_solver(xp, np.eye(c.size) - _SHIFT * h * form.matrix())
+
+    def add(state: Any, row: Any) -> tuple[Any, AnyArray]:
+        before, term, total = state
+        after = row[1] * (2 * solve(term.ravel()).reshape(c.shape) - term) - before
+        return (term, after, total + row[0] * after), abs(row[0]) * grid.l1_norm(after)
+
+    rows = _IN_RESOLVENT[1:], np.append(1, np.full(_RESOLVENTS - 1, 2.0))
+    (*_, total), sizes = scan(xp, add, (0 * c, c, _IN_RESOLVENT[0] * c), rows)
+    return Stepped(total[None] / _IN_RESOLVENT.sum(), sizes[-3:].sum() / tau, None)
+
+
 # Runge–Kutta --------------------------------------------------------------------------------------
 
 _BETWEEN_STAGES = runge_kutta.between_stages(NODES)
@@ -228,4 +252,5 @@ def _explicit(form: WeakForm, grid: Grid, h: Time, c: Weights, tau: Any, _: Any)
 
 IMPLICIT = Method(_implicit, len(_RADAU), _RADAU, 0)
 EXPONENTIAL = Method(_exponential, _ORDER, np.zeros(1), _EXPLICIT_SHARE / 3)
+STIFF = Method(_stiff, 4, np.zeros(1), 0)
 EXPLICIT = Method(_explicit, runge_kutta.ORDER, runge_kutta.SHARES, _EXPLICIT_SHARE / 3)

@@ -78,6 +78,18 @@ class Diffusion(Term):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class AddedDiffusion(Diffusion):
+    """Noise that is not the model's, and so lets nothing out by an absorbing end."""
+
+    def matrices(self, axes: Sequence[Axis]) -> Matrices:
+        axis = axes[self.i]
+        tests = axis.at_ends.T / (axis.at_ends @ axis.masses + 1e-300)
+        tests = tests if axis.softening is None else axis.softening @ tests
+        return {self.i: axis.laplacian + tests @ axis.outflow[:, 1]}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class CrossDiffusion(Term):
     """`∂ᵢ∂ₖ(DᵢₖP)`, for k ≠ i."""
 

@@ -65,6 +65,19 @@ class Transfer(NamedTuple):
                 moved = namespace(matrix, moved).moveaxis((matrix * moved).sum(axis=1 + i), 0, i)
         return moved - self.loss * flux
 
+    def pulled_back(self, axes: Sequence[int], u: Weights) -> Weights:
+        """Return the transpose of `apply`, times u."""
+        if self.whole is not None:
+            return (self.whole.T @ u.ravel()).reshape(u.shape)
+        moved = u
+        for i, (matrix, *_) in reversed(list(zip(axes, self.legs, strict=True))):
+            xp = namespace(matrix, moved)
+            if matrix.size == len(matrix) ** 2:
+                moved = along(i, matrix.reshape(len(matrix), -1).T, moved)
+            else:
+                moved = (matrix * xp.expand_dims(xp.moveaxis(moved, i, 0), 1 + i)).sum(axis=0)
+        return moved - self.loss * u
+
     def sparse(self, axes: Sequence[int], shape: tuple[int, ...]) -> Any:
         if self.whole is not None:
             return self.whole

@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.sparse import issparse
 
 from .._density.lattice import along
-from .._ground.backend import AnyArray, add_diagonal, constant, maxima, namespace
+from .._ground.backend import AnyArray, add_diagonal, constant, identity, maxima, namespace
 from .axes import Axis
 from .box import Weights
 from .jumps import Jumps
@@ -99,6 +101,19 @@ class WeakForm(NamedTuple):
             total += sparse_matrix(own, shape) * np.broadcast_to(term.values, shape).ravel()
         return total
 
+    def on_line(self) -> tuple[list[tuple[list[Any], Float[AnyArray, "times _"]]], Any]:
+        """In one variable, return each term's matrices and values, and the unit matrix."""
+        jumps, count = list(self.jumps.on_line()) if self.jumps else [], self.undefined.size
+        is_sparse = any(issparse(matrices[0]) for matrices, _ in jumps)
+        unit = identity(np, count) if is_sparse else np.eye(count)
+        return [([t.matrices(self.axes).get(0, unit)], t.values) for t in self.terms] + jumps, unit
+
+    def in_full(self) -> "InFull":
+        return InFull(*self)
+
+    def transposed(self) -> "Transposed":
+        return Transposed(*self)
+
     def rates(self) -> tuple[AnyArray, AnyArray]:
         """Return Gershgorin's bounds at each site on how fast A turns c, and damps it."""
         xp, last = namespace(self.undefined), len(self.axes) - 1
@@ -121,6 +136,45 @@ class WeakForm(NamedTuple):
             replace(t, values=factor * t.values) if isinstance(t, Drift) else t for t in self.terms
         )
         return self._replace(terms=tuple(terms)), (limit, damping)
+
+
+class InFull(WeakForm):
+    """A for weights that are no smooth density, and so cannot tell which corners are empty."""
+
+    def slowed(self, masses: Weights, tau: AnyArray) -> tuple[Self, tuple[AnyArray, AnyArray]]:
+        fastest, damping = maxima(namespace(self.undefined), *self.rates())
+        return self, (fastest + 1e-300, damping)
+
+
+class Transposed(InFull):
+    """Aᵀ, the operator of the backward equation."""
+
+    def product(self, scale: Any = 1.0, shift: Any = 0.0) -> Callable[[Weights], Weights]:
+        terms = [(term.matrices(self.axes).items(), scale * term.values) for term in self.terms]
+
+        def apply(u: Weights) -> Weights:
+            total = scale * shift * u + (scale * self.jumps.pulled_back(u) if self.jumps else 0)
+            for matrices, values in terms:
+                total += values * reduce(lambda u, m: along(m[0], m[1].T, u), matrices, u)
+            return total
+
+        return apply
+
+    def matrix(self, base: Any = 0.0) -> Float[AnyArray, "n n"]:
+        return super().matrix(base.T if np.ndim(base) else base).T
+
+    def sparse(self) -> Any:
+        return super().sparse().T
+
+    def on_line(self) -> tuple[list[tuple[list[Any], Float[AnyArray, "times _"]]], Any]:
+        """The values come after the matrices here, so each stage's matrix is formed."""
+        terms, unit = super().on_line()
+        count = max(len(part) for term in terms for part in term)
+        stages = [
+            sum(m[k % len(m)] * values[k % len(values)] for m, values in terms).T
+            for k in range(count)
+        ]
+        return [(stages, np.ones((1, self.undefined.size)))], unit
 
 
 def _product(matrices: Matrices, values: AnyArray) -> Callable[[Weights], Weights]:
