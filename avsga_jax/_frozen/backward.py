@@ -27,10 +27,11 @@ from .._model import ends
 from .._model.operator import Operator
 from .assembler import Assembler
 from .box import Box, Grid, Weights, allowed, union
+from .integers import Integer
 from .layout import variables_of
 from .sizes import Sites, finer_lattices
-from .terms import AddedDiffusion
-from .variables import OUTWARDS, Periodic, Variable, Walled, logarithmic
+from .terms import AddedDiffusion, Killing, Term
+from .variables import FAR, OUTWARDS, Periodic, Variable, Walled, logarithmic
 from .weak_form import WeakForm
 
 _ZONE = 1.2  # spacings: the width of a face's zone, which is smooth enough to feel no ripple
@@ -70,7 +71,7 @@ class Starts(NamedTuple):
         """Return whether each end of the domain is infinitely far on the lattice."""
         sites = (16,) * self.operator.size
         variables = Lattices(self, sites, 1.0).variables
-        return np.array([[isinstance(v, Walled) and v.mapped] * 2 for v in variables])
+        return np.array([abs(v.barriers()[0]) >= FAR for v in variables])
 
 
 class Lattices:
@@ -84,10 +85,11 @@ class Lattices:
         behaviour = ends.behaviour(operator, starts.t0, starts.usual)
         variables = variables_of(operator, behaviour, sites, closed=True, elastic=elastic)
         soft &= operator.size > 1
-        # A reading does not fade towards the faces, so every axis is cut there, even without noise.
+        # A reading does not fade towards the faces, so an axis is cut there even without noise. But
+        # an integer's steps are too short to feel a cut, and its payoff is made to fade instead.
         self.variables = tuple(
-            v if isinstance(v, Periodic) else replace(v, cut=True, softened=soft and not is_integer)
-            for v, is_integer in zip(variables, operator.integers.tolist(), strict=True)
+            v if isinstance(v, Periodic | Integer) else replace(v, cut=True, softened=soft)
+            for v in variables
         )
         self._assemble = Assembler(operator, self.variables, self.tau, closed=True)
 
@@ -96,7 +98,7 @@ class Lattices:
 
         The search for a box follows a density, and adds what keeps that as wide as a spacing.
         """
-        form, terms, xp = self._assemble(grid, ts), [], namespace(self.starts.operator, grid, ts)
+        form, terms, xp = self._assemble(grid, ts), list[Term](), namespace(self.starts.operator, grid, ts)
         for i, axis in enumerate(grid.axes):
             if namespace(axis.free, axis.exact) is np and (axis.exact or not axis.free.any()):
                 continue
@@ -106,6 +108,9 @@ class Lattices:
                 -1, *[1] * (len(grid.axes) - 1 - i)
             )
             added = zones * (xp.hypot(speeds / count, noise) - noise)
+            if self.starts.operator.integers[i] and not is_search:  # it keeps the reading faded
+                sponge = ~axis.exact * zones * count * (4 * speeds + count * noise)
+                terms.append(Killing(-constant(xp, sponge), -1))
             if is_search:
                 added += axis.free.all() * xp.maximum(speeds.max() / count**2 - noise.min(), 0)
             terms.append(AddedDiffusion(constant(xp, added), i))
@@ -172,6 +177,11 @@ class Lattices:
     def source(self, grid: Grid) -> Weights:
         """Return the weights of an even mixture of the outermost starts."""
         columns = self._deposits(grid, self.starts.outermost)
+        for i in np.flatnonzero(self.starts.operator.integers):  # such a ripple would never leave
+            xp, axis = namespace(grid.box), grid.axes[i]
+            if xp is not np or not axis.exact:
+                apart = (axis.nodes[:, None] - axis.nodes) * len(axis.nodes) / grid.lengths[i]
+                columns[i] = xp.where(axis.exact, columns[i], xp.exp(-(apart**2) / 4) @ columns[i])
         parts = [outer([each[:, k] for each in columns]) for k in range(columns[0].shape[1])]
         return sum(parts) / len(parts)
 

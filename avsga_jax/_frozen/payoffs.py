@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._density.lattice import along_each
-from .._ground.backend import AnyArray, constant, namespace
+from .._ground.backend import AnyArray, constant, namespace, special
 from .._math.quadrature import legendre_rule
 from .box import Grid, Weights
 from .integers import Integer
@@ -63,6 +63,11 @@ def _rule(
     matrix = variable.values(ends, z, 1.0).T * (xp.diff(knots)[:, None] * weights).ravel()
     if isinstance(variable, Periodic):
         return z, matrix
+    if isinstance(
+        variable, Integer
+    ):  # its Gaussians just stop, so the payoff must fade before that
+        spacings = abs(z[:, None] - ends).min(axis=1) * count / length
+        return z, matrix * special(xp).ndtr(spacings / 1.5 - 4)
     # A straight line is integrated exactly, which takes care of a singular weight at the ends.
     outer = ends + length * np.array([1e-9, -1e-9])
     rises = [(each - outer[0]) / (outer[1] - outer[0]) for each in (axis.nodes, z)]

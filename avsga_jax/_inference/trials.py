@@ -245,6 +245,8 @@ class Trials(Likelihood):
         faint = tuning.FAINT_HAZARD * resolution.tolerances.tau
         logs, survivals = _log_hazards(hazards, xp.where(own > 0, own, last), ends, faint)
         survivals = xp.where(own > 0, survivals, 0)
+        if self.in_corridor:  # what left unseen must not count again, or a fit would seek that
+            survivals += np.log1p(-min(flaws, 0.99))
         logs = survivals + xp.where(ends == NO_END, 0, xp.where(own > 0, logs, _NEVER))
 
         def averaged(logs: AnyArray) -> AnyArray:
