@@ -94,3 +94,9 @@ def wrapped_normal(x, mean, variance):
     offsets = (np.asarray(x) - mean)[..., None] + 2 * np.pi * np.arange(-200, 201)
     variance = np.asarray(variance)[..., None]
     return np.sum(np.exp(-(offsets**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance), axis=-1)
+
+
+def maier():
+    """Maier and Stein's drift, which has no potential, between two walls short of its wells."""
+    drift = {"x": "x - x^3 - 4*x*y^2", "y": "-(1 + x^2)*y"}
+    return av.SDE(drift, "sqrt(0.1)", domain={"x": (-0.8, 0.8)}, absorb=BOTH)

@@ -200,3 +200,42 @@ def test_public_data():
 
 def test_a_numpy_number_can_stand_for_a_missing_value(read):
     assert_array_equal(read("t,x\n0,-999\n1,2", missing=np.int64(-999))[1], [[np.nan], [2]])
+
+
+@pytest.mark.parametrize(
+    "time, rows",
+    [
+        ("Date;Time", ["1/2/2007;23:59:00", "2/2/2007;00:01:00"]),
+        ("Date;Time", ["01.02.2007;23.59.00", "02.02.2007;00.01.00"]),
+        ("Date;Time", ["2007-02-01;11:59 PM", "2007-02-02;12:01 AM"]),
+        ("Date;Time", ["20070201;23:58", "20070201;24:00"]),
+        ("Date;h;min", ["2007-02-01;23;59", "2007-02-02;0;1"]),
+        ("y;m;d;Time", ["2007;1;31;23:59", "2007;2;1;0:01"]),
+        ("y;m;d;h;min;s", ["2007;January;31;23;59;0,5", "2007;February;1;0;1;0,5"]),
+        ("y;m;d;h;min", ["2006.0;12.0;31.0;23.0;59.0", "2007.0;1.0;1.0;0.0;1.0"]),
+    ],
+)
+def test_a_time_in_several_columns(read, time, rows):
+    content = f"{time};x\n{rows[0]};1\n{rows[1]};2\n"
+    ts, xs = read(content, time=time.split(";"), unit="minute", dayfirst=True)
+    assert_allclose([ts, xs[:, 0]], [[0, 2], [1, 2]])
+
+
+def test_a_year_and_a_month(read):
+    assert read("y,m,x\n2007,12,1\n2008,1,2\n", time=["y", "m"], unit="day")[0].tolist() == [0, 31]
+
+
+@pytest.mark.parametrize(
+    "rows, time, message",
+    [
+        ("2007-02-01,1:00,1\n2007-02-01,2:00,2", "a", r"time=\['Date', 'Time'\]"),
+        ("2007-02-01,1:00,1\n2007-02-01,,2", ["a", "b"], "line 3.*is missing"),
+        ("2007-02-01,1:00,1\n2007-02-01,noon,2", ["a", "b"], "line 3.*not a time of day"),
+        ("1/2/2007,1:00,1\n2/2/2007,1:00,2", ["a", "b"], "dayfirst"),
+        ("2,2007,1\n3,2007,2", ["a", "b"], "line 2.*not a year.*in the order"),
+        ("2007-02-01,2359,1\n2007-02-02,1,2", ["a", "b"], "line 2.*not an hour"),
+    ],
+)
+def test_what_is_unclear_in_several_columns_is_named(read, rows, time, message):
+    with pytest.raises(ValueError, match=message):
+        read(f"a,b,x\n{rows}\n", time=time, unit="minute")

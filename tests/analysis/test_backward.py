@@ -1,0 +1,250 @@
+"""Every start at once, against formulas and against the forward equation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import expm
+from scipy.stats import norm
+
+import avsga_jax as av
+from tests import walls
+
+XS, SPOTS = np.linspace(0.01, 3, 30), np.linspace(60, 140, 41)
+ITO = {"calculus": "ito"}
+STOCK = av.SDE(
+    {"s": "0.05*s"}, {"s": "v*s"}, params={"v": 0.2}, kill=0.05, domain={"s": (0, None)}, **ITO
+)
+
+
+def walled(drift, noise, low, high, absorb="both", **options):
+    ends = {"domain": {"x": (low, high)}, "absorb": {"x": absorb}}
+    return av.SDE({"x": drift}, {"x": noise}, **ends, **ITO, **options)
+
+
+def births(rate, death="n", most=None, absorb="low"):
+    jumps = [av.Jump(rate, {"n": 1}), av.Jump(death, {"n": -1})]
+    ends = {"domain": {"n": (0, most)}, "absorb": {"n": absorb}}
+    return av.SDE({"n": 0}, 0, integers=["n"], jumps=jumps, **ends)
+
+
+def call(x):
+    return jnp.maximum(x[0] - 100, 0)
+
+
+def black_scholes(spot, t, strike=100):
+    """Return d₁, and the prices of a call and of a digital call."""
+    d = (np.log(spot / strike) + 0.07 * t) / (0.2 * t**0.5)
+    digital = np.exp(-0.05 * t) * norm.cdf(d - 0.2 * t**0.5)
+    return d, spot * norm.cdf(d) - strike * digital, digital
+
+
+def assert_near(found, exact, tol=1e-3):
+    """Within `tol` of the largest value in each row."""
+    largest = np.abs(exact).max(axis=-1, keepdims=True)
+    assert_allclose(found / largest, exact / largest, atol=tol)
+
+
+def test_a_hill():
+    hill = walled("x - x^3", "sqrt(0.4)", -1, 1)
+    assert_near(
+        av.exit_probability(hill, [-1, -0.5, 0.2, 1], "high"), [0, 0.1582282, 0.6583244, 1], 1e-6
+    )
+    assert_near(av.exit_time(hill, [-1, -0.5, 0.2]), [0, 1.0896542, 1.5161229], 1e-6)
+
+
+def test_maier_and_steins_model():
+    model, starts = walls.maier(), [(0.1, 0.3), (-0.4, 0), (0.75, 0.6)]
+    assert_near(av.exit_probability(model, starts, "high"), [0.63927, 0.06621, 0.97098], 2e-4)
+    assert_near(av.exit_time(model, starts), [2.5793, 1.4066, 0.7226], 2e-4)
+
+
+def test_a_call_under_sabr():
+    ends = {"domain": {"F": (0, None), "a": (0, None)}, "absorb": {"F": "low"}}
+    model = av.SDE({"F": 0, "a": 0}, {"F": "a*sqrt(F)", "a": "0.4*a"}, **ends, **ITO)
+    assert_near(
+        av.expected(model, lambda x: jnp.maximum(x[0] - 0.5, 0), [(0.5, 0.5)], [2]), [[0.1938367]]
+    )
+
+
+def test_a_kink_and_a_step_at_all_times():
+    ts = np.array([0.05, 0.5, 5])
+    _, calls, digitals = black_scholes(SPOTS, ts[:, None])
+    assert_near(av.expected(STOCK, call, SPOTS, ts), calls)
+    assert_near(av.expected(STOCK, lambda x: x[0] > 100, SPOTS, ts), digitals)
+    assert_near(av.expected(STOCK, call, SPOTS, [0, 0.5])[0], np.maximum(SPOTS - 100, 0), 1e-15)
+
+
+def test_a_payoff_that_is_rarely_reached_keeps_its_relative_accuracy():
+    assert_near(av.expected(STOCK, call, [50], [1]), [[black_scholes(50, 1)[1]]])
+
+
+def test_the_delta_of_a_call():
+    delta = jax.grad(lambda spots: av.expected(STOCK, call, spots, [1]).sum())(SPOTS)
+    assert_allclose(delta, norm.cdf(black_scholes(SPOTS, 1)[0]), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_vega_of_a_call():
+    vega = jax.jacfwd(lambda v: av.expected(STOCK.with_params(v=v), call, SPOTS, [1])[0])(0.2)
+    assert_near(vega, SPOTS * norm.pdf(black_scholes(SPOTS, 1)[0]), 1e-4)
+
+
+@pytest.mark.slow
+def test_the_derivatives_of_a_step_in_its_place_and_its_time():
+    def price(v):
+        return av.expected(STOCK, lambda x: x[0] > v[0], [100], v[1:])[0, 0]
+
+    v = np.array([100.0, 1.0])
+    sides = [[black_scholes(100, t, k)[2] for k, t in (v + h, v - h)] for h in 1e-4 * np.eye(2)]
+    assert_allclose(jax.grad(price)(v), np.subtract(*np.transpose(sides)) / 2e-4, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_fixed_size_under_jit_with_a_wall_that_is_a_parameter():
+    model = walled(0, 1, -1, "b", params={"b": 1.0})
+
+    def time(b, x):
+        return av.exit_time(model.with_params(b=b), x[None], components=30)[0]
+
+    value, slopes = jax.jit(jax.value_and_grad(time, (0, 1)))(1.0, np.float64(0.2))
+    assert_allclose([value, *slopes], [0.96, 1.2, -0.4], rtol=1e-5)
+    with pytest.raises(ValueError, match="components"):
+        jax.jit(lambda x: av.exit_time(model, x))(np.zeros(1))
+
+
+@pytest.mark.parametrize("seed", [*range(5), pytest.param(5, marks=pytest.mark.slow)])
+def test_expected_is_a_solve_followed_by_expect(seed):
+    rng, size = np.random.default_rng(seed), 1 + (seed > 3)
+    a, b, c, noise = rng.uniform(0.4, 1.2, 4)
+    drift = {"x": f"{a}*x - {b}*x^3 + {c}*{'sin(3*t)' if seed % 2 else 'cos(x)'}"}
+    drift |= {"y": "x - y"} if size == 2 else {}
+    options = [
+        {},
+        {"domain": {"x": (-1.5, 1.2)}, "absorb": {"x": "high"}},
+        {"jumps": [av.Jump("1 + tanh(x)", {"x": "normal(0, 0.5)"})]},
+        {"kill": "x^2"},
+    ][seed % 4]
+    model, starts = av.SDE(drift, noise, **options), rng.uniform(-1, 1, (2, size))
+
+    def fn(x):
+        return 1 + jnp.abs(x[-1] - 0.3) + jnp.sin(x[0])
+
+    solutions = [av.solve(model, av.point(start), [0.7, 1.5], t0=0.2) for start in starts]
+    forward = np.transpose([each.survival * each.expect(fn) for each in solutions])
+    assert_near(av.expected(model, fn, starts, [0.7, 1.5], t0=0.2), forward, 2e-3)
+
+
+@pytest.mark.parametrize(
+    "model, starts, end, exact",
+    [
+        (walled(1, 1, 0, None, "low"), XS, None, np.exp(-2 * XS)),
+        (walled(0, 1, 0, None, "low"), XS, "low", 1 + 0 * XS),
+        (walled("0.05*x", "0.4*x", 0, 4, "high"), XS, None, (XS / 4) ** 0.375),
+        (walled(0, 1, -3, 3, kill=0.5), XS, "kill", 1 - np.cosh(XS) / np.cosh(3)),
+        (
+            walled("5*x*(1 - x)", "sqrt(x*(1 - x))", 0, 1),
+            XS / 3,
+            "high",
+            np.expm1(-XS / 0.3) / np.expm1(-10),
+        ),
+        (
+            walled(1.5, 0, 0, None, "low", jumps=[av.Jump(1, {"x": "-exponential(1)"})]),
+            XS,
+            None,
+            np.exp(-XS / 3) / 1.5,
+        ),
+        (births("1.5*n"), range(10), None, 1.5 ** -np.arange(10.0)),
+        (
+            births("1.1*n*(50 - n)", "n*(50 - n)", 50, "both"),
+            range(51),
+            "high",
+            (1 - 1.1 ** -np.arange(51.0)) / (1 - 1.1**-50),
+        ),
+    ],
+    ids=["receding", "wandering", "geometric", "killed", "fixation", "ruin", "branching", "moran"],
+)
+def test_chances_of_leaving(model, starts, end, exact):
+    assert_allclose(av.exit_probability(model, starts, end), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "model, starts, exact",
+    [
+        (walled(-0.01, 1, 0, None, "low"), XS, 100 * XS),
+        (walled(-1, 0.1, 0, None, "low"), XS, XS),
+        (walled(0, 1, 0, 1, "high"), [0, 0.5], [1, 0.75]),
+        (walled("-sign(x)", 1, -1, 1), [0], [np.expm1(2) / 2 - 1]),
+        (walled(0, "sqrt(x*(1 - x))", 0, 1), [0.5], [2 * np.log(2)]),
+        (births("0.5*n"), [1], [2 * np.log(2)]),
+    ],
+    ids=["weak drift", "strong drift", "reflected", "discontinuous", "neutral", "dying out"],
+)
+def test_mean_times(model, starts, exact):
+    assert_near(av.exit_time(model, starts), exact)
+
+
+def test_the_time_over_a_high_barrier_is_that_of_the_forward_passage():
+    model = walled("x - x^3", 0.2, None, 1, "high")
+    assert_near(av.exit_time(model, [-1]), [av.first_passage(model, av.point(-1)).mean()])
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        walled(0, 1, 0, None, "low"),
+        walled(1, 1, 0, None, "low"),
+        births("1.5*n"),
+        births("n*(5 - n)", "n*(5 - n)", 5),
+    ],
+    ids=["wandering", "receding", "growing", "trapped"],
+)
+def test_a_mean_time_that_does_not_exist_is_infinite(model):
+    assert av.exit_time(model, [0, 1, 2]).tolist() == [0, np.inf, np.inf]
+
+
+def test_a_variable_with_no_noise():
+    model, starts = av.SDE({"x": "v", "v": "-x - v"}, {"v": 1}), np.array([(1, 0), (-1, 2)])
+    exact = starts @ expm(2 * np.array([[0, 1], [-1, -1]]))[0]
+    assert_near(av.expected(model, lambda x: x[0], starts, [2]), [exact])
+
+
+def test_counts_with_different_totals_and_large_counts():
+    pair, decay = av.reactions({"a -> b": "a", "b -> a": "2*b"}), np.exp(-1.5)
+    exact = [20 / 3 + 10 / 3 * decay, 14 / 3 - 5 / 3 * decay]
+    assert_near(av.expected(pair, lambda x: x[0], [(10, 0), (3, 4)], [0.5]), [exact])
+    crowd = av.reactions({"-> n": 1e6, "n ->": "n"})
+    found = av.expected(crowd, lambda x: x[0] - 1e6, [999_000, 1_002_000], [1])
+    assert_near(found, [[-1000 / np.e, 2000 / np.e]])
+
+
+def test_a_brief_pulse_an_angle_and_a_very_long_time():
+    pulsed, area = av.SDE({"x": "100*exp(-(t - 0.5)^2/1e-6)"}, 1), 0.1 * np.pi**0.5
+    assert_near(av.expected(pulsed, lambda x: x[0], XS, [0.4, 1]), [XS, XS + area])
+    angle = av.SDE({"x": 1}, 1, domain={"x": (0, 2 * np.pi)}, periodic=["x"])
+    assert_near(av.expected(angle, lambda x: jnp.cos(x[0]), XS, [1]), [np.cos(XS + 1) / np.e**0.5])
+    assert_near(av.expected(av.SDE({"x": "-x"}, 1), lambda x: x[0] ** 2, XS, [1e6]), [0.5 + 0 * XS])
+
+
+@pytest.mark.parametrize(
+    "model, starts, end, message",
+    [
+        (walled(0, 1, -1, 1), [0, 1.5], None, "row 1 of starts has x = 1.5, which is outside"),
+        (walled(0, 1, -1, 1), [np.nan], None, "row 0 of starts"),
+        (walled(0, 1, -1, 1), [0], "top", "x.low.*x.high"),
+        (walled(0, 1, -1, 1), [[0, 0]], None, r"must be \(P, 1\)"),
+        (walled("t", 1, -1, 1), [0], None, "depends on time"),
+        (walled(0, "x", 0, 2, "high"), [1, 0], None, "row 1 .* cannot start from"),
+        (births("n"), [1, 2.5], None, "row 1 .* an integer"),
+        (av.SDE({"x": 0}, 1), [0], None, "no absorbing end"),
+    ],
+)
+def test_bad_input_is_named(model, starts, end, message):
+    with pytest.raises(ValueError, match=message):
+        av.exit_probability(model, starts, end)
+
+
+def test_a_payoff_must_be_one_number():
+    with pytest.raises(ValueError, match=r"one number, not shape \(2,\)"):
+        av.expected(walls.maier(), lambda x: x, [(0, 0)], [1])
