@@ -40,6 +40,8 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.paths
 	$(BIN)/python -m benchmarks.jumps speed
+	$(BIN)/python -m benchmarks.backward
+	$(BIN)/python -m benchmarks.fit_speed
 	$(BIN)/python -m benchmarks.compare d39b4c2
 	$(BIN)/python -m benchmarks.report
 

@@ -1,6 +1,6 @@
 """Are likelihoods right, and error bars honest?
 
-python -m benchmarks.fitting [treasury] [starts] [sparse] [coverage] [recovery]
+python -m benchmarks.fitting [treasury] [starts] [sparse] [coverage] [recovery] [profiles]
 """
 
 import sys
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 import avsga_jax as av
-from tests import series
+from tests import autoregression, series
 
 from . import results
 
@@ -164,7 +164,20 @@ def recovery() -> dict:
     }
 
 
-PARTS = {part.__name__: part for part in (treasury, starts, sparse, coverage, recovery)}
+def profiles(count: int = 100, rows: int = 100) -> dict:
+    """The ends of 95% intervals on linear series, against those of the exact profile."""
+    model = av.SDE({"x": "-k*(x - m)"}, {"x": "s"}, params={"k": 0.3, "m": 0.0, "s": 1.0})
+    ts, errors = autoregression.GAP * np.arange(rows), []
+    for seed in range(count):
+        xs = autoregression.series(seed, rows, 0.6)
+        fit = av.fit(model, ts, xs, free=model.params, positive=["k", "s"])
+        for name, estimate in fit.params.items():
+            both = fit.interval(name), autoregression.interval(xs, name)
+            errors.append(abs(np.divide(*np.subtract(both, estimate)) - 1).max())
+    return {"series": count, "worst, of the distance from the estimate": max(errors)}
+
+
+PARTS = {part.__name__: part for part in (treasury, starts, sparse, coverage, recovery, profiles)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)

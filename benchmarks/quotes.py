@@ -131,6 +131,7 @@ def _release() -> Iterator[str]:
         "moments-12": "the same with 12 components",
         "moments-gradient": "`value_and_grad` of that under `jit`",
         "moments-second": "a second model of the same degrees",
+        "treasury": "the fit of CIR to 14,802 daily rates",
     }.items():
         then, now = calls[name]["then"], calls[name]["now"]
         gains = (number(then[key] / now[key]) for key in ("warm", "cold"))
@@ -223,6 +224,18 @@ def fitting() -> Iterator[str]:
     found = read("decisions-monkey")
     for name, words in ("avsga_jax", "a log-likelihood of"), ("PyDDM", "PyDDM reaches"):
         yield f"{words} {number(found[name]['loglik'], 5)} in {seconds(found[name]['seconds'])}"
+    found = read("decisions-full")
+    worst = number(max(map(abs, found["off"].values())))
+    yield f"seven parameters is {worst} standard errors off; {seconds(found['seconds'])}"
+    found = read("fitting-speed")
+    yield f"the ice core above | {seconds(found['ice core']['cold'])} with its standard errors"
+    yield f"chosen by hand, takes {seconds(found['ice core on a grid']['cold'])} without them"
+    few, many = (seconds(found[f"{n} trials"]["cold"]) for n in (200, 20000))
+    yield f"own drift | {few} for 200, and {many} for 20,000"
+    gains = (number(found["20000 rows"][k] / found["2000 rows"][k]) for k in ("warm", "arrays"))
+    yield "rows take {} times the time and {} times the memory".format(*gains)
+    worst = read("fitting-profiles")["worst, of the distance from the estimate"]
+    yield f"their ends are within {percent(worst)} of the exact ones"
     found = read("decisions-collapsing")
     covered = map(count, (*found["covered"].values(), found["ok"]))
     yield "four true values {}, {}, {} and {} times, and {} fits are ok".format(*covered)
@@ -230,6 +243,12 @@ def fitting() -> Iterator[str]:
     yield cells("avsga_jax", error(found["cir"]["avsga_jax"]), error(found["benes"]))
     peers = ("ShojiOzaki", "AitSahalia", "Euler", "Kessler")
     yield "Kessler | " + ", ".join(number(found["cir"][f"pymle, {peer}"]) for peer in peers)
+
+
+def backward() -> Iterator[str]:
+    titles = "at 10 starts", "at 10,000 starts", "SciPy, to `tol`", "SciPy, as accurate as ours"
+    for title, found in zip(titles, read("backward").values(), strict=True):
+        yield cells(title, seconds(found["cold"]), error(found["error"]))
 
 
 def monte_carlo() -> Iterator[str]:
@@ -259,5 +278,6 @@ PAGES = {
     "docs/accuracy.md": accuracy,
     "docs/jumps.md": jumps,
     "docs/fitting.md": fitting,
+    "docs/backward.md": backward,
     "docs/monte-carlo.md": monte_carlo,
 }

@@ -23,6 +23,7 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `explosion.py`  | whether the process runs away                             |
 | `late.py`       | late times, from the slowest modes                        |
 | `gaps.py`       | propagators over the gaps of a series                     |
+| `one_box.py`    | the search for one box that holds a whole series          |
 | `linear.py`     | solving with A                                            |
 | `stationary.py` | the null vector of A                                      |
 | `profile.py`    | one variable's stationary density, by quadrature          |
@@ -30,6 +31,11 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `scores.py`     | that mixture's derivatives                                |
 | `passage.py`    | first passage, by the hazards at every step               |
 | `slow.py`       | the rest of a passage, once the survivors have settled    |
+| `corridor.py`   | a likelihood's passages between two walls, in one box     |
+| `backward.py`   | the starts, the box and the lattices of a backward solve  |
+| `exits.py`      | the chance and the mean time of leaving, from every start |
+| `expected.py`   | the mean of a payoff, from every start                    |
+| `payoffs.py`    | a payoff, as a vector on the lattice                      |
 | `modes.py`      | the eigenvalues of A                                      |
 | `questions.py`  | rates, correlations, spectra and entropy production       |
 | `mixture.py`    | back to Gaussians with weights that are not negative      |

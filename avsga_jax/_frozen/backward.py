@@ -98,7 +98,11 @@ class Lattices:
 
         The search for a box follows a density, and adds what keeps that as wide as a spacing.
         """
-        form, terms, xp = self._assemble(grid, ts), list[Term](), namespace(self.starts.operator, grid, ts)
+        form, terms, xp = (
+            self._assemble(grid, ts),
+            list[Term](),
+            namespace(self.starts.operator, grid, ts),
+        )
         for i, axis in enumerate(grid.axes):
             if namespace(axis.free, axis.exact) is np and (axis.exact or not axis.free.any()):
                 continue

@@ -39,7 +39,11 @@ def ice_core_on_grid(points: int = 48) -> Job:
         return np.isfinite(ys).sum() * np.log(abs(e) * np.sqrt(2 * np.pi)) - total
 
     def fit() -> float:
-        return optimize.minimize(loss, np.zeros(6), method="L-BFGS-B", options={"eps": 1e-5}).fun
+        bounds, options = (
+            [(None, None), (-4, None), *[(None, None)] * 2, *[(-15, None)] * 2],
+            {"eps": 1e-5},
+        )
+        return optimize.minimize(loss, np.zeros(6), bounds=bounds, options=options).fun
 
     return Job(fit, lambda least: {"loglik": -least})
 

@@ -1,0 +1,29 @@
+"""A committor at few starts and at many, beside finite differences in SciPy.
+
+python -m benchmarks.backward
+"""
+
+from . import results, trials
+from .trials import Trial
+
+_TOL, _GRIDS = 1e-3, (41, 61, 81, 121, 161, 241, 321, 481, 641)
+
+
+def measured() -> dict:
+    def timed(maker: str, **setting: int) -> trials.Row:
+        (row,) = trials.run(Trial(maker, f"committor.{maker}", setting, warm=False))
+        print(row, flush=True)
+        return row
+
+    figures = {"few": timed("ours", count=10), "many": timed("ours", count=10_000)}
+    for points in _GRIDS:
+        row = timed("differences", count=10_000, points=points)
+        if row["error"] < _TOL:
+            figures.setdefault("SciPy to tol", row)
+        if row["error"] < figures["many"]["error"]:
+            break
+    return figures | {"SciPy as accurate": row}
+
+
+if __name__ == "__main__":
+    results.write("backward", measured())
