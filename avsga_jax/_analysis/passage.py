@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._control.adjoint import Adjoint, by_cheaper_mode
-from .._control.engine import Components, Problem
+from .._control.engine import Components
 from .._control.refine import Attempt
 from .._control.results import report
 from .._density.passage import Passage
@@ -71,24 +71,31 @@ def first_passage(
     if count is None and traced:
         until = None if endless else as_floats(until, "until")
         arguments = {"model": problem.operator.model, "start": start, "until": until, "t0": t0}
-        options = {"adjoint": adjoint, "progress": progress, "max_seconds": max_seconds}
+        options: dict[str, Any] = {
+            "adjoint": adjoint,
+            "progress": progress,
+            "max_seconds": max_seconds,
+        }
         if laws.laws:
             options |= {"vary": laws} | ({"start": origin} if callable(origin) else {})
             arguments = {key: each for key, each in arguments.items() if key not in options}
         return with_checked_gradient(first_passage, arguments, tol, **options)
 
-    def problem_of(own: SDE) -> Problem:
-        return passage_problem(own, start_of(origin, own), until, t0)
-
     def checked(own: SDE) -> Attempt[engine.Answer]:
-        return engine.refined(problem_of(own), endless, tol / 3, bar)
+        problem = passage_problem(own, start_of(origin, own), until, t0)
+        return engine.refined(problem, endless, tol / 3, bar)
 
     def fixed(given: Any, adjoint: Adjoint) -> Attempt[engine.Answer]:
+        assert count is not None
         run = partial(engine.fixed, endless, count, tol, bar, adjoint=adjoint)
         if not laws.laws:
             return run(given)
-        nodes = varying.FIXED_NODES
-        return varying.averaged(lambda own: run(problem_of(own)), given, laws, nodes, traced)
+        model, origin, *times = given
+
+        def member(own: SDE) -> Attempt[engine.Answer]:
+            return run(passage_problem(own, start_of(origin, own), *times))
+
+        return varying.averaged(member, model, laws, varying.FIXED_NODES, traced)
 
     with progress_bar(not traced and progress, None, "first passage", max_seconds) as bar:
         if count is None:
@@ -101,7 +108,7 @@ def first_passage(
             context = f"tol = {tol:g} was missed: the passage's error {reached}"
         else:
             Frozen().check_size(problem.operator.size, count, 0)
-            given = problem.operator.model if laws.laws else problem
+            given = (problem.operator.model, origin, until, t0) if laws.laws else problem
             found, error, context = by_cheaper_mode(fixed, given, adjoint), np.nan, ""
     (hazards, tail, _, mean_errors), operator = found.value, problem.operator
     ok = report(found.result, hazards, context, **found.details)

@@ -64,12 +64,13 @@ def refined(
     """Take finer and finer rules, until two agree. `solve` has an error control of its own."""
 
     def attempts() -> Iterator[Attempt[Answer]]:
-        coarse = None
+        coarse: Attempt[Answer] | None = None
         for count in NODES:
             bar.show(nodes=count)
             own = averaged(solve, model, vary, count, is_traced=False)
-            is_checked = own.finished and coarse is not None
-            yield compared(own, coarse, 1) if is_checked else own._replace(error=np.inf)
+            yield (
+                compared(own, coarse, 1) if own.finished and coarse else own._replace(error=np.inf)
+            )
             if not own.finished:
                 return
             coarse = own

@@ -43,12 +43,13 @@ def run(arguments: Namespace) -> output.Report:
     targets = output.prepare(arguments.out, names, file.sources)
 
     output.say(f"Fitting {file.path} to {len(data[1]):,} rows of {arguments.data}")
-    began, fitter = perf_counter(), fit_passages if "times" in given else fit
+    fitter: Any = fit_passages if "times" in given else fit
+    began = perf_counter()
     with file.reading("[fit]"):
-        result = fitter(model, *data, **options, **file.options("fit", *_SEARCH))  # type: ignore[operator]
+        result = fitter(model, *data, **options, **file.options("fit", *_SEARCH))
     fields = ("params", "stderr", "cov", "loglik", "aic", "bic", "observations", "components", "ok")
     figures = {field: getattr(result, field) for field in (*fields, "message")}
-    table, summary = result._table(), result.summary()
+    table, summary = dict(result._table()), result.summary()
     if targets:  # before the intervals, which may take long
         save(targets[0], result)
     if level := given.get("intervals"):
@@ -61,7 +62,7 @@ def run(arguments: Namespace) -> output.Report:
         if result.names:
             output.write_picture(targets[2], _picture(result))
         if given.get("smooth"):
-            hidden = smooth(result.model, *data, **options, **file.options("fit", "tol"))
+            hidden = smooth(result.model, data[0], data[1], **options, **file.options("fit", "tol"))
             _write_smoothed(hidden, targets[3:])
         targets = [path for path in targets if result.names or path.name != _FILES[2]]
     figures |= {"seconds": perf_counter() - began}

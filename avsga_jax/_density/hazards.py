@@ -39,7 +39,7 @@ class Hazards(NamedTuple):
         both = xp.concatenate([self.rates, (lengths[:, None] * totals)[..., None]], axis=-1)
         table = xp.einsum("kn,pne->kep", _TO_POWERS, both)
         last = np.arange(both.shape[-1]) == both.shape[-1] - 1
-        values = 0.0
+        values: AnyArray = 0.0
         for k in _POWERS[::-1]:
             values = values * share + (table[k] / (1 + k * last[:, None])).take(piece, axis=1)
         log = (whole - xp.cumsum(whole))[piece] - share * values[-1]

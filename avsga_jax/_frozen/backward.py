@@ -301,7 +301,7 @@ class Equation:
         """Solve on finer and finer lattices in wider and wider boxes, until two agree."""
         box, level = None, 0
 
-        def attempt(sites: Sites, tau: float) -> Attempt[Reading]:
+        def attempt(sites: Sites, tau: float) -> Attempt[Any]:
             nonlocal box, level
             lattices = self.lattices(sites, tau, elastic=True)
             try:

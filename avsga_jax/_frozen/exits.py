@@ -19,6 +19,7 @@ from .._ground.backend import AnyArray, constant, either, namespace, retry
 from .._ground.progress import Progress
 from .backward import Crowding, Equation, Lattices, Reading, Starts, crowding_of
 from .box import Box, Grid, allowed, union
+from .integers import Integer
 from .linear import MOST_DENSE, integrator
 from .scope import soonest
 from .sizes import Sites
@@ -57,7 +58,7 @@ class Exit(eqx.Module, Equation):
             """Look at where time is spent and where the process leaves, which may be far apart."""
             form = lattices.form(grid, np.zeros(1), is_search=True).at(0)
             spent = integrator(form, grid, bar)(lattices.source(grid))[0]
-            flows = form.probes[:-1].sum(axis=0).reshape(spent.shape) * spent
+            flows = _outflows(form).sum(axis=0) * spent
             both = crowding_of(grid, grid.masses * spent), crowding_of(grid, flows)
             return namespace(both).maximum(*both)
 
@@ -77,10 +78,10 @@ class Exit(eqx.Module, Equation):
     ) -> Attempt[Reading]:
         xp, grid = namespace(self, box), Grid.of(lattices.variables, box)
         form = self._form(lattices, grid)
-        solve, flows = integrator(form.transposed(), grid, bar), form.probes[:-1]
+        solve, flows = integrator(form.transposed(), grid, bar), _outflows(form)
         wanted = grid.masses if self.end is None else flows[self.end]
-        anyhow, _ = solve(flows.sum(axis=0).reshape(grid.masses.shape))
-        u, failed = (anyhow, _) if self.end == -1 else solve(wanted.reshape(grid.masses.shape))
+        anyhow, _ = solve(flows.sum(axis=0))
+        u, failed = (anyhow, _) if self.end == -1 else solve(wanted)
         values, chances = lattices.read(grid, xp.stack([u, anyhow]), self.starts.points)
         missing = constant(xp, 1 - chances)
         counts = self.starts.operator.counts
@@ -113,8 +114,9 @@ class Exit(eqx.Module, Equation):
     def _traps(self, lattices: Lattices) -> Any:
         """Return whether an integer that moves has a wall that holds it, and is no exit."""
         operator = self.starts.operator
-        moving = np.flatnonzero(operator.integers & operator.jumping)
-        return namespace(self).array([lattices.variables[i].holds for i in moving]).any()
+        pairs = zip(lattices.variables, operator.jumping, strict=True)
+        holds = [v.holds for v, moves in pairs if moves and isinstance(v, Integer)]
+        return namespace(holds).array(holds).any()
 
     def _form(self, lattices: Lattices, grid: Grid) -> WeakForm:
         """Where the process recedes, a sponge before each open face takes out what runs into it."""
@@ -136,7 +138,7 @@ class Exit(eqx.Module, Equation):
         def attempt(box: Box) -> tuple[Box, Box, Any]:
             grid = Grid.of(lattices.variables, box)
             form = self._form(lattices, grid)
-            flows = form.probes[:-1].sum(axis=0).reshape(grid.masses.shape)
+            flows = _outflows(form).sum(axis=0)
             chances = integrator(form.transposed(), grid, None)(flows)[0]
             spent = integrator(form, grid, None)(lattices.source(grid))[0]
             useful = spent * chances / (abs((spent * chances).sum()) + 1e-300)
@@ -149,6 +151,12 @@ class Exit(eqx.Module, Equation):
             return box, allowed(lattices.variables, wider), crowded.any()
 
         return retry(xp, attempt, lattices.widened(least, 1), 12 * (self.end is not None) + 1)
+
+
+def _outflows(form: WeakForm) -> Float[AnyArray, "E ..."]:
+    """Return the readings of what leaves by each end in unit time."""
+    assert form.probes is not None
+    return form.probes[:-1].reshape(-1, *form.undefined.shape)
 
 
 def _lengths(box: Box) -> Float[AnyArray, " N"]:

@@ -204,7 +204,7 @@ class _Marcher:
         explicit = steps.EXPLICIT if operator.driven else steps.EXPONENTIAL
         self.method = steps.IMPLICIT if operator.size == 1 else explicit
         self.planner: _Marcher | None = None  # its twin, with no derivatives
-        self._steady = None if operator.driven else self._form(np.zeros(1))
+        self._steady: Any = None if operator.driven else self._form(np.zeros(1))
         if self.method is steps.EXPONENTIAL and (
             is_stiff or (is_stiff is None and self._is_stiff(span))
         ):

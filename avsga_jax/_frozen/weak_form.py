@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import reduce
+from operator import add
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -171,7 +172,7 @@ class Transposed(InFull):
         terms, unit = super().on_line()
         count = max(len(part) for term in terms for part in term)
         stages = [
-            sum(m[k % len(m)] * values[k % len(values)] for m, values in terms).T
+            reduce(add, (m[k % len(m)] * values[k % len(values)] for m, values in terms)).T
             for k in range(count)
         ]
         return [(stages, np.ones((1, self.undefined.size)))], unit

@@ -62,7 +62,7 @@ class LineChain(Likelihood):
     @classmethod
     def of(cls, operator: Operator, series: Series, by_gaussians: Likelihood | None) -> Self:
         before, after, _ = (series := to_host(series)).pairs()
-        gaps = Gaps.of(series.ts[after] - series.ts[before])
+        gaps = Gaps.of(np.asarray(series.ts[after] - series.ts[before]))
         return cls(
             series, before, after, gaps, operator.is_linear and not operator.special, by_gaussians
         )

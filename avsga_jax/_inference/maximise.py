@@ -120,6 +120,7 @@ def _climb(
 ) -> tuple[Optimum, Checked]:
     """Climb at the least effort that will do, and again at a greater if the top shows it must."""
     likelihood, parameters = surface.likelihood, surface.parameters
+    highest = Iterate.failed(parameters.origin, np.zeros(1))  # of the points tried at this level
 
     def objective(theta: np.ndarray) -> Iterate:
         nonlocal highest
@@ -153,7 +154,6 @@ def _climb(
         return Optimum(here, search.measure(in_time, here))
 
     theta, known, shift = parameters.origin, None, np.inf
-    highest = Iterate.failed(theta, np.zeros(1))
     if guess and surface.by_differences:  # it is cheap to learn there what effort is needed
         pilot = surface.check(guess.theta)
         surface = surface if pilot.result else surface._replace(level=pilot.level)

@@ -87,10 +87,11 @@ class Trials(Likelihood):
         if isinstance(delay, str) and delay in columns and delay not in vary.names:
             is_only_delay = not (operator.reads(delay) or vary.uses(delay))
             delay = columns.pop(delay) if is_only_delay else columns[delay]
+        ends = read_ends(data[1], operator.exit_names, len(times))
+        conditions, outliers = Conditions.of(columns, len(times), ()), read_outliers(variation[1])
+        accuracy = np.float64(check_tol(tol))
         trials = cls(
-            *(times, read_ends(data[1], operator.exit_names, len(times))),
-            *(Conditions.of(columns, len(times), ()), delay, read_outliers(variation[1])),
-            *(origin, np.float64(check_tol(tol)), vary, operator.size),
+            times, ends, conditions, delay, outliers, origin, accuracy, vary, operator.size
         )
         is_checked = components is None and not under_trace(trials, model)
         if names := worth_interpolating(columns):

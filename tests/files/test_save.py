@@ -260,6 +260,23 @@ def test_passages_walls_and_angles_of_format_2_still_load_and_save(path):
     assert absorbed.ends == passage.ends and abs(absorbed.passage_times.mean() - figures[1]) < 0.1
 
 
+def test_counts_jumps_and_killing_of_format_3_still_load_and_save(path):
+    """As `av.save` of version 0.3 wrote them. Never write them again."""
+    names = "counts", "total", "bond", "passage", "smoothed", "fit"
+    results = [av.load(FORMAT_1.with_name("format3") / f"{name}.npz") for name in names]
+    for result in results:
+        assert_same(again(result, path), result)
+    counts, total, bond, passage, smoothed, fit = results
+    assert_allclose([counts.mean[0], counts.cov[0, 0], *counts.pdf([0])], [8, 40, 0.04], rtol=1e-3)
+    assert_allclose(
+        total.mean[0], np.array([20, 10]) / 3 + np.array([10, -10]) / 3 / np.e**1.5, 1e-3
+    )
+    assert_allclose(bond.survival, [0.969166, 0.842346], atol=1e-4)
+    assert_allclose(passage.probability("kill"), 1 - 1 / np.cosh(1), atol=1e-4)
+    assert_allclose([smoothed.loglik, smoothed.mean[2, 0]], [-22.939092, -0.19555], atol=1e-3)
+    assert fit.ok and fit.components == (48,) and fit.model.params["sigma"] == fit.params["sigma"]
+
+
 def test_an_end_that_is_a_function_is_named_and_its_place_kept(path):
     stored = av.load(FORMAT_1.with_name("format2") / "survivors.npz")
 
