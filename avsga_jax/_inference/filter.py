@@ -91,7 +91,11 @@ def of_hidden(
     if moving.size > 1 or components is not None or under_trace(moving, model):
         return moving
     operator, first = Operator.of(model, 1), start_of(moving.start, model)
-    if moving.exact_size(model) or obstacle_to(operator, series, moving.observation, first):
+    if (
+        operator.driven
+        or moving.exact_size(model)
+        or obstacle_to(operator, series, moving.observation, first)
+    ):
         return moving
     if not fits_in_memory(QUICK_SITES * _BYTES * len(series.ts)):
         return moving

@@ -13,12 +13,11 @@ from jaxtyping import Bool, Float
 from .._control.engine import Problem
 from .._frozen.assembler import Assembler
 from .._frozen.box import FIRST_REACH, Box, Grid, allowed, around, union
-from .._frozen.gaps import Gaps, advance
+from .._frozen.gaps import DrivenGaps, Gaps, advance
 from .._frozen.layout import variables_of
 from .._frozen.one_box import in_one_box
 from .._frozen.sizes import Sites
 from .._frozen.start import rough_start, weights_of
-from .._frozen.weak_form import WeakForm
 from .._ground.backend import AnyArray, Namespace, constant, namespace, run_often, scan
 from .laws import Evidence, residuals
 
@@ -49,7 +48,7 @@ class HiddenState:
         problem: Problem,
         sites: Sites,
         tau: float,
-        gaps: Gaps,
+        gaps: Gaps | DrivenGaps,
         begins: Bool[AnyArray, " T"],
         repeated: bool,
     ) -> None:
@@ -76,8 +75,7 @@ class HiddenState:
     def logs(self, evidence: Callable[[AnyArray], Evidence], box: Box) -> Float[AnyArray, " T"]:
         """Return the rows' log densities alone, in a box that is known to suit."""
         grid = Grid.of(self.variables, box)
-        form = self._assemble(grid, np.zeros(1)).at(0)
-        return self._run(grid, form, evidence(self._states(grid)))[0]
+        return self._run(grid, evidence(self._states(grid)))[0]
 
     def smooth(self, found: Pass) -> Float[AnyArray, "T n"]:
         """Return each row's weights, given all the rows of its series."""
@@ -99,10 +97,14 @@ class HiddenState:
         xs = xp.stack([x.ravel() for x in xp.broadcast_arrays(*self._assemble.charts(grid)[0])], 1)
         return xs @ np.array(counts.lift).T if counts and counts.lift else xs
 
-    def _run(self, grid: Grid, form: WeakForm, seen: Evidence) -> tuple[AnyArray, ...]:
+    def _run(self, grid: Grid, seen: Evidence) -> tuple[AnyArray, ...]:
         """Return the log densities, the prior weights and factors, and the propagators."""
         xp, masses, problem = self.xp, grid.masses.ravel(), self.problem
-        propagators = xp.asarray(self.gaps.propagators(form.matrix()))
+
+        def matrix_at(t: AnyArray) -> Float[AnyArray, "n n"]:
+            return self._assemble(grid, t.reshape(1)).at(0).matrix()
+
+        propagators = xp.asarray(self.gaps.propagators(matrix_at, self.tau))
         first = weights_of(self._start, problem.start_coordinates, self.variables, grid).ravel()
         rows = seen.logs, self.gaps.parts, self.begins
         arrays = propagators, first / (first @ masses), masses, rows
@@ -110,8 +112,12 @@ class HiddenState:
 
     def _filter_on(self, grid: Grid, seen: Evidence) -> tuple[Pass, Float[AnyArray, "*sites"]]:
         """Also return the mean density before and after the rows, which the box must hold."""
-        xp, masses, form = self.xp, grid.masses.ravel(), self._assemble(grid, np.zeros(1)).at(0)
-        logs, predicted, factors, propagators = self._run(grid, form, seen)
+        xp, masses, form = (
+            self.xp,
+            grid.masses.ravel(),
+            self._assemble(grid, self.problem.ts[-1:]).at(0),
+        )
+        logs, predicted, factors, propagators = self._run(grid, seen)
         filtered, _, doubtful = _updated(xp, predicted, factors, masses)
         before, after, fixed = constant(xp, (predicted, filtered, grid))
         shape, shares = fixed.masses.shape, abs(before) * fixed.masses.ravel()

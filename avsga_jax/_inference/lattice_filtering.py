@@ -17,13 +17,14 @@ from .._control.engine import Problem
 from .._density.lattice import Lattice
 from .._density.start import Origin, Point, start_of, start_size
 from .._frozen.box import Box
-from .._frozen.gaps import Gaps
+from .._frozen.gaps import DrivenGaps, Gaps
 from .._frozen.mixture import to_mixtures
 from .._frozen.scope import check_lattice
 from .._frozen.sizes import PLAINLY_COARSE, Sites, first_sites, sites_for
 from .._ground.backend import AnyArray, constant, namespace, quietly, to_host
 from .._ground.checks import check_adjoint, check_components, check_tol, is_traced
 from .._ground.memory import check_memory
+from .._model.features import Watch
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .._moving.monitors import Symptoms
@@ -43,7 +44,7 @@ class LatticeFiltering(Likelihood):
     compiles: ClassVar[bool] = False
 
     series: Series
-    gaps: Gaps
+    gaps: Gaps | DrivenGaps
     law: Observation | Law
     start: Origin
     variables: int = eqx.field(static=True)
@@ -67,7 +68,10 @@ class LatticeFiltering(Likelihood):
             if outside := first_outside(series.xs, operator, law.exact):
                 raise ValueError(f"{series.place(outside[0])} {outside[1]}")
         series = to_host(series)
-        gaps = Gaps.of(np.where(series.rows == 0, 0, np.diff(series.ts, prepend=0)))
+        spans = np.where(series.rows == 0, 0, np.diff(series.ts, prepend=0))
+        gaps: Gaps | DrivenGaps = Gaps.of(spans)
+        if operator.driven:
+            gaps = DrivenGaps.of(np.asarray(series.ts), spans, _breaks(operator, first, series.ts))
         likelihood = cls(series, gaps, law, start, operator.size)
         if not is_traced(series.xs) and not likelihood.observations:
             raise ValueError("there are too few points: every row is missing a value")
@@ -92,7 +96,7 @@ class LatticeFiltering(Likelihood):
         return self.by_gaussians
 
     def is_quick(self, resolution: Resolution) -> bool:
-        return math.prod(resolution.components) <= QUICK_SITES
+        return isinstance(self.gaps, Gaps) and math.prod(resolution.components) <= QUICK_SITES
 
     def names(self, model: SDE) -> tuple[str, ...]:
         seen = self.law.variables if isinstance(self.law, Observation) else ()
@@ -135,8 +139,11 @@ class LatticeFiltering(Likelihood):
         else:
             assert self.sites is not None
             ladder = (_grown(operator, self.sites, _ratio(operator) ** k) for k in range(_LEVELS))
-            sizes = [*filter(_fits, dict.fromkeys(ladder))]
-        return [Resolution.on_lattice(sites, check_tol(tol) / _SHARE, adjoint) for sites in sizes]
+            sizes = [*filter(_fits, ladder if operator.driven else dict.fromkeys(ladder))]
+        taus = check_tol(tol) / _SHARE / (1 + 4 * operator.driven) ** np.arange(len(sizes))
+        return [
+            Resolution.on_lattice(*each, adjoint) for each in zip(sizes, taus.tolist(), strict=True)
+        ]
 
     @quietly
     def terms(self, model: SDE, resolution: Resolution) -> Terms:
@@ -180,7 +187,10 @@ class LatticeFiltering(Likelihood):
         return HiddenState(xp, problem, sites, tau, self.gaps, self.series.rows == 0, repeated)
 
     def _problem(self, model: SDE) -> Problem:
-        """The model does not depend on time, so the clock starts at 0."""
+        """Without a drive the clock starts at 0, whatever the series' own times."""
+        if isinstance(self.gaps, DrivenGaps):
+            first, last = self.series.ts.min(), self.series.ts.max()
+            return Problem.of(model, start_of(self.start, model), last[None], first)
         span = self.gaps.durations[self.gaps.parts].sum()
         times = (span + (span == 0)) * np.array([1 / (len(self.series.ts) + 1), 1])
         return Problem.of(model, start_of(self.start, model), times, 0.0)
@@ -201,8 +211,8 @@ class LatticeFiltering(Likelihood):
 def obstacle_to(operator: Operator, series: Series, law: Observation | Law, start: Any) -> str:
     """Return what a filter on a lattice cannot do here, with the remedy, or else nothing."""
     exact = law.exact if isinstance(law, Observation) else []
-    if operator.driven or operator.geometry.floats:
-        return "cannot follow a model that depends on time, or an end that is no plain number"
+    if operator.geometry.floats:
+        return "cannot follow an end that is no plain number"
     if is_traced(series.ts):
         return "shares work between equal gaps, so that `ts` cannot be traced"
     if isinstance(start, Point) and not operator.integers.all():
@@ -210,6 +220,16 @@ def obstacle_to(operator: Operator, series: Series, law: Observation | Law, star
     if any(i is not None and not operator.integers[i] for i in exact):
         return "cannot resolve an exact value of a variable that is no integer; give it an error"
     return ""
+
+
+@quietly
+def _breaks(operator: Operator, start: Any, ts: AnyArray) -> Float[np.ndarray, " _"]:
+    """Return the times at which the drive has a step, a kink or a pulse, by the values given."""
+    advice = "its steps end where the drive breaks, so use it in a plain call, a fit or jax.grad"
+    operator, x = to_host(jax.tree.map(partial(known, advice=advice), (operator, start.mean)))
+    watch = Watch(operator, operator.coordinates.from_user(x), ts.max(), np.ptp(ts))
+    features = watch.first(ts.min(), 4 * len(ts)) if watch.is_needed else []
+    return np.append(operator.breaks(), features)
 
 
 def _terms_of(found: Pass, tau: float) -> Terms:

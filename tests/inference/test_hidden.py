@@ -134,7 +134,7 @@ def test_a_lattice_that_is_far_too_coarse_makes_up_no_probability():
         ({"observe": lambda y, x, p: jnp.ones(3)}, "one log density for a row"),
         ({"start": av.point(0)}, "give `start` some spread"),
         ({"observe": {"x": 0}}, "give it an error"),
-        ({"model": av.SDE({"x": "sin(t) - x"}, 1)}, "depends on time"),
+        ({"model": av.SDE({"x": "-x"}, 1, domain={"x": (None, "9 + t")})}, "no plain number"),
     ],
 )
 def test_what_cannot_be_smoothed_is_named(changes, message):
@@ -191,3 +191,21 @@ def test_the_ice_core():
     assert (abs(list(fit.params.values()) - estimates) < 0.05 * errors).all()
     assert_allclose(list(fit.stderr.values()), errors, rtol=0.02)
     assert stats.kstest(fit.residuals[np.isfinite(fit.residuals)], "uniform").statistic < 0.05
+
+
+@pytest.mark.parametrize("drive", ["2*sin(3*t)", "I"])
+def test_a_driven_state_against_kalmans_smoother(drive):
+    steps = av.signals.steps([5.0, 5.7, 5.75, 7.0], [0.0, 20.0, -1.0, 1.0])
+    model, ts = av.SDE({"x": f"{drive} - x"}, 0.8, inputs={"I": steps}), 5 + np.arange(8) / 2
+    ys, fine = np.sin(ts), np.linspace(5, 8.5, 35_001)[:-1] + 5e-5
+    force = 2 * np.sin(3 * fine) if "t" in drive else np.asarray(jax.vmap(steps)(fine))
+    means = (np.exp(fine - ts[:, None]) * (fine < ts[:, None])) @ force * 1e-4
+    cov = 0.32 * np.exp(-abs(ts - ts[:, None]))  # the start is stationary
+    seen = cov + 0.25 * np.eye(8)
+
+    def law(y, x, p):
+        return jax.scipy.stats.norm.logpdf(y[0], x[0], 0.5)
+
+    found = av.smooth(model, ts, ys, observe=law, start=av.gaussian(0, 0.32))
+    assert_allclose(found.loglik, stats.multivariate_normal.logpdf(ys, means, seen), atol=4e-3)
+    assert_allclose(found.mean[:, 0], means + cov @ np.linalg.solve(seen, ys - means), atol=1e-3)
