@@ -41,19 +41,19 @@ def solve(
     progress: bool | None = None,
     max_seconds: float | None = None,
 ) -> Solution:
-    """The probability density of `model` at the times `ts`.
+    """Return the probability density of `model` at the times `ts`.
 
     Args:
         model: the equation.
         start: `av.gaussian`, `av.point`, an `av.Mixture`, or a density that a solve returned.
         ts: increasing times, none before `t0`.
-        t0: when the start holds. By default the start's own time if it has one, otherwise 0.
+        t0: the time of the start. By default the start's own time if it has one, otherwise 0.
         tol: the wanted L1 error at each time.
         components: None finds the size that meets `tol`, and under `jax.grad` holds the gradient
             to ten times that, relative to its norm. A whole number is that many moving
-            Gaussians, and a tuple is a lattice's sites along each axis. Either is the form for
-            `jit` and `vmap`; then `tol` sets only the stepping and the regularisation,
-            and `ok` does not certify the accuracy. A result's own `components` will do.
+            Gaussians, and a tuple is a lattice's sites along each axis. `jit` and `vmap` need
+            such a fixed size, for example an earlier result's `components`. Then `tol` sets only
+            the stepping and the regularisation, and `ok` does not certify the accuracy.
         method: `"moments"` for exact integrals (polynomial and rational models), `"collocation"`
             for any smooth model, `"frozen"` for a lattice in up to four variables, or `"auto"`.
         adjoint: a diffrax adjoint. The default serves `grad`, `diffrax.ForwardMode()` serves
@@ -96,7 +96,7 @@ def solve(
 
 
 class Settings(NamedTuple):
-    """What was asked for."""
+    """The settings with which a solve was called."""
 
     tol: float
     components: Components | None
@@ -133,7 +133,7 @@ def solution_of(problem: Problem, solved: Solved, settings: Settings) -> Solutio
 
 
 def lacks_molecules(operator: Operator, solved: Solved, counted: Any = True) -> bool:
-    """Return whether a Langevin equation's known answer often has less than one molecule."""
+    """Return whether an untraced Langevin solution often has less than one molecule."""
     if (
         not operator.model._langevin
         or is_traced(solved.result, solved.value.mixtures)

@@ -78,10 +78,10 @@ class Stationary(Density, Members):
 
     @property
     def entropy_production(self) -> Float[Array, "*batch"]:
-        """As a density's, but a plain call checks it to `tol`, on lattices of its own.
+        """The entropy production rate. A plain call checks it to `tol`, on separate lattices.
 
-        In several variables and near equilibrium, that is relative to a thousandth of the mean of
-        `fᵀD⁻¹f`. Under a trace, or past four variables, it is not checked.
+        In several variables and near equilibrium, `tol` is relative to a thousandth of the mean of
+        `fᵀD⁻¹f`. Under a trace, or in more than four variables, the rate is not checked.
         """
         if (flow := self._circulation()) is not None:
             return to_device(flow.prod(axis=-1))
@@ -99,7 +99,7 @@ class Stationary(Density, Members):
         return to_device(np.maximum(found[0], 0))
 
     def current(self, x: Numbers) -> Float[Array, "*points N"]:
-        """As a density's. In one variable it is the same everywhere, and is found by quadrature."""
+        """Return the probability current. In one variable it is a constant, found by quadrature."""
         points = as_points(x, self._size)
         if is_traced(points) or (flow := self._circulation()) is None:
             return super().current(x)
@@ -107,7 +107,7 @@ class Stationary(Density, Members):
 
     @quietly
     def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
-        """As a density's. In one variable a mean that a power law makes infinite is infinite."""
+        """Return the mean of `fn(x)`. In one variable it is infinite if a power law makes it so."""
         means = super().expect(fn)
         if self._size > 1 or self._model is None or self._frame or under_trace(self, means):
             return means
@@ -142,7 +142,7 @@ class Stationary(Density, Members):
         return None
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each member of a sweep: its parameters, means, spreads and error."""
+        """Return a table of parameters, means, spreads and error, with a row for each member."""
         sd = np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
         columns = self._moment_columns(self.mean, sd) | {"error": self.error}
         return table(self._model, self._ok, columns)
@@ -165,14 +165,14 @@ def stationary(
     method: str = "auto",
     max_seconds: float | None = None,
 ) -> Stationary:
-    """The stationary density, with its estimated L1 `error` and `ok`.
+    """Return the stationary density, with its estimated L1 `error` and `ok`.
 
     Args:
         model: the equation.
         start: a first guess at where the density lies. Wells are also sought far from it.
         at: the time at which a driven model is frozen.
         tol: the wanted L1 error.
-        components: None finds the size that meets `tol`. Any other is as for `solve`; then
+        components: None finds the size that meets `tol`. A fixed size is as for `solve`; then
             `ok` does not certify the accuracy.
         method: as for `solve`. Moving Gaussians are fitted to a potential, or else relaxed in time;
             frozen ones come from a linear solve.

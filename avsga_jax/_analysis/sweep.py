@@ -47,12 +47,12 @@ def sweep(
 ) -> Solution:
     """Call `solve` for B sets of parameters.
 
-    `params` is `{name: array}`, with arrays of one length B that are taken in step. Every field of
-    the result gains a leading axis B, and `result[b]` is a solution. A member that fails has `ok`
-    false and NaN at the times not reached, and spoils no other.
+    `params` is `{name: array}`, with arrays of one length B; member b takes entry b of each. Every
+    field of the result gains a leading axis B, and `result[b]` is a solution. A member that fails
+    has `ok` false and NaN at the times not reached, and does not affect the others.
 
-    With no `components`, each member is held to `tol` at a size of its own. With them, one compiled
-    program solves all members at that size, on all devices. The rest is as for `solve`.
+    With no `components`, each member is held to `tol` at a size of its own. With a fixed size, one
+    compiled program solves all members, on all devices. The other arguments are as for `solve`.
     """
     tol, count, table = check_tol(tol), check_size(components, method), read_table(params, model)
     check_adjoint(adjoint)

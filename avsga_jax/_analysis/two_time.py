@@ -38,11 +38,12 @@ def rates(
     tol: float = 1e-3,
     start: Start | None = None,
 ) -> Complex[Array, " count"]:
-    """The slowest rates of relaxation: the eigenvalues of −L by rising real part, without the zero.
+    """Return the `count` slowest relaxation rates, by rising real part.
 
-    With an absorbing end there is no zero, and the first is the rate of escape. `at` freezes a
-    drive at that time, and `tol` is relative to each rate. `start` is as for `stationary`,
-    and is needed only to give the totals that jumps conserve.
+    They are the nonzero eigenvalues of −L, for the Fokker–Planck operator L. With an absorbing end,
+    the first is the rate of escape. `at` freezes a drive at that time, and `tol` is relative to
+    each rate. `start` is as for `stationary`, and is needed only to give the totals that jumps
+    conserve.
 
     Warns:
         AccuracyWarning: `tol` was missed.
@@ -63,9 +64,10 @@ def correlation(
     tol: float = 1e-3,
     start: Start | None = None,
 ) -> Array:
-    """`Cov(Xᵢ(t + τ), Xⱼ(t))` at each lag τ, as `(L, N, N)`; or `(L,)` for an observable `of(x)`.
+    """Return the stationary covariance `Cov(Xᵢ(t + τ), Xⱼ(t))` at each lag τ.
 
-    `tol` is relative to the value at lag 0. The rest is as for `rates`.
+    The shape is `(L, N, N)`, or `(L,)` for an observable `of(x)`. `tol` is relative to the value at
+    lag 0. The other arguments are as for `rates`.
     """
     question = questions.Correlation(_observer(of), _points(lags, "lags"))
     values = _answer("correlation", model, question, at, tol, start)[1:]
@@ -81,10 +83,11 @@ def spectrum(
     tol: float = 1e-3,
     start: Start | None = None,
 ) -> Array:
-    """`∫Cᵢᵢ(τ) exp(−iωτ) dτ` over all τ, as `(W, N)`; or `(W,)` for an observable `of(x)`.
+    """Return the stationary power spectrum, `∫Cᵢᵢ(τ) exp(−iωτ) dτ` over all τ.
 
-    `tol` is relative to each value, but near a zero to a thousandth of the usual height. The rest
-    is as for `rates`.
+    The shape is `(W, N)`, or `(W,)` for an observable `of(x)`. `tol` is relative to each value, or
+    near a zero to a thousandth of a Lorentzian with the same variance. The other arguments are as
+    for `rates`.
     """
     question = questions.Spectrum(_observer(of), _points(omegas, "omegas"))
     values = _answer("spectrum", model, question, at, tol, start)[0]

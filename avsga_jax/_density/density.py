@@ -26,7 +26,7 @@ from .stack import Numbers, Stack, as_points
 
 
 class Density(Stack):
-    """A density: a mixture of Gaussians, carried onto the domain where a variable is bounded.
+    """A density: a mixture of Gaussians, mapped onto the domain where a variable is bounded.
 
     `names` are its variables and `t` is its time. Both are None unless it came from a model.
     """
@@ -54,22 +54,23 @@ class Density(Stack):
         self.names = None if names is None else tuple(names)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
-        """n independent draws."""
+        """Return n independent samples, `(n, N)`."""
         n = check_count(n, "n", least=0)
         size = 8.0 * n * prod(self._shape) * (3 * self._size + 2)
         check_memory(size, f"a sample of {n:,}", "draw it in parts, with a key for each")
         return _sample(self._gaussians, self._coordinates, self._frame, key, n)
 
     def current(self, x: Numbers) -> Float[Array, "*points N"]:
-        """The probability current `fP − ∇·(DP)`, at points given as for `pdf`."""
+        """Return the probability current `fP − ∇·(DP)`, at points given as for `pdf`."""
         self._require_model("the current")
         return _under_model(pointwise.current, self, as_points(x, self._size))
 
     @property
     def entropy_production(self) -> Float[Array, "*batch"]:
-        """`∫ JᵀD⁻¹J / P dx`, for the current J. It is 0 in equilibrium, and needs D invertible.
+        """The entropy production rate `∫ JᵀD⁻¹J / P dx`, for the probability current J.
 
-        It rests on the mixture's slope, and so is good to about ten times the density's own error.
+        It is 0 in equilibrium, and needs D invertible. It uses the gradient of the density, so its
+        error is about ten times the density's.
         """
         found = self._production()
         total, _, scale, tails = to_host(found)

@@ -34,7 +34,7 @@ class Mixture(Density):
 
     @classmethod
     def from_samples(cls, samples: Numbers, components: int) -> "Mixture":
-        """The mixture that fits samples `(n, N)`, or `(n,)` in one variable, by maximum likelihood.
+        """Fit a mixture to samples `(n, N)`, or `(n,)` in one variable, by maximum likelihood.
 
         The same samples always give the same mixture, whatever their units.
         """
@@ -46,9 +46,9 @@ class Mixture(Density):
 
 
 def gaussian(mean: Numbers, cov: Numbers) -> Mixture:
-    """The normal density. `cov` is a variance, a vector of variances or a covariance matrix.
+    """Return a normal density. `cov` is a variance, a vector of variances or a covariance matrix.
 
-    A variable that is known has the variance 0. Such a start has no `pdf` in all its variables.
+    Give the variance 0 to a variable that is known exactly. Such a start has no joint `pdf`.
     """
     centre, spread = as_floats(mean, "mean"), as_floats(cov, "cov")
     if centre.ndim > 1 or not centre.size:
@@ -87,7 +87,7 @@ def _checked(weights: Float[AnyArray, " K"], means: AnyArray, covs: AnyArray) ->
     factors = cholesky(xp, covs + (covs.mT - covs) / 2)
     sds = xp.sqrt(xp.abs(covs.diagonal(axis1=1, axis2=2)))
     pivots = factors.diagonal(axis1=1, axis2=2) / sds
-    faults = [  # of each component, in the order of the complaints
+    faults = [  # of each component, in the order of the error messages
         ~(xp.isfinite(weights) & (weights >= 0)),
         xp.full(count, weights.sum() == 0),
         ~xp.isfinite(means).all(axis=1),

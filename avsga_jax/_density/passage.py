@@ -24,19 +24,19 @@ if TYPE_CHECKING:
 
 
 class Passage(Described, Members):
-    """When the process is first absorbed, and at which of its `ends`.
+    """The distribution of the first-passage time, and of the end at which the process is absorbed.
 
     An `end` is a name such as `"x.high"`, or `"high"` if only one variable absorbs. `None` is all
     of them together. `error` is the estimated L1 error of `pdf` over time, or the relative error of
     `mean` if that is larger; with a fixed size it is NaN. A sweep puts one more axis before every
-    figure, and `result[b]` is the passage of member b.
+    value, and `result[b]` is the passage of member b.
     """
 
     _hazards: Hazards = eqx.field(converter=to_device)
     _t0: Float[Array, "*batch"] = eqx.field(converter=to_device)
-    # In the end the survival falls as t^(−1/this).
+    # At late times the survival falls as t^(−1/_tail).
     _tail: Float[Array, "*batch"] = eqx.field(converter=to_device)
-    # Relative, at each end and at all together.
+    # The relative error of the mean time, for each end and for all ends together.
     _mean_errors: Float[Array, "*batch ends"] = eqx.field(converter=to_device)
     error: Float[AnyArray, "*batch"] = eqx.field(converter=to_device)
     _ok: Bool[AnyArray, "*batch"] = eqx.field(converter=to_device)
@@ -47,36 +47,36 @@ class Passage(Described, Members):
 
     @property
     def ok(self) -> bool | Bool[Array, "*batch"]:
-        """Whether it was followed to its end, and met `tol` if the size was chosen."""
+        """Whether the solve finished, and met `tol` if the solver chose the size."""
         return as_verdict(self._ok)
 
     def pdf(self, t: Numbers, end: str | None = None) -> Array:
-        """The density of the time. An end's integrates to that end's probability."""
+        """Return the passage-time density. For one `end` it integrates to its `probability`."""
         return self._over_time(Hazards.pdf, t, end, np.inf)
 
     def cdf(self, t: Numbers, end: str | None = None) -> Array:
-        """The probability of a passage there by the time t."""
+        """Return the probability of a passage at `end` by the time t."""
         return self._over_time(Hazards.cdf, t, end, 1.0)
 
     def survival(self, t: Numbers) -> Array:
-        """The probability of none by the time t."""
+        """Return the probability of no passage by the time t."""
         return to_device(self._each(_survival, self._check_times(t)))
 
     def probability(self, end: str | None = None) -> Float[Array, "*batch"]:
-        """That there is a passage there at all, or by `until`."""
+        """Return the probability of a passage at `end` at any time, or by `until` if it was set."""
         moments = self._each(_moments)[..., self._column(end)]
         return to_device(_figure(0, moments, self._t0, self._tail))
 
     def mean(self, end: str | None = None) -> Float[Array, "*batch"]:
-        """The mean time on the model's clock, given a passage there."""
+        """Return the mean passage time, given a passage at `end`. It is not counted from `t0`."""
         return self._moment(1, end)
 
     def std(self, end: str | None = None) -> Float[Array, "*batch"]:
-        """The standard deviation of the time, given a passage there."""
+        """Return the standard deviation of the passage time, given a passage at `end`."""
         return self._moment(2, end)
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each member of a sweep: the probability and the time's mean and spread."""
+        """Return a table of the probability and the time's mean and spread, by sweep member."""
         figures, ends = self._figures(), [f" {end}" for end in self.ends]
         columns = {
             name + end: figures[order, ..., i]

@@ -28,9 +28,9 @@ _BY_TIME = ("ts", "defect", "error", "_gaussians", "_frame", "_survival", "_mome
 class Solution(Stack):
     """Densities at the times `ts`: `solution[i]` is one, and a slice is a shorter solution.
 
-    `mean`, `cov`, `pdf` and the rest are a density's, with a leading axis for time. `error` is the
-    estimated L1 error (NaN with a fixed size), `defect` the rate at which the mixture departs from
-    the equation, and `method` the one that ran.
+    `mean`, `cov`, `pdf` and the rest are as for a `Density`, with a leading axis for time. `error`
+    is the estimated L1 error (NaN with a fixed size), `defect` the rate at which the mixture
+    departs from the equation, and `method` the engine that ran.
 
     A sweep puts one more axis before all of these, and `result[b]` is the solution of member b.
     """
@@ -74,7 +74,7 @@ class Solution(Stack):
 
     @property
     def survival(self) -> Float[Array, "*batch T"]:
-        """The share that has not been absorbed. The densities are those of these survivors."""
+        """The probability of not yet being absorbed. The densities are conditional on survival."""
         return jax.device_put(np.ones(self.ts.shape)) if self._survival is None else self._survival
 
     def __len__(self) -> int:
@@ -103,7 +103,7 @@ class Solution(Stack):
         )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each time, and member of a sweep: means, spreads and the error."""
+        """Return a table of means, spreads and error, with a row for each time and sweep member."""
         columns = {"t": self.ts} | self._moment_columns(self.mean, self._spreads(self.cov))
         columns |= {} if self._survival is None else {"survival": self.survival}
         return table(self._model, self._ok, columns | {"error": self.error})

@@ -26,13 +26,13 @@ Numbers = ArrayLike | Sequence[Any]
 
 
 class Stack(Described):
-    """Mixtures along any number of leading axes, which every result of a method then has too."""
+    """A batch of mixtures. The result of every method has the batch's leading axes."""
 
     _gaussians: AnyMixture
     _coordinates: Coordinates = eqx.field(static=True)
     _frame: Frame | None
     _model: SDE | None
-    # Of each mean and variance that error control could not get, the relative error; else 0.
+    # The relative error of each mean and variance that error control did not resolve; else 0.
     # It is NaN for a moment that does not exist.
     _moment_error: Float[Array, "*batch 2 N"] | None
     names: tuple[str, ...] | None = eqx.field(static=True)
@@ -50,17 +50,17 @@ class Stack(Described):
 
     @property
     def means(self) -> Float[Array, "*batch K N"]:
-        """The components' means. There are none where a variable is bounded."""
+        """The components' means. Unavailable if a variable is bounded, periodic or an integer."""
         return to_device(self._unbounded_gaussians("means").means)
 
     @property
     def covs(self) -> Float[Array, "*batch K N N"]:
-        """The components' covariances. There are none where a variable is bounded."""
+        """The components' covariances. Unavailable in the same cases as `means`."""
         return to_device(self._unbounded_gaussians("covs").covs)
 
     @property
     def mean(self) -> Float[Array, "*batch N"]:
-        """The mean of each variable. It warns if far tails decide it, and were not resolved.
+        """The mean of each variable. Reading it warns if unresolved far tails dominate it.
 
         A moment that is known not to exist is infinite, or NaN if it diverges on both sides.
         """
@@ -95,23 +95,23 @@ class Stack(Described):
         return xp.where(missing[..., None] if moment else missing, instead, values)
 
     def pdf(self, x: Numbers) -> Array:
-        """The density at points `(..., N)`; in one variable also at a number or at `(P,)`.
+        """Return the density at points `(..., N)`; in one variable also at a number or at `(P,)`.
 
         For an integer it is the probability of the nearest whole number.
         """
         return self._evaluate(pointwise.pdf, as_points(x, self._size))
 
     def logpdf(self, x: Numbers) -> Array:
-        """The logarithm of `pdf`, finite far into the tails and −inf outside the domain."""
+        """Return the logarithm of `pdf`, finite far into the tails and −inf outside the domain."""
         return self._evaluate(pointwise.logpdf, as_points(x, self._size))
 
     def cdf(self, x: Numbers) -> Array:
-        """The probability of a value up to x, in one variable."""
+        """Return the probability of a value up to x, in one variable."""
         self._require_one_variable("cdf")
         return self._evaluate(pointwise.cdf, as_points(x, 1))
 
     def quantile(self, q: Numbers) -> Array:
-        """The value below which the probability is q, in one variable."""
+        """Return the value below which the probability is q, in one variable."""
         self._require_one_variable("quantile")
         levels = as_floats(q, "q")
         if not is_traced(levels) and (wrong := levels[~((levels >= 0) & (levels <= 1))]).size:
@@ -119,19 +119,19 @@ class Stack(Described):
         return self._evaluate(pointwise.quantile, levels[..., None])
 
     def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
-        """The mean of `fn(x)` for x `(N,)`. `fn` is a JAX function and may return an array.
+        """Return the mean of `fn(x)` for x `(N,)`. `fn` is a JAX function and may return an array.
 
         Polynomials up to degree 5 are exact. A plain call checks its quadrature, refines it if need
-        be, and warns if that leaves 1% of the function's spread unsure. Under a trace a step such
-        as `x[0] > 0`, or a fast wave, may be off by several per cent in three or more variables,
-        so take the `marginal` of those that `fn` needs first.
+        be, and warns if the error may still be 1% of the function's spread. Under a trace, a step
+        such as `x[0] > 0` or a fast oscillation may be off by several per cent in three or more
+        variables, so first take the `marginal` of the variables that `fn` needs.
         """
         if not callable(fn):
             raise TypeError(f"expect needs a function such as `lambda x: x[0]**2`, not {fn!r}")
         return expectation.expect(self._gaussians, self._coordinates, self._frame, fn)
 
     def marginal(self, *names: str | int) -> Self:
-        """The density of these variables alone, in this order, by name or by position."""
+        """Return the marginal density of these variables (names or positions), in this order."""
         kept = positions(names, self.names, self._size)
         arrays = self._gaussians, self._frame, self._moment_error
         gaussians, frame, moment_error = to_device(run_once(0, _select, *arrays, kept))

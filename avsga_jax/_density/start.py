@@ -34,7 +34,7 @@ from .stack import Numbers, Stack, positions
 
 
 class Point(Described):
-    """All the probability at `mean`. It has moments and samples, but no `pdf`."""
+    """A point mass at `mean`. It has moments and samples, but no `pdf`."""
 
     mean: Float[AnyArray, "*batch N"]
 
@@ -49,18 +49,18 @@ class Point(Described):
 
     @property
     def t(self) -> None:
-        """None: a point holds at the solve's `t0`."""
+        """None: a point start applies at the solve's `t0`."""
 
     def expect(self, fn: Callable[[Float[Array, " N"]], Any]) -> Any:
-        """`fn` at the point."""
+        """Return `fn` at the point."""
         return fn(self.mean)
 
     def marginal(self, *names: str | int) -> "Point":
-        """The point in these variables alone, named x0, x1, ... or given by position."""
+        """Return the point in these variables alone, named x0, x1, ... or given by position."""
         return Point(self.mean[..., positions(names, None, self.mean.shape[-1])])
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[Array, "n N"]:
-        """The point, n times."""
+        """Return n copies of the point."""
         return jnp.repeat(self.mean[..., None, :], check_count(n, "n", least=0), axis=-2)
 
     def _summary(self) -> dict[str, Any]:

@@ -87,7 +87,7 @@ def save(path: str | PathLike[str], result: Any) -> None:
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """The result that `save` wrote, of the same class and with the same numbers.
+    """Return the result that `save` wrote, of the same class and with the same numbers.
 
     No code is read from the file. So where the model had Python functions, the loaded one keeps
     its parameters but cannot be evaluated.
@@ -167,7 +167,7 @@ def restore(stored: Archive) -> Any:
     if name not in _CLASSES:
         raise ValueError(f"it holds an unknown class of result, {name!r:.60}")
     cls, reader = _CLASSES[name], _Reader(stored)
-    # The arrays come first, since they give the sizes to which the other fields are held.
+    # The arrays come first, since the other fields are checked against their sizes.
     fields = {key: reader.array(_stored_name(key), axes) for key, axes in _ARRAYS[cls].items()}
     for field in dataclasses.fields(cls):
         if field.name not in fields:
@@ -255,7 +255,7 @@ class _Reader:
         axes = {"log_weights": "K", "means": "KN", "factors": "KNN"}
         gaussians = Gaussians(*(self.array(name, times + axes[name]) for name in axes))
         log_weights, _, factors = map(np.asarray, gaussians)
-        # Comparisons that NaN passes: it marks the times that a failed solve did not reach.
+        # These comparisons let NaN pass: it marks the times that a failed solve did not reach.
         if (abs(np.exp(np.minimum(log_weights, 1)).sum(axis=-1) - 1) > 1e-4).any():
             raise ValueError("the weights do not sum to 1")
         if (abs(np.triu(factors, 1)) > 0).any() or (factors.diagonal(0, -2, -1) < 0).any():

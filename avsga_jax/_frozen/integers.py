@@ -1,4 +1,4 @@
-"""An integer variable: one site for each whole number, or Gaussians where it is wide.
+"""The axis of an integer variable: a site for each value, or Gaussians for a wide distribution.
 
 Far from its ends a wide distribution is smooth on the integers. The Gaussians of an open axis then
 solve the master equation itself, at a cost that does not grow with the counts.
@@ -14,24 +14,25 @@ from .._ground.backend import AnyArray, Namespace, choose, either, gathered, ide
 from .axes import Axis
 from .variables import OUTWARDS, Open, Pair
 
-MOST_STATES = 4_000_000  # sites of a lattice whose integers have one for each value
+MOST_STATES = 4_000_000  # the limit on a lattice's sites when each integer value has its own
 
-_SMOOTH_SITES = range(16, 401)  # that a fixed axis needs, if it is ever to hold Gaussians
+_SMOOTH_SITES = range(16, 401)  # fixed sizes at which an axis may switch to Gaussians
 
 
 @dataclass(frozen=True)
 class Integer(Open):
-    """Its box ends halfway between two values, and is a window on them while it is `exact`.
+    """An integer variable, whose box ends halfway between two values.
 
-    At a fixed size a window holds `count` values. Under error control it holds as many as it needs,
-    and `count` is the number of Gaussians that take over past the `widest`.
+    While `is_exact` is true the box is a window, with one site for each value. At a fixed size a
+    window holds `count` values. Under error control it holds as many as it needs, and `count` is
+    the number of Gaussians that replace a window of more than `widest` values.
     """
 
-    origin: Float[AnyArray, ""]  # a value that it takes; the others lie whole steps away
+    origin: Float[AnyArray, ""]  # one value of the variable; the others lie whole steps away
     walls: Pair
     absorbs: Bool[AnyArray, " 2"]
     holds: Bool[AnyArray, " 2"]
-    closed: bool  # the box takes in every end that absorbs
+    closed: bool  # the box extends to every absorbing end
     widest: int | None  # None at a fixed size
 
     @property
@@ -48,7 +49,7 @@ class Integer(Open):
         return self.touches(ends).any() | (ends[1] - ends[0] < (self.widest or self.count) + 0.5)
 
     def window(self, ends: Pair) -> int:
-        """Return the number of values in an exact box."""
+        """Return the number of values in a box that has one site for each."""
         return self.count if self.widest is None else check_states(round(ends[1] - ends[0]))
 
     def touches(self, ends: Pair) -> Bool[AnyArray, " 2"]:

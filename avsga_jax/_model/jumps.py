@@ -18,10 +18,10 @@ from .structure import depends_on, nonzero
 
 @dataclass(frozen=True)
 class Jump:
-    """A kind of jump, which happens at random moments.
+    """A kind of jump of the process, given by its rate and its size.
 
     Args:
-        rate: how often it happens in unit time: a number, an expression or a function `(t, x, p)`.
+        rate: jumps per unit time, as a number, an expression or a function `(t, x, p)`.
         size: `{variable: what is added to it}`. That is a number or an expression, which may hold
             independent draws: `normal(mean, sd)`, `uniform(low, high)`, `exponential(mean)` and
             `geometric(mean)`, on 0, 1, 2, ... Or it is a function `(t, x, p)` returning `(N,)`.

@@ -1,4 +1,4 @@
-"""How far the integer variables can go: to the ends of their domain, or to where rates vanish."""
+"""The reachable range of each integer variable, bounded by its domain or by rates that vanish."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,12 +14,12 @@ from .counts import NO_END, Counts, Lift
 from .operator import Operator
 
 _OUTWARDS = np.array([-1.0, 1.0])
-_LINE = np.arange(-16.0, 17)  # about the start and about 0, where a vanishing rate is looked for
-_OTHERS = 12  # states of the other variables, at all of which it has to vanish
+_LINE = np.arange(-16.0, 17)  # offsets from the start and from 0 at which rates are probed
+_OTHERS = 12  # sampled states of the other variables; a rate must vanish at all of them
 
 
 def count_ends(operator: Operator) -> Float[AnyArray, "N 2"]:
-    """Return the first and the last value of each integer. One that absorbs is not among them."""
+    """Return the least and the greatest value of each integer, excluding values that absorb."""
     if all(isinstance(end, float) for ends in operator.geometry.count_ends for end in ends):
         ends = np.array(operator.geometry.count_ends)
     else:
@@ -44,7 +44,10 @@ def with_counts(
     usual: Float[AnyArray, " N"],
     ts: Float[AnyArray, " S"],
 ) -> Operator:
-    """Return the operator for a start that lies in this `support` of z, about a `usual` z."""
+    """Return the operator with `counts` set to the range that is reachable from a start.
+
+    `support` is the start's range in the lattice's coordinates z, and `usual` is a typical z in it.
+    """
     ends, size = count_ends(operator), operator.size
     xp, matrix = namespace(ends, support, usual, operator), np.array(lift or np.eye(size))
     blank: Any = np.zeros((size, 2))
@@ -79,7 +82,7 @@ def with_counts(
 def _bounds(
     xp: Namespace, matrix: np.ndarray, ends: AnyArray, walls: AnyArray, origin: AnyArray
 ) -> Float[AnyArray, "rows N 2"]:
-    """Return the range of each z that each variable's ends allow, given the others' walls."""
+    """Return the bounds that each variable's domain puts on each z, given the other axes' walls."""
     parts = xp.sort(matrix[..., None] * walls, axis=-1)
     others = xp.einsum("ik,rks->ris", 1 - np.eye(len(matrix)), parts)
     bounds = ends[:, None] - others[..., ::-1]
@@ -97,7 +100,10 @@ def _tightest(xp: Namespace, ranges: Float[AnyArray, "_ ... 2"]) -> Float[AnyArr
 def _probed(
     xp: Namespace, operator: Operator, i: int, known: tuple[AnyArray, ...], may_tighten: bool
 ) -> tuple[Float[AnyArray, " 2"], Bool[AnyArray, " 2"]]:
-    """Return the nearest walls along axis i that no jump crosses, and whether they hold."""
+    """Return the nearest walls along axis i that no jump crosses, and whether each is a trap.
+
+    A wall is a trap if no jump leads back from it.
+    """
     walls, support, usual, ts = known
     finite = xp.where(abs(walls[i]) < NO_END, walls[i], usual[i])
     line = xp.concatenate([usual[i] + _LINE, usual[i] - xp.round(usual[i]) + _LINE, finite])
@@ -115,13 +121,13 @@ def _probed(
     rates, steps = operator.rate_fields()(ts, points)[0], xp.zeros((len(line), 2))
     for j, move in ((j, m) for j, moves in enumerate(operator.jumps) for m in moves if m.i == i):
         fires = (by_place(rates[j]) != 0).any(axis=(0, 2))
-        fires |= ~fires.any()  # it may wait for a time or a state that was not tried
+        fires |= ~fires.any()  # it may fire only at a time or a state that was not probed
         sizes = by_place(operator.sizes(j, move, 0, ts, points)[0])
         farthest = (_OUTWARDS * sizes[..., None]).max(axis=(0, 2))
         farthest = xp.where(bool(move.draws) & (farthest > 0), np.inf, farthest)
         steps = xp.maximum(steps, xp.where(fires[:, None], farthest, 0))
 
-    ahead = _OUTWARDS * (line[:, None] - line)[..., None]  # of each place, over each source
+    ahead = _OUTWARDS * (line[:, None] - line)[..., None]  # from each source to each place
     crossed = ((ahead > -0.5) & ~(steps < ahead + 0.5)).any(axis=1)
     closes = may_tighten & ~crossed & (_OUTWARDS * (line[:, None] - support) > -0.5)
     found = _tightest(xp, xp.where(closes, line[:, None], walls[i]))

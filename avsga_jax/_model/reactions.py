@@ -33,14 +33,15 @@ def reactions(
     absorb: Mapping[str, str] | None = None,
     langevin: bool = False,
 ) -> SDE:
-    """The master equation of reactions such as `{"-> m": "k", "2 p -> d": "c*p*(p - 1)"}`.
+    """Return the jump model of reactions such as `{"-> m": "k", "2 p -> d": "c*p*(p - 1)"}`.
 
     Each rate is an expression for the reaction's whole propensity, in molecules. A reaction that
     lacks its reactants does not fire. A product may come in bursts, as in `"-> geometric(b) p"`.
     The species are integers from 0 upwards, in order of first appearance.
 
-    With `langevin=True` the model is the chemical Langevin equation: the species are continuous,
-    and each reaction has a noise of its own. The other arguments are as for `SDE`.
+    The model obeys the master equation. With `langevin=True` it is the chemical Langevin equation:
+    the species are continuous, and each reaction has a noise of its own. The other arguments are
+    as for `SDE`.
     """
     if not isinstance(rates, Mapping) or not rates:
         raise TypeError(f'reactions are given as in {{"a -> b": "k*a"}}, not as {rates!r:.60}')

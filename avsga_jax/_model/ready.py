@@ -13,15 +13,15 @@ from .sde import SDE
 
 
 def gene(D: ArrayLike, drive: Any = 0.0) -> SDE:
-    """`dx = (6x²/(x² + K) − x + 0.4 + I(t)) dt + √(2D) dW` with K = 10.
+    """Return the model `dx = (6x²/(x² + K) − x + 0.4 + I(t)) dt + √(2D) dW` with K = 10.
 
-    A gene that activates itself. `drive`, a number or a signal, is the input `I`.
+    It describes a gene that activates itself. `drive`, a number or a signal, is the input `I`.
     """
     return _driven("6*x^2/(x^2 + K) - x + 0.4 + I", D, drive, K=10.0)
 
 
 def soft_bistable(D: ArrayLike, drive: Any = 0.0, pade: tuple[int, int] | None = None) -> SDE:
-    """`dx = (−x/2 + tanh x + I(t)) dt + √(2D) dW`.
+    """Return the model `dx = (−x/2 + tanh x + I(t)) dt + √(2D) dW`.
 
     `drive`, a number or a signal, is the input `I`. With `pade=(m, n)`, tanh is replaced by that
     approximant, which makes the model rational; the paper's is `(3, 3)`.

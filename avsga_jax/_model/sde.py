@@ -38,7 +38,7 @@ _Pure = _Text | Signal | float  # the parts of a model that read nothing outside
 
 
 class SDE(eqx.Module):
-    """`dX = drift dt + noise dW`, an immutable pytree whose parameters are leaves.
+    """The equation `dX = drift dt + noise dW`, as an immutable pytree whose parameters are leaves.
 
     Args:
         drift: `{variable: expression}`, in order, or `f(t, x, p)` returning `(N,)`, where p maps
@@ -57,7 +57,7 @@ class SDE(eqx.Module):
         jumps: a list of `av.Jump`.
         integers: the variables that take whole values. They change only by jumps, so their drift
             is 0 and they have no noise.
-        kill: the rate at which the process is removed, written as a jump's rate is.
+        kill: the rate at which the process is removed, written like the rate of a jump.
     """
 
     _drift: Packed
@@ -125,23 +125,23 @@ class SDE(eqx.Module):
         return Values({name: signal.unpack() for name, signal in self._inputs.items()})
 
     def with_params(self, /, **values: Any) -> "SDE":
-        """A copy with these parameter values, which may be traced. Nothing is compiled again."""
+        """Return a copy with these parameter values, which may be traced. Nothing is recompiled."""
         _check_known(values, self._params, "parameter", self._inputs, "with_inputs")
         changed = {name: arguments.read_param(name, value) for name, value in values.items()}
         return _replace(self, _params=Values(self._params | changed))
 
     def with_inputs(self, /, **signals: Any) -> "SDE":
-        """A copy with these signals, or numbers, as inputs."""
+        """Return a copy with these signals, or numbers, as inputs."""
         _check_known(signals, self._inputs, "input", self._params, "with_params")
         changed = {name: arguments.read_input(name, signal) for name, signal in signals.items()}
         return _replace(self, _inputs=Values(self._inputs | changed))
 
     def drift(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "*batch N"]:
-        """The Itô drift at x `(..., N)`. A Stratonovich model's includes the correction."""
+        """Return the Itô drift at x `(..., N)`, including any Stratonovich correction."""
         return _at_points(ito_drift, self, t, x, "(n)->(n)")
 
     def diffusion(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "*batch N N"]:
-        """`D = g gᵀ / 2` at x `(..., N)`."""
+        """Return the diffusion matrix `D = g gᵀ / 2` at x `(..., N)`."""
         return _at_points(diffusion, self, t, x, "(n)->(n,n)")
 
     def __repr__(self) -> str:

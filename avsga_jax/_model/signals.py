@@ -148,7 +148,7 @@ def _table(times: Any, values: Any) -> tuple[Array, Array]:
 
 
 def sine(amplitude: ArrayLike, omega: ArrayLike, phase: ArrayLike = 0.0) -> Signal:
-    """`amplitude · sin(omega · t + phase)`."""
+    """Return the signal `amplitude · sin(omega · t + phase)`."""
     return Sine(
         check_number(amplitude, "amplitude"),
         check_number(omega, "omega"),
@@ -157,12 +157,15 @@ def sine(amplitude: ArrayLike, omega: ArrayLike, phase: ArrayLike = 0.0) -> Sign
 
 
 def steps(times: Any, values: Any) -> Signal:
-    """`values[i]` from `times[i]` on, and 0 before the first. Solvers land on every step."""
+    """Return a signal that is `values[i]` from `times[i]` on, and 0 before the first time.
+
+    Time steps land on every discontinuity.
+    """
     return Steps(*_table(times, values))
 
 
 def sampled(times: Any, values: Any) -> Signal:
-    """Straight lines between samples. A time outside them is an error, or NaN when traced."""
+    """Return the samples' linear interpolant. A time outside them is an error, or NaN if traced."""
     times, values = _table(times, values)
     if len(times) < 2:
         raise ValueError("sampled needs at least two samples; pass a number for a constant input")
@@ -241,7 +244,7 @@ class Rossler(Signal):
 def rossler(
     alpha: ArrayLike, omega: ArrayLike, start: Any = (1, 1, 1), horizon: float = 1000.0
 ) -> Signal:
-    """`alpha · s₁(omega · t)`, where s is the orbit of Rössler's system (0.2, 0.2, 5.7).
+    """Return the signal `alpha · s₁(omega · t)`, where s solves Rössler's system (0.2, 0.2, 5.7).
 
     The orbit from `start` is tabulated once, for `omega · t` from 0 to `horizon`. A time past
     that is an error, or NaN when traced. `alpha` and `omega` may be traced.

@@ -67,16 +67,16 @@ def simulate(
         start: a point or a density.
         ts: increasing times at which the paths are kept, none before `t0`.
         key: such as `jax.random.key(0)`. It gives the same paths on any number of devices.
-        paths: how many.
+        paths: the number of paths.
         dt: the longest step. Steps shorten to land on `ts` and on the inputs' discontinuities.
-        t0: when the start holds; by default its own time, or else 0.
+        t0: the time of the start; by default its own time, or else 0.
         dtype: float32 or float64; by default the wider one that JAX allows.
         progress: whether to show a bar; by default only for a long run in a terminal or notebook.
 
     Returns:
         `samples` `(T, paths, N)` with their `mean`, `cov` and `mean_stderr`, and `ok`. If paths
-        blow up, `ok` is false and a plain call gives an `AccuracyWarning`. The same if that call
-        finds, by halving the step on a few paths, a bias well past the sampling error.
+        blow up, `ok` is false and a plain call gives an `AccuracyWarning`. A plain call also
+        halves the step on a few paths, and reports a bias well past the sampling error in that way.
     """
     operator = Operator.of(model, start_size(start))
     ts, t0 = check_times(ts, start_time(start, t0))

@@ -36,8 +36,8 @@ class Simulation(eqx.Module):
     plain call has found its bias to be well past the sampling error.
 
     An absorbed path stays in `samples` at its wall, and is left out of the statistics.
-    `survival` is the share of the others. `passage_times` is infinite for a path that is still
-    inside, and `passage_ends` is an index into `ends`, or −1.
+    `survival` is the fraction of paths not yet absorbed. `passage_ends` is an index into `ends`.
+    For a path that is still inside it is −1, and `passage_times` is infinite.
     """
 
     ts: Float[Array, " T"]

@@ -28,11 +28,12 @@ def density(
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """A density, or a solution's last, with its weighted components as dashed lines.
+    """Draw a density, or a solution at its last time, with its weighted components dashed.
 
-    A lattice's components are too many to tell anything, and are left out. Counts are bars.
+    A lattice has too many components to show, so they are left out. Counts are drawn as bars.
 
-    Of several variables, name the one to draw. `style`, such as `color` or `label`, is the curve's.
+    With several variables, name the one to draw. `style`, such as `color` or `label`, applies to
+    the curve.
     """
     whole = views.one_density(result)
     (name,) = views.choose(whole, variable, [1])
@@ -65,9 +66,9 @@ def compare(
     components: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """A density, or a solution's last, against a histogram of the paths at the same time.
+    """Draw a density, or a solution at its last time, over a histogram of the paths at that time.
 
-    The bars are two standard errors of the histogram.
+    The error bars are two standard errors of the histogram.
     """
     whole = views.one_density(result)
     (name,) = views.choose(whole, variable, [1])
@@ -130,9 +131,9 @@ def _samples(simulation: Any, whole: Density, name: str) -> tuple[float, Float[n
 
 
 def residuals(fit: Fit, *variable: Variable, ax: Axes | None = None) -> Axes:
-    """The residuals' normal quantiles against those expected. The right model follows the line.
+    """Draw a normal Q–Q plot of a fit's residuals. They follow the line if the model is right.
 
-    Of several observed variables, name those to draw; by default all are.
+    With several observed variables, name those to draw; by default all are.
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"this draws a fit, not {type(fit).__name__}")

@@ -17,9 +17,9 @@ _BANDS = np.array([0.5, 0.8, 0.95])
 
 
 def surface(solution: Solution, *variable: Variable, ax: Axes | None = None) -> Axes:
-    """P(x, t) as a surface. Given ordinary flat axes, it is drawn from above, with the mean.
+    """Draw P(x, t) as a surface, or on 2D axes as a colour map with the mean.
 
-    Of several variables, name the one to draw. A start far narrower than the rest is cut off.
+    With several variables, name the one to draw. The peak of a very narrow start is clipped.
     """
     solution = views.one_solution(solution, least=2)
     (name,) = views.choose(solution, variable, [1])
@@ -90,9 +90,9 @@ def _mark_point(solution: Solution, name: str, ax: Axes, colour: Any) -> None:
 def animation(
     solution: Solution, *variables: Variable, fps: float = 20, ax: Axes | None = None
 ) -> FuncAnimation:
-    """The density of one or two variables, with a frame for each of the solution's times.
+    """Animate the density of one or two variables, with a frame for each of the solution's times.
 
-    Keep it by `.save("run.gif")`, or show it in a notebook by `HTML(film.to_jshtml())`.
+    Save the result with `.save("run.gif")`, or show it in a notebook with `HTML(film.to_jshtml())`.
     """
     solution = views.one_solution(solution)
     names = views.choose(solution, variables, [1, 2])

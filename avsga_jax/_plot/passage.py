@@ -18,7 +18,7 @@ _MOST_MEDIANS = 12
 def passage(
     passage: Passage, times: Any = None, ends: Any = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The density of the time at each end, over a histogram of `times` if those are given.
+    """Draw the passage-time density of each end, over a histogram of `times` if those are given.
 
     `ends` has an end's name for each time, or `"none"` for a trial that was still inside, or else
     is a simulation's `passage_ends`. With `times` and no `ends`, the ends are drawn together.

@@ -16,7 +16,7 @@ _GAP = 0.08  # between panels, as a share of one
 
 
 def contours(result: Density | Solution, *variables: Variable, ax: Axes | None = None) -> Axes:
-    """The joint density of two variables, of a density or of a solution's last time.
+    """Draw contours of two variables' joint density. A solution is drawn at its last time.
 
     The lines enclose 50%, 90% and 99% of the probability.
     """
@@ -43,7 +43,7 @@ def contours(result: Density | Solution, *variables: Variable, ax: Axes | None =
 
 
 def marginals(result: Density | Solution, *variables: Variable, ax: Axes | None = None) -> Axes:
-    """Each variable's density on a diagonal, and each pair's contours below it.
+    """Draw a corner plot: each variable's density on the diagonal, and each pair's contours below.
 
     The panels fill `ax`, and are its `child_axes`. Name variables to draw only those.
     """
@@ -70,7 +70,7 @@ def marginals(result: Density | Solution, *variables: Variable, ax: Axes | None 
 
 
 def current(result: Density | Solution, *, ax: Axes | None = None) -> Axes:
-    """The probability current: a curve in one variable, arrows over the contours in two."""
+    """Draw the probability current: a curve in one variable, arrows over the contours in two."""
     whole = views.one_density(result)
     names = views.names_of(whole)
     if len(names) > 2:
