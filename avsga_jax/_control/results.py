@@ -44,14 +44,17 @@ class Result(IntEnum):
         "result may be far off; use more, or components=None to have the size found"
     )
     EFFORT = "that is the most effort allowed; allow more by `max_seconds`, or loosen `tol`"
-    UNRESOLVED = "that is the most effort allowed; loosen `tol`, or ask for less"
+    UNRESOLVED = "that is the most effort allowed; loosen `tol`, or ask for fewer values"
     TIME_UP = "the time was up; allow more by `max_seconds`, or loosen `tol`"
     MEMORY = "a finer lattice would not fit in memory; ask for fewer times, or loosen `tol`"
     MOST_SITES = (
         "that is the finest lattice allowed; loosen `tol`, or choose variables in which the "
         "density is less thin and has lighter tails"
     )
-    WEIGHT = 'the weight of exact moments may drown out a part of it; try method="collocation"'
+    WEIGHT = (
+        "exact moments weigh the density so unevenly that a part of it may be ignored; "
+        'try method="collocation"'
+    )
     DISCONTINUITY = (
         "the drift or the noise has a discontinuity, or a cliff too narrow for the components, "
         'which moving Gaussians cannot follow; solve with method="frozen", smooth it (tanh(x/w) '
@@ -62,8 +65,8 @@ class Result(IntEnum):
         'a solve with method="frozen" reflects it there, and so does av.simulate'
     )
     HELD = (
-        "the process can reach an end of its domain that it cannot leave again, so a part of it "
-        "has no density; name that end in `absorb`, or check the drift there"
+        "the process can reach an end of its domain that it cannot leave again, so probability "
+        "collects there; name that end in `absorb`, or check the drift there"
     )
     RARE_ESCAPE = (
         "the process escapes over a barrier too rarely for the components to follow; ask for a "
@@ -73,8 +76,8 @@ class Result(IntEnum):
         "hopping between its wells may be too slow to follow, so that their weights are unknown"
     )
     LEAVES = (
-        "the process is held for long, and may then leave for ever by an open end, which the mean "
-        "time does not allow for; put an absorbing end on that side too"
+        "the process stays long in a well, and may then leave for ever by an open end, which the "
+        "mean time ignores; put an absorbing end on that side too"
     )
     ROUNDING = (
         "the slowest rate is so far below the fastest that rounding decides it; lower the barrier, "
@@ -86,8 +89,8 @@ class Result(IntEnum):
     )
     OUTLIER = "{where} is too far out in the tails; check that row and the one before it"
     OUT_OF_TIME = (
-        "the time was up before there was any result that reached the last time, so what was not "
-        "reached is NaN; allow more by `max_seconds`, loosen `tol`, or use av.simulate"
+        "the time was up before any solve reached its end, so the times that were not reached "
+        "are NaN; allow more by `max_seconds`, loosen `tol`, or use av.simulate"
     )
     PAUSED = "the steps have stopped for a decision"  # which a caller takes, so none sees this
 

@@ -19,11 +19,12 @@ from .._ground.memory import fits_in_memory
 from .._model.operator import Operator
 from .._model.sde import SDE
 from .._moving.cubature import Cubature, distance
+from .cell_filtering import CellFiltering
 from .data import Series
 from .filtering import Filtering
 from .lattice_filtering import QUICK_SITES, LatticeFiltering, obstacle_to
 from .laws import Law
-from .likelihood import Resolution, Terms, compiled, confirm
+from .likelihood import Likelihood, Resolution, Terms, compiled, confirm
 from .result import Filtered
 
 _BYTES = 500  # that a fit on a lattice takes, for each row and site
@@ -48,7 +49,8 @@ def filter(
     """
 
     def filtered(series: Series) -> Filtered:
-        likelihood = of_hidden(model, series, observe, start, tol, components)
+        lattice, moving, is_sound = _candidates(model, series, observe, start, tol, components)
+        likelihood = lattice if is_sound or moving is None else moving
         return _densities(likelihood, model, tol, components, adjoint, smoothed=False)
 
     return _for_each(filtered, ts, ys)
@@ -83,25 +85,51 @@ def of_hidden(
     start: Origin | None,
     tol: float,
     components: int | tuple[int, ...] | None,
-) -> Filtering | LatticeFiltering:
-    """Take the lattice where moving Gaussians cannot serve, and where it is the quicker."""
+) -> Likelihood:
+    """Return the likelihood, with the slower ones that it falls back to in a checked call."""
+    lattice, moving, is_sound = _candidates(model, series, observe, start, tol, components)
+    if lattice is None:
+        return moving
+    if components is not None or under_trace(lattice, model):
+        return lattice
+    has_cells = CellFiltering.serves(Operator.of(model, lattice.size))
+    if not is_sound and lattice.has_outliers and has_cells:
+        return CellFiltering(lattice, moving or lattice)
+    if not is_sound and moving:
+        return moving
+    return replace(lattice, slower=CellFiltering(lattice, moving) if has_cells else moving)
+
+
+def _candidates(
+    model: SDE,
+    series: Series,
+    observe: Mapping[str, Any] | Law,
+    start: Origin | None,
+    tol: float,
+    components: int | tuple[int, ...] | None,
+) -> tuple[Any, Any, bool]:
+    """Return a lattice and moving Gaussians, or None for either, and whether the lattice is sound.
+
+    The lattice is tried where moving Gaussians cannot serve, and where it is the quicker.
+    """
     if callable(observe) or isinstance(components, tuple) or _has_events(model, start):
-        return _on_lattice(model, series, observe, start, tol, components)
+        lattice = _on_lattice(model, series, observe, start, tol, components)
+        return lattice, None, not lattice.has_outliers
     moving = Filtering.of(model, series, observe, start)
     if moving.size > 1 or components is not None or under_trace(moving, model):
-        return moving
+        return None, moving, False
     operator, first = Operator.of(model, 1), start_of(moving.start, model)
+    is_barred = operator.driven or obstacle_to(operator, series, moving.observation, first)
     if (
-        operator.driven
+        is_barred
         or moving.exact_size(model)
-        or obstacle_to(operator, series, moving.observation, first)
+        or not fits_in_memory(QUICK_SITES * _BYTES * len(series.ts))
     ):
-        return moving
-    if not fits_in_memory(QUICK_SITES * _BYTES * len(series.ts)):
-        return moving
-    lattice = LatticeFiltering.of(model, series, observe, start)
-    lattice, is_sound = lattice.piloted(model, tol, QUICK_SITES)
-    return replace(lattice, by_gaussians=moving) if is_sound else moving
+        return None, moving, False
+    lattice, is_sound = LatticeFiltering.of(model, series, observe, start).piloted(
+        model, tol, QUICK_SITES
+    )
+    return lattice, moving, is_sound
 
 
 def _has_events(model: SDE, start: Origin | None) -> bool:

@@ -108,7 +108,7 @@ class HiddenState:
         first = weights_of(self._start, problem.start_coordinates, self.variables, grid).ravel()
         rows = seen.logs, self.gaps.parts, self.begins
         arrays = propagators, first / (first @ masses), masses, rows
-        return *run_often(self.repeated and len(rows[0]) >= _LONG, _filtered, *arrays), propagators
+        return *run_often(self.repeated and len(rows[0]) >= _LONG, filtered, *arrays), propagators
 
     def _filter_on(self, grid: Grid, seen: Evidence) -> tuple[Pass, Float[AnyArray, "*sites"]]:
         """Also return the mean density before and after the rows, which the box must hold."""
@@ -118,8 +118,8 @@ class HiddenState:
             self._assemble(grid, self.problem.ts[-1:]).at(0),
         )
         logs, predicted, factors, propagators = self._run(grid, seen)
-        filtered, _, doubtful = _updated(xp, predicted, factors, masses)
-        before, after, fixed = constant(xp, (predicted, filtered, grid))
+        updated, _, doubtful = _updated(xp, predicted, factors, masses)
+        before, after, fixed = constant(xp, (predicted, updated, grid))
         shape, shares = fixed.masses.shape, abs(before) * fixed.masses.ravel()
         roughness, exposed = _flaws(xp, fixed, after.reshape(-1, *shape))
         undefined = (shares * xp.isnan(seen.logs)).sum(axis=1) > self.tau
@@ -129,13 +129,13 @@ class HiddenState:
             xp.where(is_sound, logs, np.nan),
             residuals(seen, predicted * masses),
             *(doubtful | (exposed > _DOUBT), undefined, roughness),
-            *(filtered, factors, propagators),
+            *(updated, factors, propagators),
         )
         usual = (before / shares.sum(axis=1, keepdims=True) + after).mean(axis=0) / 2
         return found, usual.reshape(shape)
 
 
-def _filtered(
+def filtered(
     propagators: AnyArray, first: AnyArray, masses: AnyArray, rows: tuple[AnyArray, ...]
 ) -> tuple[Float[AnyArray, " T"], Float[AnyArray, "T n"], Float[AnyArray, "T n"]]:
     """Return each row's log density, the weights before it is seen, and its factors for them."""

@@ -51,7 +51,8 @@ class LatticeFiltering(Likelihood):
     # What a pilot found: the size that resolves the states, and a box to begin the search from.
     sites: Sites | None = eqx.field(static=True, default=None)
     box: Box | None = None
-    by_gaussians: Likelihood | None = None  # where the lattice was taken only for its speed
+    has_outliers: bool = eqx.field(static=True, default=False)
+    slower: Likelihood | None = None
 
     @classmethod
     def of(
@@ -93,7 +94,7 @@ class LatticeFiltering(Likelihood):
 
     @property
     def fallback(self) -> Likelihood | None:
-        return self.by_gaussians
+        return self.slower
 
     def is_quick(self, resolution: Resolution) -> bool:
         return isinstance(self.gaps, Gaps) and math.prod(resolution.components) <= QUICK_SITES
@@ -119,11 +120,16 @@ class LatticeFiltering(Likelihood):
             is_sound &= bool(np.isfinite(found.logs).all())
             finer = _grown(operator, sites, np.where(is_rough | ~is_rough.any(), 1.4, 1))
             has_room = _fits(_grown(operator, finer, _ratio(operator) ** 2)) and max(finer) <= most
+            has_room &= (
+                bool(is_rough.any()) or not found.unresolved.any() or max(sites) < QUICK_SITES
+            )
             if is_sound or finer == sites or not has_room or found.undefined.any():
                 break
             sites = finer
         own._check_rows(found)
-        return replace(self, sites=sites, box=found.box), is_sound
+        return replace(
+            self, sites=sites, box=found.box, has_outliers=bool(found.unresolved.any())
+        ), is_sound
 
     def resolutions(
         self,

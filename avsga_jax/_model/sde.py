@@ -444,7 +444,7 @@ def _examine(structure: Any, shapes: tuple[Any, ...], size: int, dtype: Any) -> 
     additive = not g.on_state
     if model.calculus is None and not additive and calculi_differ(g, graph):
         raise ValueError(
-            "this noise depends on a variable that it shakes, so Itô's and Stratonovich's "
+            "this noise depends on a variable that it acts on, so Itô's and Stratonovich's "
             'readings differ; pass calculus="ito" or calculus="stratonovich"'
         )
     sizes = zip(model._jumps, graph.outputs[3:], strict=True)

@@ -209,3 +209,15 @@ def test_a_driven_state_against_kalmans_smoother(drive):
     found = av.smooth(model, ts, ys, observe=law, start=av.gaussian(0, 0.32))
     assert_allclose(found.loglik, stats.multivariate_normal.logpdf(ys, means, seen), atol=4e-3)
     assert_allclose(found.mean[:, 0], means + cov @ np.linalg.solve(seen, ys - means), atol=1e-3)
+
+
+@pytest.mark.parametrize("outlier", [8, 14])
+def test_an_outlying_row_has_an_accurate_likelihood(outlier):
+    ts, ys = np.arange(6) / 2, np.array([0.9, 1.1, 0.7, outlier, 1.2, 0.8])
+
+    def law(y, x, p):
+        return jax.scipy.stats.norm.logpdf(y[0], x[0], 0.4)
+
+    found = av.loglik(av.SDE({"x": "-x"}, 0.8), ts, ys, observe=law, start=av.gaussian(0, 0.32))
+    cov = 0.32 * np.exp(-abs(ts - ts[:, None])) + 0.16 * np.eye(6)
+    assert_allclose(found, stats.multivariate_normal.logpdf(ys, None, cov), atol=6e-3)
