@@ -80,7 +80,7 @@ def expected(
         values = _solved(
             Expectation(own, ts, payoff), "expected value", tol, components, max_seconds
         )
-    values = xp.where(ended.any(axis=1), 0, xp.where((ts == t0)[:, None], first, values))
+    values = _on_ends(ended, 0, xp.where((ts == t0)[:, None], first, values))
     return to_device(nan_unless(values, valid & sound))
 
 
@@ -105,7 +105,7 @@ def exit_probability(
     xp = namespace(values, ended)
     values = values[0] + constant(xp, xp.clip(values[0], 0, 1) - values[0])
     shares = 1.0 if end is None else ended[:, column] / xp.maximum(ended.sum(axis=1), 1)
-    return to_device(nan_unless(xp.where(ended.any(axis=1), shares, values), valid))
+    return to_device(nan_unless(_on_ends(ended, shares, values), valid))
 
 
 @quietly
@@ -124,8 +124,15 @@ def exit_time(
     """
     own, ended, valid = _for_exits(model, starts)
     values = _solved(Exit.of(own, None), "mean time", tol, components, max_seconds)[0]
-    xp = namespace(values, ended)
-    return to_device(nan_unless(xp.where(ended.any(axis=1), 0, xp.maximum(values, 0)), valid))
+    values = _on_ends(ended, 0, values)
+    return to_device(nan_unless(namespace(values).where(values < 0, 0, values), valid))
+
+
+def _on_ends(ended: Bool[AnyArray, "P E"], exact: Any, values: AnyArray) -> AnyArray:
+    """Give a start on an absorbing end its exact value. It keeps its derivative from inside."""
+    xp = namespace(ended, values)
+    finite = xp.where(xp.isfinite(values), values, 0)
+    return xp.where(ended.any(axis=1), finite - constant(xp, finite) + exact, values)
 
 
 def _solved(
@@ -208,13 +215,14 @@ def _placed(
     exits = [is_on[:, i, side] for i, side in (*geometry.exits, *geometry.count_exits)]
     ended = xp.stack([*exits, *[xp.zeros(len(us), bool)] * (operator.kills or not exits)], axis=1)
     us = xp.where(integers, constant(xp, xp.clip(xp.round(us), alive[:, 0], alive[:, 1])), us)
-    us = xp.where(ended.any(axis=1, keepdims=True), us[xp.argmin(ended.any(axis=1))], us)
     if integers.any():
         operator, us = _counted(operator, us, t0, t1)
-    if operator.ends and not is_traced(us, operator):
-        mapped = Starts(operator, us, t0).far_ends()
+    if operator.ends:
+        own = Starts(operator, us, t0)
+        is_far = (is_on & own.far_ends()).any(axis=2) & ~integers
         advice = "on an end that the process cannot start from; move it inside"
-        _refuse_first((is_on & mapped).any(axis=2) & ~ended.any(1)[:, None], xs, operator, advice)
+        _refuse_first(is_far & ~ended.any(axis=1)[:, None], xs, operator, advice)
+        us = namespace(is_far, us).where(is_far, own.usual, us)
     return Starts(operator, us, t0), ended, (is_inside & is_whole).all()
 
 
@@ -272,7 +280,13 @@ class _Payoff(eqx.Module):
                 )
             return jnp.reshape(value, ()).astype(float)
 
-        traced = jax.make_jaxpr(one)(np.zeros(size))
+        try:
+            traced = jax.make_jaxpr(one)(np.zeros(size))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                "fn must be traceable by JAX: use jnp.maximum in place of max or np.maximum, and "
+                "jnp.where in place of `if`"
+            ) from error
         return cls(
             to_host(list(traced.consts)),
             _Program(re.sub(r" at 0x\w+", "", str(traced.jaxpr)), traced.jaxpr),

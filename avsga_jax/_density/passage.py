@@ -190,6 +190,8 @@ def find_end(end: Any, ends: tuple[str, ...]) -> int:
     names = {name: i for i, name in enumerate(ends)}
     if len({name.rpartition(".")[0] for name in ends} - {""}) == 1:
         names |= {name.rpartition(".")[2]: i for name, i in names.items()}
+    if len(meant := [name for name in ends if name.endswith(f".{end}")]) > 1:
+        raise ValueError(f"the end {end!r} is ambiguous; write {' or '.join(map(repr, meant))}")
     if not isinstance(end, str) or end not in names:
         raise ValueError(f"there is no absorbing end {end!r}{suggest(end, names)}")
     return names[end]

@@ -36,6 +36,8 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `exits.py`      | the chance and the mean time of leaving, from every start |
 | `expected.py`   | the mean of a payoff, from every start                    |
 | `payoffs.py`    | a payoff, as a vector on the lattice                      |
+| `tilt.py`       | a change of measure, for a payoff that grows              |
+| `elimination.py`| a chain's mean times, however rare its exit               |
 | `modes.py`      | the eigenvalues of A                                      |
 | `questions.py`  | rates, correlations, spectra and entropy production       |
 | `mixture.py`    | back to Gaussians with weights that are not negative      |

@@ -31,6 +31,7 @@ from .integers import Integer
 from .layout import variables_of
 from .sizes import Sites, finer_lattices
 from .terms import AddedDiffusion, Killing, Term
+from .tilt import Tilt
 from .variables import FAR, OUTWARDS, Periodic, Variable, Walled, logarithmic
 from .weak_form import WeakForm
 
@@ -71,7 +72,7 @@ class Starts(NamedTuple):
         """Return whether each end of the domain is infinitely far on the lattice."""
         sites = (16,) * self.operator.size
         variables = Lattices(self, sites, 1.0).variables
-        return np.array([abs(v.barriers()[0]) >= FAR for v in variables])
+        return namespace(self).array([abs(v.barriers()[0]) >= FAR for v in variables])
 
 
 class Lattices:
@@ -91,6 +92,7 @@ class Lattices:
             v if isinstance(v, Periodic | Integer) else replace(v, cut=True, softened=soft)
             for v in variables
         )
+        self.tilt: Tilt | None = None
         self._assemble = Assembler(operator, self.variables, self.tau, closed=True)
 
     def form(self, grid: Grid, ts: Float[AnyArray, " times"], is_search: bool = False) -> WeakForm:
@@ -103,6 +105,8 @@ class Lattices:
             list[Term](),
             namespace(self.starts.operator, grid, ts),
         )
+        if self.tilt is not None:
+            form = form._replace(terms=(*form.terms, *self.tilt.terms(form.terms, grid)))
         for i, axis in enumerate(grid.axes):
             if namespace(axis.free, axis.exact) is np and (axis.exact or not axis.free.any()):
                 continue
@@ -122,15 +126,23 @@ class Lattices:
 
     def placed(self, points: Float[AnyArray, "P N"]) -> list[Float[AnyArray, " P"]]:
         """Return the points' z along each axis."""
-        ys = self.starts.operator.coordinates.from_user(points)
-        return [_placed(v, points[:, i], ys[:, i]) for i, v in enumerate(self.variables)]
+        coordinates, found = self.starts.operator.coordinates, []
+        for i, variable in enumerate(self.variables):
+            own, x = coordinates.select([i]), points[:, i : i + 1]
+            inside = namespace(x).where(own.contains(x)[:, None], x, own.to_user(np.zeros(1)))
+            found.append(_placed(variable, x[:, 0], own.from_user(inside)[:, 0]))
+        return found
+
+    def extent(self, spreads: Float[AnyArray, " N"]) -> tuple[Box, Float[AnyArray, " N"]]:
+        """Return the hull of the starts, and spreads in x as they are there, both in z."""
+        xp, zs = namespace(self.starts, spreads), self.placed(self.starts.outermost)
+        slopes = xp.array([v.chart(z.mean())[1] for v, z in zip(self.variables, zs, strict=True)])
+        return xp.array([[z.min(), z.max()] for z in zs]), xp.nan_to_num(spreads / slopes)
 
     def least_box(self, spreads: Float[AnyArray, " N"]) -> Box:
         """Return a box a little wider than the starts, and than these spreads in x."""
-        xp, zs = namespace(self.starts, spreads), self.placed(self.starts.outermost)
-        hull = xp.array([[z.min(), z.max()] for z in zs])
-        slopes = xp.array([v.chart(z.mean())[1] for v, z in zip(self.variables, zs, strict=True)])
-        margins = xp.maximum(0.1 * (hull[:, 1] - hull[:, 0]), xp.nan_to_num(spreads / slopes))
+        xp, (hull, spreads) = namespace(self.starts, spreads), self.extent(spreads)
+        margins = xp.maximum(0.1 * (hull[:, 1] - hull[:, 0]), spreads)
         margins = xp.maximum(margins, 1e-6 * abs(hull).max(axis=1) + self.starts.operator.integers)
         return allowed(self.variables, hull + OUTWARDS * xp.where(margins > 0, margins, 1)[:, None])
 
@@ -201,7 +213,12 @@ class Lattices:
             return total
 
         cost = us.size // us.shape[1] + sum(us.shape[1:])
-        return in_pieces(namespace(us, points, grid.box), each, points, cost).T
+        values = in_pieces(xp := namespace(us, points, grid.box), each, points, cost).T
+        return (
+            values
+            if self.tilt is None
+            else values * xp.exp(self.tilt.exponent(self.placed(points)))
+        )
 
     def roughness(self, grid: Grid, u: Weights) -> Float[AnyArray, " N"]:
         """Return that of a reading, as the starts see it."""
@@ -260,7 +277,7 @@ class Reading(NamedTuple):
     scales: Float[AnyArray, " T"]  # to which `tol` is relative
     box: Box
     sites: Sites
-    is_stiff: bool = False  # so that it took steps which factorise A
+    is_stiff: bool = False  # so that it took steps that factorise A, or an exact elimination
 
 
 class Equation:

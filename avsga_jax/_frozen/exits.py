@@ -19,6 +19,7 @@ from .._ground.backend import AnyArray, constant, either, namespace, retry
 from .._ground.progress import Progress
 from .backward import Crowding, Equation, Lattices, Reading, Starts, crowding_of
 from .box import Box, Grid, allowed, union
+from .elimination import MOST_STATES, accumulated
 from .integers import Integer
 from .linear import MOST_DENSE, integrator
 from .scope import soonest
@@ -82,10 +83,17 @@ class Exit(eqx.Module, Equation):
         wanted = grid.masses if self.end is None else flows[self.end]
         anyhow, _ = solve(flows.sum(axis=0))
         u, failed = (anyhow, _) if self.end == -1 else solve(wanted)
-        values, chances = lattices.read(grid, xp.stack([u, anyhow]), self.starts.points)
-        missing = constant(xp, 1 - chances)
         counts = self.starts.operator.counts
         may_stay = self.recedes | (counts is not None and self._traps(lattices))
+        if is_stiff is None:
+            is_chain = grid.exact.all() and u.size <= MOST_STATES and not may_stay
+            is_stiff = bool(is_chain and abs(1 - anyhow[~form.undefined]).max() > 1e-9)
+        if is_stiff:  # an exit is so rare that rounding has begun to show
+            wanted, leaving = flows.sum(axis=0) if self.end == -1 else wanted, flows.sum(axis=0)
+            u = accumulated(form.matrix().T, leaving.ravel(), wanted.ravel()).reshape(u.shape)
+            anyhow = xp.ones(u.shape)
+        values, chances = lattices.read(grid, xp.stack([u, anyhow]), self.starts.points)
+        missing = constant(xp, 1 - chances)
         if self.end is None:
             least = lattices.least_box(self._spreads(lattices))
             is_endless = self.recedes | (_lengths(box) > _ENDLESS * _lengths(least)).any()
@@ -103,7 +111,9 @@ class Exit(eqx.Module, Equation):
         )
         details = {"components": grid.masses.shape, "roughness": xp.where(is_known, own, 0)}
         details["every_state"] = grid.exact.all() & ~grid.free.any()
-        reading = Reading(values[None], constant(xp, scale * xp.ones(1)), box, grid.masses.shape)
+        reading = Reading(
+            values[None], constant(xp, scale * xp.ones(1)), box, grid.masses.shape, is_stiff
+        )
         is_finished = (result == Result.OK) | (result == Result.ROUNDING)
         return Attempt(reading, result, rounding, details, is_finished)
 

@@ -26,6 +26,7 @@ from .._ground.backend import (
     scan,
     when,
 )
+from .._ground.checks import is_traced
 from .._ground.progress import Progress
 from .._ground.tracing import nan_unless
 from .._math.steps import with_deltas
@@ -47,6 +48,8 @@ from .linear import MOST_DENSE, is_banded
 from .passage import TRACED_STEPS
 from .payoffs import Payoff, projected
 from .sizes import Sites
+from .tilt import Tilt
+from .variables import FAR
 
 _MOST_FEATURES = 200  # of a drive's formula; past these, error control alone finds them
 _CANCELLED = 0.01  # a mean under this share of the mean size of the payoff is judged against that
@@ -57,8 +60,21 @@ class Expectation(eqx.Module, Equation):
     ts: Float[AnyArray, " T"]
     fn: Callable[..., Any]  # whose leaves are the traced values that it reads
 
+    def lattices(self, sites: Sites, tau: float, elastic: bool) -> Lattices:
+        """Tilt an axis towards a side without end, unless it jumps or has a wall that reflects."""
+        lattices, known = Lattices(self.starts, sites, tau, elastic), still(self)
+        own = Lattices(known.starts, sites, tau, elastic) if is_traced(self) else lattices
+        operator, xp = known.starts.operator, namespace(known)
+        is_far = xp.array([abs(v.barriers()[0]) >= FAR for v in own.variables])
+        is_plain = (is_far | operator.geometry.absorbing).all(axis=1) & ~operator.jumping
+        is_plain &= ~operator.integers & (operator.geometry.circles.periods == 0)
+        payoff = known._payoff(own, known.ts[-1])
+        extent = own.extent(own.spreads(known.ts[-1] - known.starts.t0))
+        lattices.tilt = Tilt.of(lambda z: payoff(z, None), *extent, is_far & is_plain[:, None])
+        return lattices
+
     def box(self, sites: Sites, tol: float, before: Box | None, bar: Progress | None) -> Box:
-        lattices = Lattices(self.starts, sites, max(tol, 1e-6), elastic=bar is not None)
+        lattices = self.lattices(sites, max(tol, 1e-6), elastic=bar is not None)
         t0, xp, stops = self.starts.t0, namespace(self), self._stops()
         spreads, payoff = lattices.spreads(self.ts[-1] - t0), self._payoff(lattices, self.ts[-1])
 
@@ -87,7 +103,7 @@ class Expectation(eqx.Module, Equation):
         operator, t0, grid = self.starts.operator, self.starts.t0, Grid.of(lattices.variables, box)
         xp, span, fixed = namespace(operator, self.ts, self.fn, box), self.ts[-1] - t0, still(self)
         marcher, stops = _Marcher(lattices, grid, bar, True, span, is_stiff), self._stops()
-        planner = None if xp is np else Lattices(fixed.starts, grid.masses.shape, lattices.tau)
+        planner = None if xp is np else fixed.lattices(grid.masses.shape, lattices.tau, False)
         if planner is not None:
             own = Grid.of(planner.variables, box)
             marcher.planner = _Marcher(planner, own, None, True, span, is_stiff)
@@ -95,6 +111,11 @@ class Expectation(eqx.Module, Equation):
         def from_time(t: Time, spans: AnyArray, of_size: bool) -> tuple[AnyArray, ...]:
             both = self._payoff(lattices, t), fixed._payoff(planner or lattices, still(t))
             v = projected(*both, lattices.variables, grid, xp is not np)
+            if xp is np and not np.isfinite(v).all():
+                raise ValueError(
+                    "fn is not finite at some states that the process may reach; give it a value "
+                    "there, as by jnp.where, or keep the process away by `domain`"
+                )
             us, _, result = marcher.run(abs(v) if of_size else v, -t, spans - t, _mirrored(stops))
             return us, result + xp.zeros(len(spans), int), xp.broadcast_to(v, us.shape)
 
@@ -111,7 +132,12 @@ class Expectation(eqx.Module, Equation):
         values = lattices.read(grid, us, self.starts.points)
         kept, own, read = still((us, grid, values))
         sizes = (abs(kept) * own.masses).reshape(len(us), -1).sum(axis=1)
-        scales = xp.maximum(abs(read).max(axis=1), 1e-6 * sizes) + 1e-300
+        scales = (
+            xp.maximum(
+                abs(read).max(axis=1), 1e-6 * xp.minimum(sizes, _modest(still(vs[-1]) / own.masses))
+            )
+            + 1e-300
+        )
         if (
             bar is not None
             and vs.min() < -0.1 * vs.max()
@@ -145,10 +171,13 @@ class Expectation(eqx.Module, Equation):
         def payoff(z: AnyArray, widths: AnyArray | None) -> AnyArray:
             flat = z.reshape(-1, operator.size)
             if widths is None:
-                return values_of(fn, placed(flat)).reshape(z.shape[:-1])
-            bumps = namespace(widths).diag(widths)
-            at = jax.vmap(lambda z: with_deltas(lambda z: fn(placed(z)), z, bumps))
-            return at(flat).reshape(z.shape[:-1])
+                values = values_of(fn, placed(flat))
+            else:
+                bumps = namespace(widths).diag(widths)
+                values = jax.vmap(lambda z: with_deltas(lambda z: fn(placed(z)), z, bumps))(flat)
+            if lattices.tilt is not None:
+                values = values * namespace(lattices.tilt, z).exp(-lattices.tilt.exponent(flat.T))
+            return values.reshape(z.shape[:-1])
 
         return payoff
 
@@ -173,6 +202,14 @@ def values_of(fn: Callable[..., Any], xs: Float[AnyArray, "P N"]) -> Float[AnyAr
 
 def _called(fn: Callable[..., Any], _: AnyArray, x: AnyArray) -> tuple[AnyArray]:
     return (fn(x),)
+
+
+def _modest(payoffs: Weights) -> Float[AnyArray, ""]:
+    """Return the lower quartile of the sizes that are more than ripple beside a kink or a step."""
+    xp = namespace(payoffs)
+    sizes = xp.sort(abs(payoffs).ravel())
+    few = (sizes < 1e-3 * xp.minimum(sizes[-1], 1e3 * sizes[3 * len(sizes) // 4])).sum()
+    return sizes[few + (len(sizes) - few) // 4]
 
 
 def _sites(grid: Grid) -> Float[AnyArray, "... N"]:

@@ -248,3 +248,51 @@ def test_bad_input_is_named(model, starts, end, message):
 def test_a_payoff_must_be_one_number():
     with pytest.raises(ValueError, match=r"one number, not shape \(2,\)"):
         av.expected(walls.maier(), lambda x: x, [(0, 0)], [1])
+
+
+@pytest.mark.parametrize("rate", [3, -6])
+def test_a_payoff_that_grows_exponentially(rate):
+    starts = np.array([-1.0, 0, 1])
+    found = av.expected(av.SDE({"x": 0}, 1), lambda x: 1 + jnp.exp(rate * x[0]), starts, [0.2, 1])
+    assert_near(found, 1 + np.exp(rate * starts + rate**2 * np.array([[0.2], [1]]) / 2))
+
+
+def test_a_call_on_a_very_volatile_stock():
+    stock, spots = av.SDE({"s": 0}, {"s": "s"}, domain={"s": (0, None)}, **ITO), SPOTS[::10]
+    d = (np.log(spots / 100) + 5) / 10**0.5
+    exact = spots * norm.cdf(d) - 100 * norm.cdf(d - 10**0.5)
+    assert_near(av.expected(stock, call, spots, [10]), [exact])
+
+
+def test_a_growing_payoff_under_correlated_noise():
+    model = av.SDE({"x": 0.1, "y": "-y"}, {"x": [1, 0], "y": [0.6, 0.8]})
+    found = av.expected(model, lambda x: jnp.exp(3 * x[0]) * x[1], [(0, 0.5)], [1])
+    assert_near(found, [[np.exp(4.8) * (0.5 / np.e + 1.8 * (1 - 1 / np.e))]])
+
+
+@pytest.mark.parametrize("size", [200, 1000])
+def test_an_extinction_far_too_rare_for_ordinary_elimination(size):
+    counts, waits = np.arange(1, size + 1), [0.0]
+    for n in counts[::-1]:  # the mean time from n down to n − 1
+        waits.append((1 + 2 * n * (size - n) / size * waits[-1]) / n)
+    model = births(f"2*n*({size} - n)/{size}", most=size)
+    assert_allclose(av.exit_time(model, counts), np.cumsum(waits[:0:-1]), rtol=1e-9)
+    assert_allclose(av.exit_probability(model, counts), 1)
+
+
+@pytest.mark.slow
+def test_a_start_on_a_wall_has_the_slope_from_inside():
+    slopes = jax.grad(lambda x: av.exit_time(walled(0, 1, -1, 1), x).sum())(np.array([-1, 0.5, 1]))
+    assert_allclose(slopes, [2, -1, -2], atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "fn, error, message",
+    [
+        (lambda x: jnp.log(x[0]), ValueError, "fn is not finite"),
+        (lambda x: max(x[0], 0), TypeError, "jnp.maximum"),
+    ],
+)
+def test_a_payoff_that_cannot_be_used_is_named(fn, error, message):
+    with pytest.raises(error, match=message):
+        av.expected(av.SDE({"x": 0}, 1), fn, [1], [1])

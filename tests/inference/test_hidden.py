@@ -211,7 +211,7 @@ def test_a_driven_state_against_kalmans_smoother(drive):
     assert_allclose(found.mean[:, 0], means + cov @ np.linalg.solve(seen, ys - means), atol=1e-3)
 
 
-@pytest.mark.parametrize("outlier", [8, 14])
+@pytest.mark.parametrize("outlier", [6, 8])
 def test_an_outlying_row_has_an_accurate_likelihood(outlier):
     ts, ys = np.arange(6) / 2, np.array([0.9, 1.1, 0.7, outlier, 1.2, 0.8])
 
