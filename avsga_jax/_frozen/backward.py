@@ -120,7 +120,10 @@ class Lattices:
                 sponge = ~axis.exact * zones * count * (4 * speeds + count * noise)
                 terms.append(Killing(-constant(xp, sponge), -1))
             if is_search:
-                added += axis.free.all() * xp.maximum(speeds.max() / count**2 - noise.min(), 0)
+                expands = (xp.diff(form.drift(i) + blank, axis=1 + i) > 0).all()
+                added += (axis.free.all() & ~expands) * xp.maximum(
+                    speeds.max() / count**2 - noise.min(), 0
+                )
             terms.append(AddedDiffusion(constant(xp, added), i))
         return form._replace(terms=(*form.terms, *terms))
 
@@ -288,8 +291,8 @@ class Equation:
     def lattices(self, sites: Sites, tau: float, elastic: bool) -> Lattices:
         return Lattices(self.starts, sites, tau, elastic)
 
-    def box(self, sites: Sites, tol: float, before: Box | None, bar: Progress | None) -> Box:
-        """Return a box that holds where the process goes. The search begins from that `before`.
+    def box(self, sites: Sites, tol: float, bar: Progress | None) -> Box:
+        """Return a box that holds where the process goes.
 
         Only error control has a `bar`, and only then does an integer get as many sites as it needs.
         """
@@ -311,7 +314,7 @@ class Equation:
         return run(self, sites, tol, box, is_stiff)
 
     def _found(self, sites: Sites, tol: float) -> Box:
-        box = self.box(sites, tol, None, None)
+        box = self.box(sites, tol, None)
         return self.lattices(sites, tol, elastic=False).widened(box, _WIDENING)
 
     def refined(self, tol: float, bar: Progress) -> Attempt[Reading]:
@@ -322,12 +325,12 @@ class Equation:
             nonlocal box, level
             lattices = self.lattices(sites, tau, elastic=True)
             try:
-                if level in (
-                    0,
-                    2,
-                ):  # if two lattices disagree, the first may have been too coarse to find it
-                    box = self.box(sites, tol, box, bar)
-                own, level = lattices.widened(box, _WIDENING * level), level + 1
+                if level % 2 == 0:  # the lattices before may have been too coarse to find it
+                    box = self.box(sites, tol, bar)
+                own, level = (
+                    lattices.widened(box, _WIDENING * (level % 2 + level // 2 / 2)),
+                    level + 1,
+                )
                 return self.solved(lattices, own, bar, None)
             except TimeoutError:
                 details = {"components": sites, "roughness": np.ones(len(sites))}

@@ -18,7 +18,7 @@ from .._density.start import Point
 from .._ground.backend import AnyArray, constant, either, namespace, retry
 from .._ground.progress import Progress
 from .backward import Crowding, Equation, Lattices, Reading, Starts, crowding_of
-from .box import Box, Grid, allowed, union
+from .box import Box, Grid, allowed
 from .elimination import MOST_STATES, accumulated
 from .integers import Integer
 from .linear import MOST_DENSE, integrator
@@ -51,7 +51,7 @@ class Exit(eqx.Module, Equation):
     def lattices(self, sites: Sites, tau: float, elastic: bool) -> Lattices:
         return Lattices(self.starts, sites, tau, elastic, soft=math.prod(sites) > MOST_DENSE[1])
 
-    def box(self, sites: Sites, tol: float, before: Box | None, bar: Progress | None) -> Box:
+    def box(self, sites: Sites, tol: float, bar: Progress | None) -> Box:
         lattices = self.lattices(sites, tol, elastic=bar is not None)
         least = lattices.least_box(self._spreads(lattices))
 
@@ -64,7 +64,7 @@ class Exit(eqx.Module, Equation):
             return namespace(both).maximum(*both)
 
         def confined() -> Box:
-            first = lattices.widened(least, 0.2) if before is None else union(before, least)
+            first = lattices.widened(least, 0.2)
             box = lattices.search(visited, first, least, tol)
             if self.end is None:
                 return box

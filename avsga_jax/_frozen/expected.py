@@ -43,7 +43,7 @@ from .backward import (
     crowding_of,
     still,
 )
-from .box import Box, Grid, Weights, union
+from .box import Box, Grid, Weights
 from .linear import MOST_DENSE, is_banded
 from .passage import TRACED_STEPS
 from .payoffs import Payoff, projected
@@ -73,7 +73,7 @@ class Expectation(eqx.Module, Equation):
         lattices.tilt = Tilt.of(lambda z: payoff(z, None), *extent, is_far & is_plain[:, None])
         return lattices
 
-    def box(self, sites: Sites, tol: float, before: Box | None, bar: Progress | None) -> Box:
+    def box(self, sites: Sites, tol: float, bar: Progress | None) -> Box:
         lattices = self.lattices(sites, max(tol, 1e-6), elastic=bar is not None)
         t0, xp, stops = self.starts.t0, namespace(self), self._stops()
         spreads, payoff = lattices.spreads(self.ts[-1] - t0), self._payoff(lattices, self.ts[-1])
@@ -94,7 +94,7 @@ class Expectation(eqx.Module, Equation):
             )
 
         least = lattices.least_box(spreads / 30)
-        first = lattices.least_box(3 * spreads) if before is None else union(before, least)
+        first = lattices.least_box(3 * spreads)
         return lattices.search(crowding, first, least, tol)
 
     def solved(
@@ -131,13 +131,9 @@ class Expectation(eqx.Module, Equation):
         is_later = self.ts > t0
         values = lattices.read(grid, us, self.starts.points)
         kept, own, read = still((us, grid, values))
+        modest = _modest(fixed._payoff(planner or lattices, fixed.ts[-1])(_sites(own), None))
         sizes = (abs(kept) * own.masses).reshape(len(us), -1).sum(axis=1)
-        scales = (
-            xp.maximum(
-                abs(read).max(axis=1), 1e-6 * xp.minimum(sizes, _modest(still(vs[-1]) / own.masses))
-            )
-            + 1e-300
-        )
+        scales = xp.maximum(abs(read).max(axis=1), 1e-6 * xp.minimum(sizes, modest)) + 1e-300
         if (
             bar is not None
             and vs.min() < -0.1 * vs.max()
@@ -204,12 +200,11 @@ def _called(fn: Callable[..., Any], _: AnyArray, x: AnyArray) -> tuple[AnyArray]
     return (fn(x),)
 
 
-def _modest(payoffs: Weights) -> Float[AnyArray, ""]:
-    """Return the lower quartile of the sizes that are more than ripple beside a kink or a step."""
-    xp = namespace(payoffs)
-    sizes = xp.sort(abs(payoffs).ravel())
-    few = (sizes < 1e-3 * xp.minimum(sizes[-1], 1e3 * sizes[3 * len(sizes) // 4])).sum()
-    return sizes[few + (len(sizes) - few) // 4]
+def _modest(payoffs: Float[AnyArray, "..."]) -> Float[AnyArray, ""]:
+    """Return the lower quartile of the sizes that are not 0."""
+    sizes = namespace(payoffs).sort(abs(payoffs).ravel())
+    zeros = (sizes[:-1] == 0).sum()
+    return sizes[zeros + (len(sizes) - zeros) // 4]
 
 
 def _sites(grid: Grid) -> Float[AnyArray, "... N"]:
@@ -329,7 +324,7 @@ class _Marcher:
         form = self._steady or self._form(stage_times(self.method.stages, t0, t1))
         scale = grid.l1_norm(c) + 1e-300
         if self.backward:
-            scale = xp.clip(constant(xp, abs((self._source * c).sum())), 1e-3 * scale, scale)
+            scale = xp.clip(constant(xp, abs((self._source * c).sum())), 1e-6 * scale, scale)
         arguments = form, grid, t1 - t0, c / scale, self.lattices.tau, np.zeros(())
         path, error, _ = run_sized(c.size, self.method.step, *arguments)
         return scale * path[-1], error

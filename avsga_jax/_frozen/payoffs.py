@@ -20,6 +20,7 @@ from .variables import Periodic, Variable
 Payoff = Callable[[Float[AnyArray, "... N"], Float[AnyArray, " N"] | None], Float[AnyArray, "..."]]
 
 _FEATURES, _ZOOMS = 8, 7  # that are sought along an axis, and how often the search closes in
+_SAMPLES = 4096  # at first, in one variable
 _NODES = 6, 5, 3, 3  # of a panel, in one to four variables
 _GRADED = 4.0 ** -np.arange(1, 7)  # spacings from each end, where the density may be singular
 _PROBES = np.array(
@@ -89,7 +90,7 @@ def _features(payoff: Payoff, grid: Grid, i: int) -> Float[AnyArray, " F"]:
         xp = namespace(values)
         return abs(xp.diff(xp.nan_to_num(values), 4, axis=-2)).sum(axis=-1)
 
-    count = 8 * len(grid.axes[i].nodes)
+    count = _SAMPLES // size
     half = (box[i, 1] - box[i, 0]) / count
     z = box[i, 0] + half * (np.arange(count) + 0.5)
     sizes = roughness(z)
