@@ -20,9 +20,7 @@ def measured() -> dict:
         row = timed("differences", count=10_000, points=points)
         if row["error"] < _TOL:
             figures.setdefault("SciPy to tol", row)
-        if row["error"] < figures["many"]["error"]:
-            break
-    return figures | {"SciPy as accurate": row}
+    return figures | {"SciPy at its finest": row}
 
 
 if __name__ == "__main__":

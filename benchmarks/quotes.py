@@ -229,7 +229,9 @@ def fitting() -> Iterator[str]:
     yield f"seven parameters is {worst} standard errors off; {seconds(found['seconds'])}"
     found = read("fitting-speed")
     yield f"the ice core above | {seconds(found['ice core']['cold'])} with its standard errors"
-    yield f"chosen by hand, takes {seconds(found['ice core on a grid']['cold'])} without them"
+    grid = found["ice core on a grid"]
+    yield f"chosen by hand, takes {seconds(grid['cold'])} without them"
+    yield f"log-likelihood is off by {number(abs(grid['loglik'] - found['ice core']['loglik']))}"
     few, many = (seconds(found[f"{n} trials"]["cold"]) for n in (200, 20000))
     yield f"own drift | {few} for 200, and {many} for 20,000"
     gains = (number(found["20000 rows"][k] / found["2000 rows"][k]) for k in ("warm", "arrays"))
@@ -246,7 +248,7 @@ def fitting() -> Iterator[str]:
 
 
 def backward() -> Iterator[str]:
-    titles = "at 10 starts", "at 10,000 starts", "SciPy, to `tol`", "SciPy, as accurate as ours"
+    titles = "at 10 starts", "at 10,000 starts", "SciPy, to `tol`", "SciPy, on 641 × 641 points"
     for title, found in zip(titles, read("backward").values(), strict=True):
         yield cells(title, seconds(found["cold"]), error(found["error"]))
 

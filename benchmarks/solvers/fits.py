@@ -3,7 +3,7 @@
 import tracemalloc
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, special, stats
 
 import avsga_jax as av
 from tests import decisions, series
@@ -16,34 +16,28 @@ def ice_core() -> Job:
     return Job(lambda: av.fit(*data, **options), lambda fit: {"loglik": fit.loglik, "ok": fit.ok})
 
 
-def ice_core_on_grid(points: int = 48) -> Job:
-    """A Fourier grid and L-BFGS-B, with a box and scales that suit this record. No error bars."""
+def ice_core_on_grid(points: int = 100) -> Job:
+    """Finite volumes and L-BFGS-B, with a box and scales that suit this record. No error bars."""
     (model, _, ys), _ = series.ice_core()
-    xs, spacing = np.linspace(-50, -32, points, endpoint=False, retstep=True)
-    waves = 2j * np.pi * np.fft.fftfreq(points, spacing)[:, None]
-    slopes, bends = (
-        np.fft.ifft(waves**p * np.fft.fft(np.eye(points), axis=0), axis=0).real for p in (1, 2)
-    )
+    xs, spacing = np.linspace(-48, -35, points, retstep=True)
     guess, scales = np.array(list(model.params.values())), np.array([1, 0.2, 1, 100, 7, 16]) / 1e3
 
     def loss(theta: np.ndarray) -> float:
         k, b, c, m, s, e = guess + scales * theta
-        drift = k * (xs - m) - b * (xs - m) ** 3 + c
-        step = linalg.expm(10 * (s**2 / 2 * bends - slopes * drift))
+        offsets = xs[1:] - spacing / 2 - m
+        gains = 2 * spacing * (k * offsets - b * offsets**3 + c) / s**2
+        rates = np.diag(1 / special.exprel(-gains), -1) + np.diag(1 / special.exprel(gains), 1)
+        step = linalg.expm(5 * (s / spacing) ** 2 * (rates - np.diag(rates.sum(axis=0))))
         masses, total = spacing * stats.norm.pdf(xs, -41, 2), 0.0
         seen = np.nan_to_num(np.exp(-((ys[:, None] - xs) ** 2) / (2 * e**2)), nan=1)
         for row, factors in enumerate(seen):
             masses = factors * (step @ masses if row else masses)
             masses /= (density := masses.sum())
-            total += np.log(abs(density))
+            total += np.log(density)
         return np.isfinite(ys).sum() * np.log(abs(e) * np.sqrt(2 * np.pi)) - total
 
     def fit() -> float:
-        bounds, options = (
-            [(None, None), (-4, None), *[(None, None)] * 2, *[(-15, None)] * 2],
-            {"eps": 1e-5},
-        )
-        return optimize.minimize(loss, np.zeros(6), bounds=bounds, options=options).fun
+        return optimize.minimize(loss, np.zeros(6), method="L-BFGS-B", options={"eps": 1e-5}).fun
 
     return Job(fit, lambda least: {"loglik": -least})
 
