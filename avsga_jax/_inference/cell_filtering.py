@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import exprel
 
+from .._density.density import Density
 from .._density.start import start_of
 from .._ground.backend import quietly, to_host
 from .._model.operator import Operator
@@ -77,14 +78,19 @@ class CellFiltering(Likelihood):
 
     @quietly
     def terms(self, model: SDE, resolution: Resolution) -> Terms:
-        (count,), box = resolution.components, resolution.box
-        box = box if resolution.pinned else self._box(model)
+        (count,) = resolution.components
+        box: Any = resolution.box if resolution.pinned else self._box(model)
         coarse, fine = (self._chain(model, box[0], cells)[0] for cells in (count, 2 * count))
         return fine._replace(logs=(4 * fine.logs - coarse.logs) / 3, box=box)
 
+    def _start(self, model: SDE) -> Density:
+        start = start_of(self.lattice.start, model)
+        assert isinstance(start, Density)  # a lattice has refused a point
+        return start
+
     def _box(self, model: SDE) -> Float[np.ndarray, "1 2"]:
         """Return ends in the working coordinate that the state keeps clear of, at every row."""
-        quantiles = start_of(self.lattice.start, model).quantile(np.array([1e-6, 1 - 1e-6]))
+        quantiles = self._start(model).quantile(np.array([1e-6, 1 - 1e-6]))
         ends = Operator.of(model, 1).coordinates.from_user(np.reshape(quantiles, (2, 1)))[:, 0]
         for _ in range(_MOST_BOXES):
             masses = self._chain(model, ends, _CELLS[0])[1]
@@ -109,7 +115,7 @@ class CellFiltering(Likelihood):
             spreads[1:] / exprel(gains), 1
         )
         matrix -= np.diag(matrix.sum(axis=0))
-        first = np.asarray(start_of(own.start, model).pdf(xs))
+        first = np.asarray(self._start(model).pdf(xs))
         first = first * np.exp(operator.coordinates.log_slope(ys[:, None])[:, 0])
         seen = evidence(own.law, model, own.series.xs, True, xs)
         rows = seen.logs, own.gaps.parts, own.series.rows == 0
