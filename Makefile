@@ -12,6 +12,8 @@ QUICK := tests/analysis/test_hard_cases.py tests/frozen/test_libraries.py \
 	tests/math/test_vectorised.py tests/math/test_intervals.py tests/math/test_pade.py tests/model \
 	tests/ground/test_limits.py tests/test_interface.py tests/command/test_fit.py \
 	tests/command/test_passage.py::test_a_stationary_density \
+	tests/analysis/test_backward.py::test_a_kink_and_a_step_at_all_times \
+	tests/analysis/test_backward.py::test_the_delta_of_a_call \
 	tests/command/test_solve.py::test_the_figures_and_the_files
 
 .PHONY: demo test slow quick lint notebooks bench record
