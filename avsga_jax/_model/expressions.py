@@ -260,7 +260,7 @@ class _Reader:
             raise ValueError(f"{name} is not a function here; write a product as {name}*(...)")
         if name in DRAWS and DRAW not in self.names:
             raise ValueError(
-                f"{name}(...) is a random draw, which only a jump's size and `vary` may hold"
+                f"{name}(...) is a random draw, which only a jump's size may hold, or `vary`"
             )
         functions = _UNARY | _BINARY
         if name not in (known := [*functions, *(DRAWS if DRAW in self.names else ())]):
