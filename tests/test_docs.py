@@ -31,7 +31,9 @@ def test_only_python_blocks_are_taken():
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in ("examples", "fitting")))
+        pytest.param(
+            page, marks=[pytest.mark.slow] * (page.stem in ("backward", "examples", "fitting"))
+        )
         for page in PAGES
         if program(page.read_text("utf-8")).strip()
     ],

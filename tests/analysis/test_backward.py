@@ -114,7 +114,9 @@ def test_a_fixed_size_under_jit_with_a_wall_that_is_a_parameter():
         jax.jit(lambda x: av.exit_time(model, x))(np.zeros(1))
 
 
-@pytest.mark.parametrize("seed", [*range(5), pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in (4, 5))]
+)
 def test_expected_is_a_solve_followed_by_expect(seed):
     rng, size = np.random.default_rng(seed), 1 + (seed > 3)
     a, b, c, noise = rng.uniform(0.4, 1.2, 4)

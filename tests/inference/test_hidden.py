@@ -111,6 +111,7 @@ def test_a_positive_state_that_comes_near_its_end():
     assert_allclose(found, np.log(masses.sum()), atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_row_past_the_lattices_tails_is_flagged():
     ts, ys = noisy_series(1, 8)
     ys[4] = 30

@@ -13,6 +13,7 @@ TIMES = [0.45, 0.8, 2.0]
 DENSITIES = {"high": [0.6808503, 0.8016578, 0.0831418], "low": [0.1246027, 0.1772697, 0.0317263]}
 
 
+@pytest.mark.slow
 def test_a_passage_with_a_varying_drift():
     passage = av.first_passage(MODEL, av.point(0), vary={"v": "normal(1, 1)"})
     assert passage.ok
