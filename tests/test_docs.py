@@ -11,6 +11,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
 PAGES = [README, *sorted(ROOT.glob("docs/*.md"))]
+LONG = "backward", "examples", "fitting", "monte-carlo", "passage", "tutorial"
 
 
 def program(text):
@@ -31,9 +32,7 @@ def test_only_python_blocks_are_taken():
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            page, marks=[pytest.mark.slow] * (page.stem in ("backward", "examples", "fitting"))
-        )
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in LONG))
         for page in PAGES
         if program(page.read_text("utf-8")).strip()
     ],

@@ -70,6 +70,7 @@ def test_a_blow_up_is_never_a_plausible_result():
 
 
 @pytest.mark.parametrize("drift", ["x^3", "1 + x^2", "exp(x)"])
+@pytest.mark.slow
 def test_error_control_names_a_blow_up(drift):
     with pytest.raises(av.SolveError, match="blow up"):
         av.solve(av.SDE({"x": drift}, 1), av.gaussian(0.0, 1.0), [5.0])

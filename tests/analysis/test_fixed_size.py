@@ -115,6 +115,7 @@ def test_the_size_cannot_be_found_under_jit():
         jax.jit(lambda: av.solve(OU, START, [1.0]).mean)()
 
 
+@pytest.mark.slow
 def test_auto_leaves_the_papers_weight_where_it_would_drown_out_a_well():
     def drift(t, x):
         return 3 * x**2 / (x**2 + 0.1) - x - 0.5

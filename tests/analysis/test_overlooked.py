@@ -54,6 +54,7 @@ def watch_of(drive):
     return Watch(Operator.of(av.SDE({"x": drive}, 1), 1), np.zeros(1), *np.full(2, 1e3))
 
 
+@pytest.mark.slow
 def test_a_likelihood_and_paths_feel_a_pulse_between_two_rows():
     drift = {"x": "(sign(t - 0.3) - sign(t - 0.3001))*1e4"}
     model, key = av.SDE(drift, 1), jax.random.key(0)

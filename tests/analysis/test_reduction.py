@@ -75,6 +75,7 @@ def test_the_core_takes_in_a_start_that_is_correlated_or_not_gaussian():
     assert core_of(av.Mixture([0.5, 0.5], means, covs)) == [0, 3]
 
 
+@pytest.mark.slow
 def test_the_product_is_the_density_and_can_be_gone_on_from():
     solution = av.solve(MODEL, START, TS)
     later = av.solve(MODEL, solution[1], TS[2:])

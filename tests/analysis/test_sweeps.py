@@ -23,6 +23,7 @@ def test_slow_hopping_is_right_in_the_member_that_has_it():
     assert_allclose(1 - np.asarray(swept.cdf(0.0))[:, -1], [0.5, 0.490], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_each_member_is_what_a_solve_of_it_gives_whatever_its_size():
     options = {"params": {"s": 1.0}, "calculus": "ito", "domain": {"x": (0, None)}}
     model = av.SDE(
@@ -103,6 +104,7 @@ def test_a_large_sweep_solves_again_only_the_members_that_its_shared_lattices_mi
     assert errors.max() < 1e-3 and np.all(errors < 2 * swept.error[:, 1])
 
 
+@pytest.mark.slow
 def test_a_long_diagram_is_boltzmanns_and_keeps_a_member_that_has_no_density_apart():
     model = av.SDE({"x": "a*x + 0.05 - b*x^3"}, 0.3, params={"a": 0.0, "b": 1.0})
     tilts, x = np.linspace(-2, 2, 41), np.linspace(-3, 3, 6001)

@@ -58,6 +58,7 @@ def test_a_model_may_close_over_what_is_differentiated():
     assert_allclose(jax.grad(moment)(V), jax.grad(formula)(V), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_failure_under_a_derivative_without_jit_raises_nothing():
     def mean(k):
         own, start = OU.with_params(k=k), av.gaussian(1.0, 0.1)

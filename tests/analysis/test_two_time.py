@@ -37,6 +37,7 @@ def test_between_absorbing_ends_the_first_is_the_rate_of_escape():
     assert_allclose(rates, 1.2**2 / 2 + (np.pi * np.arange(1, 4) / width) ** 2 / 2, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_toggle_switch_in_molecules():
     assert_allclose(av.rates(cases.counts()[0]), [0.0277396, 0.177149, 0.338142], rtol=1e-3)
 

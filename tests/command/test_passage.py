@@ -44,6 +44,7 @@ D = 0.2
 """
 
 
+@pytest.mark.slow
 def test_a_passage_and_its_files(avsga):
     Path("m.toml").write_text(COLLAPSE)
     outcome = avsga("passage m.toml --check --json --out out")

@@ -115,6 +115,7 @@ def test_help_imports_nothing_heavy(arguments):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="the cache is elsewhere")
+@pytest.mark.slow
 def test_a_process_of_its_own_has_float64_a_cache_and_no_traceback(avsga, tmp_path):
     write(a=1, b=-1)  # blows up
     done = command("-m", "avsga_jax", "solve", "m.toml", XDG_CACHE_HOME=str(tmp_path))

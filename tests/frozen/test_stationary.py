@@ -46,6 +46,7 @@ def test_wells_have_their_weights_however_slow_the_hopping_or_a_flag():
         assert not av.stationary(model.with_params(D=0.004), method="frozen", components=80).ok
 
 
+@pytest.mark.slow
 def test_past_the_size_of_a_dense_solve_it_is_still_differentiable():
     """y follows c·x², so its mean is c/2k."""
     model = av.SDE({"x": "-x", "y": "c*x^2 - k*y"}, {"x": 1, "y": 1}, params={"c": 0.0, "k": 1.0})

@@ -28,6 +28,7 @@ def test_a_free_phase_has_wrapped_normal_steps_however_wide(gap):
     assert_allclose(av.loglik(FREE, ts, np.unwrap(xs)), true, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_fit_has_uniform_residuals():
     fit = av.fit(
         FREE.with_params(w=1.4, D=0.3), *phases(400, 4.0, 0.2), free=["w", "D"], positive="D"

@@ -72,6 +72,7 @@ def test_three_parameters_of_gene_from_snapshots():
 
 
 @pytest.mark.skipif(not series.DATA.exists(), reason="needs the data folder")
+@pytest.mark.slow
 def test_cir_on_the_treasury_rates():
     ts, xs = av.read_series(
         series.DATA / "10yrCMrate.csv", time="Date", columns="Rate", step=1 / 252

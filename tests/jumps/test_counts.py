@@ -189,6 +189,7 @@ def test_sweeps_hold_narrow_and_wide_members_together():
 
 @pytest.mark.parametrize("kind", jumping.KINDS)
 @pytest.mark.parametrize("seed", [1000, 1001])
+@pytest.mark.slow
 def test_random_models_are_right(kind, seed):
     ok, error = jumping.tried(kind, seed)
     assert ok and error < 1e-3

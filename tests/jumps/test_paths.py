@@ -26,6 +26,7 @@ def test_passage_times_of_counts_are_exact():
     assert not found.samples.any()
 
 
+@pytest.mark.slow
 def test_jumps_over_walls_and_killing_agree_with_the_lattice():
     jumps = [
         av.Jump(2, {"x": "exponential(0.2)"}),

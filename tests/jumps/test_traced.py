@@ -74,6 +74,7 @@ def test_the_gradient_of_a_passage_of_counts():
     assert_allclose(found, -11 / 6, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fixed_size_switches_to_gaussians_alike_on_both_libraries():
     def moments(k):
         found = av.solve(POISSON.with_params(k=k), av.point(0), TS, components=(60,))

@@ -65,6 +65,7 @@ def test_an_end_that_is_never_reached_absorbs_nothing():
     assert simulate(model, av.point(0.1), [2], paths=2000, dt=0.02).survival == 1
 
 
+@pytest.mark.slow
 def test_an_angle_wraps():
     paths = simulate(walls.washboard(), av.gaussian(-9, 1), [0, 20], paths=40_000, dt=5e-3)
     assert 0 <= paths.samples.min() < paths.samples.max() <= 2 * np.pi

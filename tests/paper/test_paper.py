@@ -33,6 +33,7 @@ def test_the_solver_and_the_truth_have_one_equation():
         assert_allclose(case.model.drift(3.0, x[:, None])[:, 0], cases._DRIFTS[case.system](x))
 
 
+@pytest.mark.slow
 def test_the_command_on_three_cases(tmp_path, monkeypatch, capsys):
     chosen = list(KNOWN)[:3]
     monkeypatch.setattr(cases, "CASES", tuple(chosen[:2]))
