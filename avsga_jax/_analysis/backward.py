@@ -1,4 +1,4 @@
-"""`expected`, `exit_probability` and `exit_time`: the backward equation, for all starts."""
+"""The public functions that solve the backward equation, which answers for many starts at once."""
 
 import re
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 from .._control.engine import Components
 from .._control.results import Result, explain
 from .._density.passage import find_end
-from .._frozen.backward import Equation, Starts, still
+from .._frozen.backward import Equation, Lattices, Starts, still
 from .._frozen.exits import Exit
 from .._frozen.expected import Expectation, values_of
 from .._frozen.scope import check_exits, check_lattice
@@ -219,7 +219,9 @@ def _placed(
         operator, us = _counted(operator, us, t0, t1)
     if operator.ends:
         own = Starts(operator, us, t0)
-        is_far = (is_on & own.far_ends()).any(axis=2) & ~integers
+        is_far = (is_on & Lattices(own, (16,) * operator.size, 1.0).far_ends()).any(
+            axis=2
+        ) & ~integers
         advice = "on an end that the process cannot start from; move it inside"
         _refuse_first(is_far & ~ended.any(axis=1)[:, None], xs, operator, advice)
         us = namespace(is_far, us).where(is_far, own.usual, us)

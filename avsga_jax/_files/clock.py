@@ -1,4 +1,4 @@
-"""A time that is spread over several columns."""
+"""Read times whose parts, such as the date and the time of day, are in separate columns."""
 
 import re
 from collections.abc import Sequence

@@ -68,12 +68,6 @@ class Starts(NamedTuple):
         picks = xp.argmin(points, axis=0), xp.argmax(points, axis=0)
         return points[xp.concatenate([*picks, np.linspace(0, len(points) - 1, 6).astype(int)])]
 
-    def far_ends(self) -> Bool[AnyArray, "N 2"]:
-        """Return whether each end of the domain is infinitely far on the lattice."""
-        sites = (16,) * self.operator.size
-        variables = Lattices(self, sites, 1.0).variables
-        return namespace(self).array([abs(v.barriers()[0]) >= FAR for v in variables])
-
 
 class Lattices:
     """The closed lattices of one size, for some starts."""
@@ -126,6 +120,10 @@ class Lattices:
                 )
             terms.append(AddedDiffusion(constant(xp, added), i))
         return form._replace(terms=(*form.terms, *terms))
+
+    def far_ends(self) -> Bool[AnyArray, "N 2"]:
+        """Return whether each end of the domain is infinitely far in the lattice's coordinate."""
+        return namespace(self.starts).array([abs(v.barriers()[0]) >= FAR for v in self.variables])
 
     def placed(self, points: Float[AnyArray, "P N"]) -> list[Float[AnyArray, " P"]]:
         """Return the points' z along each axis."""
@@ -224,7 +222,7 @@ class Lattices:
         )
 
     def roughness(self, grid: Grid, u: Weights) -> Float[AnyArray, " N"]:
-        """Return that of a reading, as the starts see it."""
+        """Return the roughness of u along each axis, without the slowed modes at the walls."""
         for i, axis in enumerate(grid.axes):
             u = u if axis.softening is None else along(i, axis.softening.T, u)
         return grid.roughness(u)
@@ -274,7 +272,7 @@ def crowding_of(grid: Grid, masses: Weights, floor: Any = 1e-300) -> Crowding:
 
 
 class Reading(NamedTuple):
-    """What one lattice says of every start."""
+    """The values at every start from one lattice, with the box and the size that gave them."""
 
     values: Float[AnyArray, "T P"]
     scales: Float[AnyArray, " T"]  # to which `tol` is relative
@@ -289,7 +287,7 @@ class Equation:
     starts: Starts
 
     def lattices(self, sites: Sites, tau: float, elastic: bool) -> Lattices:
-        return Lattices(self.starts, sites, tau, elastic)
+        raise NotImplementedError
 
     def box(self, sites: Sites, tol: float, bar: Progress | None) -> Box:
         """Return a box that holds where the process goes.
@@ -304,7 +302,7 @@ class Equation:
         raise NotImplementedError
 
     def fixed(self, sites: Sites, tol: float, like: Reading | None) -> Attempt[Reading]:
-        """Solve on one lattice, in the box of a known reading or else in one that is found."""
+        """Solve at a fixed size. The box is that of the earlier answer `like`, or is sought."""
         box, is_stiff = (None, False) if like is None else (like.box, like.is_stiff)
         if not is_traced(known := still(self)) and box is None:
             box = known._found(sites, tol)

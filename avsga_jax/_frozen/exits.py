@@ -96,8 +96,9 @@ class Exit(eqx.Module, Equation):
         missing = constant(xp, 1 - chances)
         if self.end is None:
             least = lattices.least_box(self._spreads(lattices))
-            is_endless = self.recedes | (_lengths(box) > _ENDLESS * _lengths(least)).any()
-            is_endless &= self.recedes | _crowds(lattices, grid, form)
+            is_huge = (_lengths(box) > _ENDLESS * _lengths(least)).any()
+            is_crowded = either(is_huge, lambda: _crowds(lattices, grid, form), lambda: np.False_)
+            is_endless = self.recedes | is_crowded
             values = xp.where(is_endless | (may_stay & (missing > 1e-9)), np.inf, values)
         scale = 1.0 if self.end is not None else xp.where(values < np.inf, values, 0).max() + 1e-300
         is_known = (values < np.inf).any()

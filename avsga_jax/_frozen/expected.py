@@ -49,7 +49,6 @@ from .passage import TRACED_STEPS
 from .payoffs import Payoff, projected
 from .sizes import Sites
 from .tilt import Tilt
-from .variables import FAR
 
 _MOST_FEATURES = 200  # of a drive's formula; past these, error control alone finds them
 _CANCELLED = 0.01  # a mean under this share of the mean size of the payoff is judged against that
@@ -64,8 +63,7 @@ class Expectation(eqx.Module, Equation):
         """Tilt an axis towards a side without end, unless it jumps or has a wall that reflects."""
         lattices, known = Lattices(self.starts, sites, tau, elastic), still(self)
         own = Lattices(known.starts, sites, tau, elastic) if is_traced(self) else lattices
-        operator, xp = known.starts.operator, namespace(known)
-        is_far = xp.array([abs(v.barriers()[0]) >= FAR for v in own.variables])
+        operator, is_far = known.starts.operator, own.far_ends()
         is_plain = (is_far | operator.geometry.absorbing).all(axis=1) & ~operator.jumping
         is_plain &= ~operator.integers & (operator.geometry.circles.periods == 0)
         payoff = known._payoff(own, known.ts[-1])
@@ -273,7 +271,7 @@ class _Marcher:
     def _planned(
         self, c: Weights, begin: Time, ends: AnyArray, stops: Stops
     ) -> tuple[State, Float[AnyArray, " _"]]:
-        """Return the last state, and the times that the steps reached."""
+        """Take adaptive steps. Return the final state, and the time after each accepted step."""
         xp, grid = namespace(c, self.grid, begin, ends, stops), self.grid
         controller = Controller(begin, ends[-1], stops, UNLIMITED)
 

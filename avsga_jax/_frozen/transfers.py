@@ -66,7 +66,7 @@ class Transfer(NamedTuple):
         return moved - self.loss * flux
 
     def pulled_back(self, axes: Sequence[int], u: Weights) -> Weights:
-        """Return the transpose of `apply`, times u."""
+        """Return how much one jump from each site changes u on average: `apply`, transposed."""
         if self.whole is not None:
             return (self.whole.T @ u.ravel()).reshape(u.shape)
         moved = u

@@ -171,7 +171,7 @@ class Likelihood(eqx.Module):
         return [self, *(self.fallback.methods if self.fallback else [])]
 
     def is_quick(self, resolution: Resolution) -> bool:
-        """Return whether a fit is over sooner by differences on NumPy than by compiling."""
+        """Return whether a fit should take finite differences on NumPy, and compile no gradient."""
         return False
 
     def padded(self) -> tuple[Self, int | None]:

@@ -79,13 +79,13 @@ class Parameters(eqx.Module):
 
     def of_noise(self, size: int) -> Bool[np.ndarray, " p"]:
         """The single numbers that enter the noise, or else not the drift, as an error does."""
-        operator, numbers = Operator.of(self.model, size), _numbered(self.model)
+        operator = Operator.of(self.model, size)
         graph = operator.graph
         drift, noise = (set(ancestors([output])) for output in graph.outputs[:2])
         noise -= drift if operator.geometry.floats else set()  # a wall's place enters both
 
         def is_one(name: str) -> bool:
-            nodes = [graph.arguments[1 + i] for i in jax.tree.leaves(numbers._params[name])]
+            nodes = operator.nodes_of(name)
             return self.owners.count(name) == 1 and (nodes[0] in noise or nodes[0] not in drift)
 
         found = {name: is_one(name) for name in set(self.owners)}
@@ -130,9 +130,3 @@ def _names(given: Iterable[str], model: SDE) -> tuple[str, ...]:
         if name not in model.params:
             raise ValueError(f"the model has no parameter {name!r}{suggest(name, model.params)}")
     return names
-
-
-def _numbered(model: SDE) -> SDE:
-    """With each leaf's position in its place."""
-    leaves, structure = jax.tree.flatten(model)
-    return jax.tree.unflatten(structure, range(len(leaves)))

@@ -22,7 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._ground.backend import AnyArray, namespace
 from .._ground.tracing import with_jacobian
-from .._math.graph import Graph, ancestors
+from .._math.graph import Graph, Node, ancestors
 from .._math.vectorised import Vectorised
 from . import sde
 from .coordinates import Coordinates, Frame, outwards
@@ -139,13 +139,17 @@ class Operator(eqx.Module):
     def graph(self) -> Graph:
         return sde.examine(self.model, self.size).graph
 
-    def reads(self, name: str) -> bool:
-        """Return whether the equation or an end of its domain uses this parameter."""
+    def nodes_of(self, name: str) -> list[Node]:
+        """Return the arguments of the `graph` that stand for a parameter."""
         leaves, structure = jax.tree.flatten(self.model)
-        numbered = jax.tree.unflatten(structure, range(len(leaves)))
-        graph, is_end = self.graph, self.geometry.integers  # an integer's ends are not in the graph
-        nodes = (graph.arguments[1 + i] for i in jax.tree.leaves(numbered._params[name]))
-        return bool(is_end) or not set(ancestors(graph.outputs)).isdisjoint(nodes)
+        numbered, graph = jax.tree.unflatten(structure, range(len(leaves))), self.graph
+        return [graph.arguments[1 + i] for i in jax.tree.leaves(numbered._params[name])]
+
+    def reads(self, name: str) -> bool:
+        """Return whether the equation or an end of its domain may use this parameter."""
+        if self.geometry.integers:  # whose ends are not in the graph
+            return True
+        return not set(ancestors(self.graph.outputs)).isdisjoint(self.nodes_of(name))
 
     @property
     def is_linear(self) -> bool:
