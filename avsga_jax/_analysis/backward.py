@@ -1,13 +1,8 @@
 """The public functions that solve the backward equation, which answers for many starts at once."""
 
-import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
@@ -15,12 +10,12 @@ from jaxtyping import Array, Bool, Float
 from .._control.engine import Components
 from .._control.results import Result, explain
 from .._density.passage import find_end
-from .._frozen.backward import Equation, Lattices, Starts, still
+from .._frozen.backward import Equation, Lattices, Starts
 from .._frozen.exits import Exit
-from .._frozen.expected import Expectation, values_of
+from .._frozen.expected import Expectation
 from .._frozen.scope import check_exits, check_lattice
 from .._frozen.sizes import PLAINLY_COARSE, sites_for
-from .._ground.backend import AnyArray, constant, namespace, quietly, to_device, to_host
+from .._ground.backend import AnyArray, constant, namespace, quietly, still, to_device, to_host
 from .._ground.checks import (
     as_floats,
     check_times,
@@ -35,6 +30,7 @@ from .._ground.tracing import nan_unless
 from .._model.coordinates import inwards
 from .._model.counts import lift_for
 from .._model.operator import Operator
+from .._model.payoff import Payoff
 from .._model.reach import count_ends, with_counts
 from .._model.sde import SDE
 from .gradient import needs_size
@@ -73,8 +69,8 @@ def expected(
     ts, t0 = check_times(ts, t0)
     sound = operator.check_span(t0, ts[-1])
     own, ended, valid = _placed(operator, xs, t0, ts[-1])
-    payoff = _Payoff.of(fn, operator.size)
-    xp, first = namespace(own, ts, payoff), values_of(payoff, xs)
+    payoff = Payoff.of(fn, operator.size)
+    xp, first = namespace(own, ts, payoff), payoff.at(xs)
     values = xp.zeros((len(ts), len(xs)))
     if is_traced(ts, t0) or ts[-1] > t0:
         values = _solved(
@@ -157,10 +153,9 @@ def _solved(
     result = Result.OK if found.worst <= tol else found.result
     if not found.finished:
         raise SolveError(explain(result, f"no {what} could be found", **found.details))
-    context = f"tol = {tol:g} was missed: the {what} may be off by {found.worst:.2g}"
-    if message := explain(
-        result, context.replace("by inf", "by an unknown amount"), **found.details
-    ):
+    amount = f"{found.worst:.2g}" if np.isfinite(found.worst) else "an unknown amount"
+    context = f"tol = {tol:g} was missed: the {what} may be off by {amount}"
+    if message := explain(result, context, **found.details):
         warn(message)
     if not is_traced(equation):
         return found.value.values
@@ -219,9 +214,8 @@ def _placed(
         operator, us = _counted(operator, us, t0, t1)
     if operator.ends:
         own = Starts(operator, us, t0)
-        is_far = (is_on & Lattices(own, (16,) * operator.size, 1.0).far_ends()).any(
-            axis=2
-        ) & ~integers
+        far_ends = Lattices(own, (16,) * operator.size, 1.0).far_ends()
+        is_far = (is_on & far_ends).any(axis=2) & ~integers
         advice = "on an end that the process cannot start from; move it inside"
         _refuse_first(is_far & ~ended.any(axis=1)[:, None], xs, operator, advice)
         us = namespace(is_far, us).where(is_far, own.usual, us)
@@ -251,48 +245,3 @@ def _counted(
     support = own.stack([known.min(axis=0), known.max(axis=0)], axis=1)
     ts = t0 + (t1 - t0) * np.linspace(0.01, 0.99, 8 if operator.driven else 1)
     return with_counts(operator, lift, support, usual, ts), zs
-
-
-@dataclass(frozen=True)
-class _Program:
-    """Equal texts are equal programs, so a function that is written again compiles nothing."""
-
-    text: str
-    jaxpr: Any = field(compare=False)
-
-
-class _Payoff(eqx.Module):
-    """A user's function as it is now, with all that it reads as leaves."""
-
-    constants: list[Any]
-    program: _Program = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, fn: Callable[..., Any], size: int) -> "_Payoff":
-        if not callable(fn):
-            raise TypeError(
-                f"fn must be a function of the state, as lambda x: x[0], not {fn!r:.60}"
-            )
-
-        def one(x: Array) -> Array:
-            if jnp.size(value := fn(x)) != 1:
-                raise ValueError(
-                    f"fn must give one number, not shape {jnp.shape(value)}; pick the variables "
-                    "out of the state, as in x[0], and call `expected` once for each function"
-                )
-            return jnp.reshape(value, ()).astype(float)
-
-        try:
-            traced = jax.make_jaxpr(one)(np.zeros(size))
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                "fn must be traceable by JAX: use jnp.maximum in place of max or np.maximum, and "
-                "jnp.where in place of `if`"
-            ) from error
-        return cls(
-            to_host(list(traced.consts)),
-            _Program(re.sub(r" at 0x\w+", "", str(traced.jaxpr)), traced.jaxpr),
-        )
-
-    def __call__(self, x: Float[Array, " N"]) -> Float[Array, ""]:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x)[0]

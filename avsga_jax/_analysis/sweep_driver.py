@@ -55,8 +55,8 @@ def read_table(params: Mapping[str, ArrayLike], model: SDE) -> Table:
     if len(set(lengths.values())) > 1 or set(lengths.values()) & {(), (0,)}:
         shapes = ", ".join(f"{name} has shape {values.shape}" for name, values in table.items())
         raise ValueError(
-            f"the arrays in params are taken in step, so they need one length, but {shapes}; "
-            "for every combination flatten a meshgrid, and set a single value by with_params"
+            f"the arrays in params need one length, with an entry for each member, but {shapes}. "
+            "To try every combination, flatten a meshgrid. Set a single value by with_params"
         )
     if isinstance(model, SDE):
         model.with_params(**dict.fromkeys(table, 0.0))  # which refuses an unknown name

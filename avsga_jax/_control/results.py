@@ -80,8 +80,8 @@ class Result(IntEnum):
         "mean time ignores; put an absorbing end on that side too"
     )
     ROUNDING = (
-        "the slowest rate is so far below the fastest that rounding decides it; lower the barrier, "
-        "or loosen `tol`"
+        "the slowest rate, such as that of escape over a barrier, is so far below the fastest that "
+        "rounding decides it; lower the barrier, or loosen `tol`"
     )
     NARROW = (
         "the model has a well, a barrier or a step that is too narrow for the components; widen "
@@ -131,13 +131,18 @@ class Result(IntEnum):
 
     ESCAPES = _NONE.format("from some states its drift carries it off for ever"), ValueError
     UNCONFINED = (
-        _NONE.format("it dies out at an end, or far out its drift does not hold it")
-        + ". If it dies out, name that end in `absorb`, and the survivors of av.solve settle to "
+        _NONE.format("the process dies out at an end, or its drift is too weak to hold it")
+        + ". If it dies out, name that end in `absorb`; at late times av.solve then gives "
         "the quasi-stationary density",
         ValueError,
     )
     SPREADS = _NONE.format("it goes on spreading or travelling for ever"), ValueError
-    MANY_WELLS = _NONE.format("or else it has more than the limit of {wells} wells"), ValueError
+    MANY_WELLS = (
+        "the search for a stationary density found more than its limit of {wells} wells, so there "
+        "may be none; use av.solve for the density at given times. If a variable is an angle, give "
+        "its period in `domain` and name it in `periodic`",
+        ValueError,
+    )
     NOT_FOUND = (
         "the search for a stationary density failed; check that the noise reaches every variable "
         "and that the model is finite, and give a `start` near the density",

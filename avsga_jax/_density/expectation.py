@@ -22,6 +22,7 @@ from .._ground.batches import flattened, map_leading
 from .._ground.checks import under_trace
 from .._ground.errors import warn
 from .._ground.host import compiles_once, hosted, in_pieces
+from .._ground.tracing import traced_on_state
 from .._math.quadrature import normal_rule, other_normal_rule
 from .._math.steps import with_deltas
 from .._model.coordinates import Coordinates, Frame, outwards
@@ -58,8 +59,7 @@ def expect(
     mixture: AnyMixture, coordinates: Coordinates, frame: Frame | None, fn: Callable[[Array], Any]
 ) -> Any:
     """Return the mean of `fn(x)`, an array or a pytree. A plain call checks its rule by another."""
-    size, dtype = len(coordinates.bounds), jax.tree.leaves(mixture)[0].dtype
-    program = jax.make_jaxpr(lambda x: fn(x))(jax.ShapeDtypeStruct((size,), dtype))
+    program = traced_on_state(lambda x: fn(x), len(coordinates.bounds))
     outputs, traced = program.out_avals, under_trace(mixture, frame, program.consts)
     if not outputs:
         raise TypeError("expect(fn) needs a function that returns a number or an array, not None")

@@ -35,6 +35,7 @@ of it is written once, for NumPy and for JAX; see `_ground/backend.py`.
 | `backward.py`   | the starts, the box and the lattices of a backward solve  |
 | `exits.py`      | the chance and the mean time of leaving, from every start |
 | `expected.py`   | the mean of a payoff, from every start                    |
+| `marcher.py`    | its time steps, in a box that stays                       |
 | `payoffs.py`    | a payoff, as a vector on the lattice                      |
 | `tilt.py`       | a change of measure, for a payoff that grows              |
 | `elimination.py`| a chain's mean times, however rare its exit               |

@@ -10,7 +10,6 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
@@ -19,7 +18,7 @@ from .._control.refine import Attempt, refine
 from .._control.results import Result
 from .._density.lattice import along, outer
 from .._density.start import jump_sizes
-from .._ground.backend import AnyArray, constant, namespace, retry, special, to_host
+from .._ground.backend import AnyArray, constant, namespace, retry, special, still
 from .._ground.checks import is_traced
 from .._ground.host import in_pieces
 from .._ground.progress import Progress
@@ -94,11 +93,8 @@ class Lattices:
 
         The search for a box follows a density, and adds what keeps that as wide as a spacing.
         """
-        form, terms, xp = (
-            self._assemble(grid, ts),
-            list[Term](),
-            namespace(self.starts.operator, grid, ts),
-        )
+        xp = namespace(self.starts.operator, grid, ts)
+        form, terms = self._assemble(grid, ts), list[Term]()
         if self.tilt is not None:
             form = form._replace(terms=(*form.terms, *self.tilt.terms(form.terms, grid)))
         for i, axis in enumerate(grid.axes):
@@ -106,9 +102,8 @@ class Lattices:
                 continue
             count, blank = len(axis.nodes), np.zeros((1, *grid.masses.shape))
             speeds, noise = abs(form.drift(i) + blank), form.diffusion(i) + blank
-            zones = (axis.free @ _zones(grid, i, _NOISY_ZONE)).reshape(
-                -1, *[1] * (len(grid.axes) - 1 - i)
-            )
+            zones = axis.free @ _zones(grid, i, _NOISY_ZONE)
+            zones = zones.reshape(-1, *[1] * (len(grid.axes) - 1 - i))
             added = zones * (xp.hypot(speeds / count, noise) - noise)
             if self.starts.operator.integers[i] and not is_search:  # it keeps the reading faded
                 sponge = ~axis.exact * zones * count * (4 * speeds + count * noise)
@@ -169,11 +164,8 @@ class Lattices:
     def spreads(self, span: AnyArray) -> Float[AnyArray, " N"]:
         """Return about how far each variable goes in a span of time, unless the drift holds it."""
         operator, t, x = self.starts.operator, self.starts.t0, self.starts.usual
-        xp, fields, unit = (
-            namespace(self.starts, span),
-            operator.in_user_variables().fields(),
-            np.eye(len(x)),
-        )
+        xp, unit = namespace(self.starts, span), np.eye(len(x))
+        fields = operator.in_user_variables().fields()
         t = t + operator.driven * span / 2
         squares = xp.nan_to_num(fields.at(t, x[None])[1][0] ** 2).sum(axis=1)
         ladder = xp.sqrt(squares * span) * 0.5 ** np.arange(40)[:, None]
@@ -215,11 +207,9 @@ class Lattices:
 
         cost = us.size // us.shape[1] + sum(us.shape[1:])
         values = in_pieces(xp := namespace(us, points, grid.box), each, points, cost).T
-        return (
-            values
-            if self.tilt is None
-            else values * xp.exp(self.tilt.exponent(self.placed(points)))
-        )
+        if self.tilt is None:
+            return values
+        return values * xp.exp(self.tilt.exponent(self.placed(points)))
 
     def roughness(self, grid: Grid, u: Weights) -> Float[AnyArray, " N"]:
         """Return the roughness of u along each axis, without the slowed modes at the walls."""
@@ -278,7 +268,7 @@ class Reading(NamedTuple):
     scales: Float[AnyArray, " T"]  # to which `tol` is relative
     box: Box
     sites: Sites
-    is_stiff: bool = False  # so that it took steps that factorise A, or an exact elimination
+    factorises: bool = False  # it chose the dearer method: steps that factorise A, or elimination
 
 
 class Equation:
@@ -297,19 +287,19 @@ class Equation:
         raise NotImplementedError
 
     def solved(
-        self, lattices: Lattices, box: Box, bar: Progress | None, is_stiff: bool | None
+        self, lattices: Lattices, box: Box, bar: Progress | None, factorises: bool | None
     ) -> Attempt[Reading]:
         raise NotImplementedError
 
     def fixed(self, sites: Sites, tol: float, like: Reading | None) -> Attempt[Reading]:
         """Solve at a fixed size. The box is that of the earlier answer `like`, or is sought."""
-        box, is_stiff = (None, False) if like is None else (like.box, like.is_stiff)
+        box, factorises = (None, False) if like is None else (like.box, like.factorises)
         if not is_traced(known := still(self)) and box is None:
             box = known._found(sites, tol)
         # The starts are read after the solve, so that it may be known although they are traced.
         solves_traced = is_traced(box, eqx.tree_at(lambda own: own.starts.points, self, 0.0))
         run = eqx.filter_jit(_fixed) if solves_traced or box is None else _fixed
-        return run(self, sites, tol, box, is_stiff)
+        return run(self, sites, tol, box, factorises)
 
     def _found(self, sites: Sites, tol: float) -> Box:
         box = self.box(sites, tol, None)
@@ -325,10 +315,8 @@ class Equation:
             try:
                 if level % 2 == 0:  # the lattices before may have been too coarse to find it
                     box = self.box(sites, tol, bar)
-                own, level = (
-                    lattices.widened(box, _WIDENING * (level % 2 + level // 2 / 2)),
-                    level + 1,
-                )
+                own = lattices.widened(box, _WIDENING * (level % 2 + level // 2 / 2))
+                level += 1
                 return self.solved(lattices, own, bar, None)
             except TimeoutError:
                 details = {"components": sites, "roughness": np.ones(len(sites))}
@@ -340,12 +328,12 @@ class Equation:
 
 
 def _fixed(
-    equation: Equation, sites: Sites, tol: float, box: Box | None, is_stiff: bool
+    equation: Equation, sites: Sites, tol: float, box: Box | None, factorises: bool
 ) -> Attempt[Reading]:
     """The box has no derivative. A wall that moves with the parameters is still, in its frame."""
     lattices = equation.lattices(sites, tol / 100, elastic=False)
     box = still(equation)._found(sites, tol) if box is None else box
-    return equation.solved(lattices, allowed(lattices.variables, box), None, is_stiff)
+    return equation.solved(lattices, allowed(lattices.variables, box), None, factorises)
 
 
 def _compared(fine: Attempt[Reading], coarse: Attempt[Reading], kept: float) -> Attempt[Reading]:
@@ -353,13 +341,3 @@ def _compared(fine: Attempt[Reading], coarse: Attempt[Reading], kept: float) -> 
     ours, theirs = fine.value.values, coarse.value.values
     gaps = np.where(ours == theirs, 0, abs(ours - theirs)).max(axis=1) / fine.value.scales
     return fine._replace(error=fine.error + np.clip(4 * kept, 0.5, 2) * gaps.max())
-
-
-def still(tree: Any) -> Any:
-    """Return the tree as constants: known ones where `jax.grad` alone traces it."""
-
-    def own(leaf: Any) -> Any:
-        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
-        return jax.lax.stop_gradient(leaf) if value is None else value
-
-    return to_host(jax.tree.map(own, tree))

@@ -75,31 +75,28 @@ class Exit(eqx.Module, Equation):
         return either(self.recedes, lambda: self._far_enough(lattices, least, tol), confined)
 
     def solved(
-        self, lattices: Lattices, box: Box, bar: Progress | None, is_stiff: bool | None
+        self, lattices: Lattices, box: Box, bar: Progress | None, factorises: bool | None
     ) -> Attempt[Reading]:
         xp, grid = namespace(self, box), Grid.of(lattices.variables, box)
         form = self._form(lattices, grid)
         solve, flows = integrator(form.transposed(), grid, bar), _outflows(form)
-        wanted = grid.masses if self.end is None else flows[self.end]
-        anyhow, _ = solve(flows.sum(axis=0))
-        u, failed = (anyhow, _) if self.end == -1 else solve(wanted)
+        leaving = flows.sum(axis=0)
+        wanted = grid.masses if self.end is None else leaving if self.end == -1 else flows[self.end]
+        anyhow, failed = solve(leaving)
+        u, failed = (anyhow, failed) if self.end == -1 else solve(wanted)
         counts = self.starts.operator.counts
         may_stay = self.recedes | (counts is not None and self._traps(lattices))
-        if is_stiff is None:
+        if factorises is None:
             is_chain = grid.exact.all() and u.size <= MOST_STATES and not may_stay
-            is_stiff = bool(is_chain and abs(1 - anyhow[~form.undefined]).max() > 1e-9)
-        if is_stiff:  # an exit is so rare that rounding has begun to show
-            wanted, leaving = flows.sum(axis=0) if self.end == -1 else wanted, flows.sum(axis=0)
+            factorises = bool(is_chain and abs(1 - anyhow[~form.undefined]).max() > 1e-9)
+        if factorises:  # an exit is so rare that rounding has begun to show
             u = accumulated(form.matrix().T, leaving.ravel(), wanted.ravel()).reshape(u.shape)
             anyhow = xp.ones(u.shape)
         values, chances = lattices.read(grid, xp.stack([u, anyhow]), self.starts.points)
         missing = constant(xp, 1 - chances)
         if self.end is None:
-            least = lattices.least_box(self._spreads(lattices))
-            is_huge = (_lengths(box) > _ENDLESS * _lengths(least)).any()
-            is_crowded = either(is_huge, lambda: _crowds(lattices, grid, form), lambda: np.False_)
-            is_endless = self.recedes | is_crowded
-            values = xp.where(is_endless | (may_stay & (missing > 1e-9)), np.inf, values)
+            is_endless = self._wanders_off(lattices, grid, form) | (may_stay & (missing > 1e-9))
+            values = xp.where(is_endless, np.inf, values)
         scale = 1.0 if self.end is not None else xp.where(values < np.inf, values, 0).max() + 1e-300
         is_known = (values < np.inf).any()
         # With no way to stay, all that the chances lack is rounding, which a barrier magnifies.
@@ -113,10 +110,18 @@ class Exit(eqx.Module, Equation):
         details = {"components": grid.masses.shape, "roughness": xp.where(is_known, own, 0)}
         details["every_state"] = grid.exact.all() & ~grid.free.any()
         reading = Reading(
-            values[None], constant(xp, scale * xp.ones(1)), box, grid.masses.shape, is_stiff
+            values[None], constant(xp, scale * xp.ones(1)), box, grid.masses.shape, factorises
         )
         is_finished = (result == Result.OK) | (result == Result.ROUNDING)
         return Attempt(reading, result, rounding, details, is_finished)
+
+    def _wanders_off(self, lattices: Lattices, grid: Grid, form: WeakForm) -> Any:
+        """Return whether the process recedes, or crowds the open faces of even a huge box."""
+        least = lattices.least_box(self._spreads(lattices))
+        is_huge = (grid.lengths > _ENDLESS * _lengths(least)).any()
+        return self.recedes | either(
+            is_huge, lambda: _crowds(lattices, grid, form), lambda: np.False_
+        )
 
     def _spreads(self, lattices: Lattices) -> Float[AnyArray, " N"]:
         """Return how far each variable goes by the time of the first exits."""

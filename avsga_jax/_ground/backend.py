@@ -105,6 +105,16 @@ def constant(xp: Namespace, tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
+def still(tree: T) -> T:
+    """Return the tree as constants: known ones where `jax.grad` alone traces it."""
+
+    def own(leaf: Any) -> Any:
+        value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        return jax.lax.stop_gradient(leaf) if value is None else value
+
+    return to_host(jax.tree.map(own, tree))
+
+
 def put(xp: Namespace, array: AnyArray, index: Any, value: AnyArray) -> AnyArray:
     """Return the array with a value at an index. NumPy changes the array itself."""
     if xp is jnp:

@@ -122,6 +122,11 @@ def check_increasing(times: Any, what: str) -> Any:
 
 def check_times(ts: Any, t0: Any) -> tuple[Any, Any]:
     """The asked times `(T,)` and the start's time `()`. For traced ones see `times_ok`."""
+    if not is_traced(ts := as_floats(ts, "ts")) and np.isposinf(ts).any():
+        raise ValueError(
+            "ts must be finite, but holds inf; ask for a late time, or use av.stationary or "
+            "av.exit_probability for what happens in the end"
+        )
     ts, t0 = check_increasing(ts, "ts"), check_number(t0, "t0")
     if not is_traced(ts, t0) and ts[0] < t0:
         raise ValueError(

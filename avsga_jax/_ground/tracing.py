@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .checks import is_traced
+from .checks import float_type, is_traced
 
 _Tree = TypeVar("_Tree")
 
@@ -19,6 +19,24 @@ def stop_gradient(tree: _Tree) -> _Tree:
     if not is_traced(tree):
         return tree
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
+def traced_on_state(fn: Callable[..., Any], size: int, *arguments: Any) -> Any:
+    """Return the jaxpr of a user's `fn(x, *arguments)`, and refuse an index past an array's end.
+
+    JAX by itself would read the last entry there, and so give a wrong result with no error.
+    """
+    before = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        return jax.make_jaxpr(fn)(jax.ShapeDtypeStruct((size,), float_type()), *arguments)
+    except IndexError as error:
+        raise IndexError(
+            f"a function of the state has a bad index: {error}. The state has shape ({size},), "
+            "and its first variable is x[0]; check the index, and the size of the start"
+        ) from error
+    finally:
+        jax.config.update("jax_check_static_indices", before)
 
 
 def select(condition: Bool[Array, ""], yes: _Tree, no: _Tree) -> _Tree:

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 
 import diffrax
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -110,7 +109,7 @@ class LatticeFiltering(Likelihood):
     def piloted(self, model: SDE, tol: float, most: int = _MOST_SITES[0]) -> tuple[Self, bool]:
         """Return it with the first size that resolves the states, and whether there is one."""
         advice = "pass components=av.filter(...).components, from a plain call"
-        own, model = jax.tree.map(partial(known, advice=advice), (self, model))
+        own, model = known((self, model), advice)
         operator, tol = own._problem(model).operator, check_tol(tol)
         sites = _grown(operator, first_sites(operator, tol), 1)
         while True:
@@ -232,7 +231,7 @@ def obstacle_to(operator: Operator, series: Series, law: Observation | Law, star
 def _breaks(operator: Operator, start: Any, ts: AnyArray) -> Float[np.ndarray, " _"]:
     """Return the times at which the drive has a step, a kink or a pulse, by the values given."""
     advice = "its steps end where the drive breaks, so use it in a plain call, a fit or jax.grad"
-    operator, x = to_host(jax.tree.map(partial(known, advice=advice), (operator, start.mean)))
+    operator, x = known((operator, start.mean), advice)
     watch = Watch(operator, operator.coordinates.from_user(x), ts.max(), np.ptp(ts))
     features = watch.first(ts.min(), 4 * len(ts)) if watch.is_needed else []
     return np.append(operator.breaks(), features)

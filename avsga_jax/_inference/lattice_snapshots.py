@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from itertools import accumulate, pairwise
 from operator import itemgetter
 from typing import Any, ClassVar
@@ -20,7 +19,7 @@ from .._density.lattice import Lattice
 from .._frozen.engine import Frozen, on_lattice
 from .._frozen.scope import check_lattice
 from .._frozen.sizes import PLAINLY_COARSE, sites_for
-from .._ground.backend import AnyArray, constant, namespace, quietly, to_host
+from .._ground.backend import AnyArray, constant, namespace, quietly, still, to_host
 from .._ground.checks import check_components, check_tol, is_traced
 from .._ground.progress import progress_bar
 from .._ground.tracing import nan_unless
@@ -53,7 +52,7 @@ class LatticeSnapshots(Snapshots):
             fixed = sites_for(operator, check_components(components))
             return [Resolution.on_lattice(fixed, tol / _SHARES[1], adjoint)]
         advice = "pass components=av.solve(model, start, ts).components, or a little more"
-        own, model = jax.tree.map(partial(known, advice=advice), (self, model))
+        own, model = known((self, model), advice)
         with progress_bar(False, None, "") as bar, np.errstate(all="ignore"):
             pilot = Frozen().refined_solve(problem := own._problem(model), tol, bar.limited())
         if RESULTS[pilot.result].error:
@@ -88,13 +87,13 @@ class LatticeSnapshots(Snapshots):
         return Terms(logs, constant(xp, cdfs), Symptoms(defects, zeros, zeros), unresolved)
 
 
-def known(leaf: Any, advice: str) -> Any:
-    """Return a leaf's value, which `jax.grad` alone does not hide."""
-    if is_traced(leaf) and (leaf := leaf.to_concrete_value()) is None:
+def known(tree: Any, advice: str) -> Any:
+    """Return the tree's values, which `jax.grad` alone does not hide."""
+    if is_traced(tree := still(tree)):
         raise ValueError(
             f"under jit or vmap the lattice of this likelihood cannot be found by trial; {advice}"
         )
-    return leaf
+    return tree
 
 
 def _scored(

@@ -151,7 +151,12 @@ class Watch(NamedTuple):
 def _may_change(operator: Operator, _: Array, cell: Array) -> tuple[Bool[Array, ""], ...]:
     """Return whether an argument may change its zone. `cell` holds two times and then a place."""
     graph = Graph(lambda t: _fields(operator, t, cell[2:]), cell[0])
-    values, changes = {graph.state: Interval(cell[0], cell[1])}, []
+    return changes_zone(graph, Interval(cell[0], cell[1]))
+
+
+def changes_zone(graph: Graph, state: Interval) -> tuple[Bool[Array, ""], ...]:
+    """Return whether any argument may change its zone within these bounds, if there are any."""
+    values, changes = {graph.state: state}, []
     for argument in _arguments(graph):
         if bounds := argument.of(lambda node: interpret(node, values, bound)):
             low, high = map(argument.zone, bounds)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._ground.checks import as_floats, check_number, float_type, is_traced, suggest
+from .._ground.tracing import traced_on_state
 from .._math.graph import Graph, ancestors
 from . import arguments
 from .arguments import Formulas, read_drift, read_noise
@@ -194,7 +195,7 @@ def current(model: SDE, size: int) -> SDE:
     parts = *(each.unpack() for each in packed), *model.inputs.values(), *ends
     if all(isinstance(part, _Pure) for part in parts):
         return model
-    traced = jax.make_jaxpr(partial(_fields, geometry))(np.zeros(size), np.zeros(()), model)
+    traced = traced_on_state(partial(_fields, geometry), size, np.zeros(()), model)
     read = [_content(value) for value in traced.consts if not is_traced(value)]
     text = re.sub(r" at 0x\w+", "", str(traced.jaxpr))
     model = _replace(model, _stamp=hash((text, *read)))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
-from scipy.stats import norm
+from scipy.stats import lognorm, norm
 
 import avsga_jax as av
 from tests import walls
@@ -78,6 +78,41 @@ def test_a_kink_and_a_step_at_all_times():
 
 def test_a_payoff_that_is_rarely_reached_keeps_its_relative_accuracy():
     assert_near(av.expected(STOCK, call, [50], [1]), [[black_scholes(50, 1)[1]]])
+
+
+def butterfly(x):
+    return sum(w * jnp.maximum(x[0] - k, 0) for w, k in [(1, 99.99), (-2, 100), (1, 100.01)])
+
+
+@pytest.mark.parametrize(
+    ("fn", "area"),
+    [
+        (lambda x: (x[0] > 100) & (x[0] < 100.0001), 1e-4),
+        (lambda x: abs(x[0] - 100) < 1e-3, 2e-3),
+        (lambda x: jnp.exp(-(((x[0] - 100) / 1e-3) ** 2)), 1e-3 * np.pi**0.5),
+        (butterfly, 1e-4),
+    ],
+)
+def test_a_payoff_in_a_narrow_window(fn, area):
+    density = np.exp(-0.05) * lognorm(0.2, scale=SPOTS * np.exp(0.03)).pdf(100)
+    assert_near(av.expected(STOCK, fn, SPOTS, [1]), [area * density])
+
+
+def test_a_narrow_window_in_two_variables():
+    def window(x):
+        return (abs(x - np.array([0.3, -0.5])) < 1e-4).all()
+
+    found = av.expected(av.SDE({"x": 0, "y": 0}, 1), window, [(0, 0), (1, 0)], [1])
+    assert_near(found, [4e-8 * norm.pdf([0.3, -0.7]) * norm.pdf(0.5)])
+
+
+@pytest.mark.slow
+def test_a_narrow_window_under_jit():
+    def price(strike):
+        return av.expected(STOCK, lambda x: abs(x[0] - strike) < 1e-3, [100], [1], components=60)
+
+    exact = 2e-3 * np.exp(-0.05) * lognorm(0.2, scale=100 * np.exp(0.03)).pdf(105)
+    assert_near(jax.jit(price)(105.0), [[exact]])
 
 
 def test_the_delta_of_a_call():
@@ -245,6 +280,25 @@ def test_a_brief_pulse_an_angle_and_a_very_long_time():
 def test_bad_input_is_named(model, starts, end, message):
     with pytest.raises(ValueError, match=message):
         av.exit_probability(model, starts, end)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda: av.expected(STOCK, lambda x: x[1], SPOTS, [1]),
+        lambda: av.solve(STOCK, av.point(100), [1]).expect(lambda x: x[-2]),
+        lambda: av.solve(av.SDE(lambda t, x, p: -x * x[1], 1), av.point(1), [1]),
+    ],
+)
+def test_an_index_past_the_state_is_refused(use):
+    with pytest.raises(IndexError, match=r"The state has shape \(1,\)"):
+        use()
+    assert not jax.config.values["jax_check_static_indices"]
+
+
+def test_an_infinite_time_is_refused_with_a_remedy():
+    with pytest.raises(ValueError, match="exit_probability"):
+        av.expected(STOCK, call, SPOTS, [1, np.inf])
 
 
 def test_a_payoff_must_be_one_number():
