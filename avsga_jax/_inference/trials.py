@@ -74,10 +74,8 @@ class Trials(Likelihood):
         times = read_column(data[0], "times", None)
         if (wrong := np.flatnonzero(times < 0)).size:
             raise ValueError(f"row {wrong[0]} of times is {times[wrong[0]]:g}, which is negative")
-        columns, delay = (
-            read_conditions(data[2], model, len(times)),
-            read_delay(variation[0], model),
-        )
+        columns = read_conditions(data[2], model, len(times))
+        delay = read_delay(variation[0], model)
         vary = Vary.of(variation[2], model)
         if isinstance(delay, str) and operator.reads(delay) and delay in vary.names:
             raise ValueError(f"the delay {delay!r} varies, so the equation itself cannot use it")
@@ -193,11 +191,7 @@ class Trials(Likelihood):
                 steps = _STEPS[self.size > 1]
                 return followed(problem, resolution.components, tau, resolution.adjoint, steps)
 
-            values, weights = self.vary.rule(own, solved + moving, count)
-            if not values:
-                return member({})
-            laws, flaws = _each(xp, member, values)
-            return mixed(laws, weights), weights @ flaws
+            return _over_draws(xp, member, *self.vary.rule(own, solved + moving, count))
 
         if not self.in_corridor:
             return following
@@ -221,11 +215,7 @@ class Trials(Likelihood):
                 points = _each(np, point, starts) if starts else point({})[None]
                 return corridor.hazards(drawn, points, shares)
 
-            values, weights = self.vary.rule(own, solved, count)
-            if not values:
-                return member({})
-            laws, flaws = _each(np, member, values)
-            return mixed(laws, weights, corridor.edges), weights @ flaws
+            return _over_draws(np, member, *self.vary.rule(own, solved, count), corridor.edges)
 
         return between_walls
 
@@ -272,6 +262,20 @@ class Trials(Likelihood):
         defects = flaws * tuning.MOST_DEFECT / (PLAINLY_COARSE * self.tol)
         symptoms = Symptoms(defects, 0 * flaws, 0 * flaws)
         return Terms(xp.where(logs < _NEVER / 10, -np.inf, logs), cdfs[:, None], symptoms)
+
+
+def _over_draws(
+    xp: Namespace,
+    member: Callable[[Columns], tuple[Hazards, AnyArray]],
+    values: Columns,
+    weights: Float[AnyArray, " R"],
+    edges: Float[AnyArray, " _"] | None = None,
+) -> tuple[Hazards, AnyArray]:
+    """Return the hazards and the flaws of a mixture over the values of what varies by trial."""
+    if not values:
+        return member({})
+    laws, flaws = _each(xp, member, values)
+    return mixed(laws, weights, edges), weights @ flaws
 
 
 def _each(xp: Namespace, function: Callable[[Any], Any], items: Any) -> Any:
