@@ -85,8 +85,8 @@ def expect(
     )
     if (worst := max(np.max(np.nan_to_num(each)) for each in jax.tree.leaves(errors))) > _ALLOWED:
         warn(
-            f"this expectation may be off by {worst:.2g} of the function's spread, as no rule "
-            "resolves it; take the `marginal` of the variables that it needs, or fewer times"
+            f"this expectation may be off by {min(worst, 1):.0%} of the function's spread, as no "
+            "rule resolves it; take the `marginal` of the variables that it needs, or fewer times"
         )
     best = jax.tree.map(lambda a, c, u: np.where(u, c.mean(axis=0), a), first, copies, unsure)
     return to_device(best)

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from .._density.lattice import along_each
 from .._ground.backend import AnyArray, constant, namespace, repeat, special
-from .._math.quadrature import legendre_rule
+from .._math.quadrature import integer_panels, legendre_rule
 from .._math.steps import with_deltas
 from .._model.coordinates import outwards
 from .._model.payoff import Payoff
@@ -94,16 +94,22 @@ def _rule(
     xp, count = namespace(grid, features), len(axis.nodes)
     graded = _GRADED[:: len(grid.axes)] / count
     shares = np.concatenate([np.linspace(0, 1, count + 1), graded, 1 - graded])
-    joints = variable.pieces(ends)[0][1:-1]
-    knots = xp.sort(xp.concatenate([ends[0] + length * shares, features, joints]))
-    nodes, weights = legendre_rule(_NODES[min(len(grid.axes), 4) - 1])
+    knots, order = ends[0] + length * shares, _NODES[min(len(grid.axes), 4) - 1]
+    if isinstance(variable, Integer):
+        first = ends[0] + 0.5
+        near = xp.round(features - first)
+        edges = xp.concatenate([xp.round(knots - ends[0]), near, near + 1])
+        steps, weights = integer_panels(xp.sort(xp.clip(edges, 0, xp.round(length))), order)
+        z = first + steps
+        # Its Gaussians just stop, so the payoff must fade before the faces.
+        spacings = abs(z[:, None] - ends).min(axis=1) * count / length
+        return z, variable.values(ends, z, 1.0).T * weights * special(xp).ndtr(spacings / 1.5 - 4)
+    knots = xp.sort(xp.concatenate([knots, features, variable.pieces(ends)[0][1:-1]]))
+    nodes, weights = legendre_rule(order)
     z = (knots[:-1, None] + xp.diff(knots)[:, None] * nodes).ravel()
     matrix = variable.values(ends, z, 1.0).T * (xp.diff(knots)[:, None] * weights).ravel()
     if isinstance(variable, Periodic):
         return z, matrix
-    if isinstance(variable, Integer):  # its Gaussians just stop, so the payoff must fade first
-        spacings = abs(z[:, None] - ends).min(axis=1) * count / length
-        return z, matrix * special(xp).ndtr(spacings / 1.5 - 4)
     # A straight line is integrated exactly, which takes care of a singular weight at the ends.
     outer = ends + length * np.array([1e-9, -1e-9])
     rises = [(each - outer[0]) / (outer[1] - outer[0]) for each in (axis.nodes, z)]

@@ -15,6 +15,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial.hermite_e import hermegauss
 
+from .._ground.backend import AnyArray, namespace
+
 _NODES = 20_000
 _RADII = 5
 DENSE = 3  # up to this many variables, a rule covers the whole space evenly
@@ -202,3 +204,23 @@ def small_rule(size: int) -> Rule:
         cross = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
         return Rule(cross, np.full(2 * size, 0.5 / size))
     return hermite_rule(size, 5 if size == 1 else 3)
+
+
+def integer_panels(
+    edges: Float[AnyArray, " E"], order: int
+) -> tuple[Float[AnyArray, " Q"], Float[AnyArray, " Q"]]:
+    """Return whole numbers and weights that sum a function over `range(edges[0], edges[-1])`.
+
+    Each panel has `order` nodes, at most six, near Gauss's. It is exact for polynomials of a lower
+    degree, and for any function if it holds no more numbers than nodes.
+    """
+    xp = namespace(edges)
+    m = xp.diff(edges)[:, None]
+    width, powers = xp.maximum(m, order), np.arange(order)
+    steps = powers + xp.round((width - order) * legendre_rule(order)[0])
+    # The sums of the powers of m consecutive numbers, measured from their middle.
+    second = m * (m**2 - 1) / 12
+    sums = xp.hstack([m, 0 * m, second, 0 * m, second * (3 * m**2 - 7) / 20, 0 * m])[:, :order]
+    vandermonde = ((steps - (m - 1) / 2) / width)[:, None] ** powers[:, None]
+    weights = xp.linalg.solve(vandermonde, (sums / width**powers)[..., None])
+    return (edges[:-1, None] + steps).ravel(), weights.ravel()

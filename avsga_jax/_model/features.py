@@ -66,6 +66,13 @@ def _arguments(graph: Graph, switches: bool = True) -> list[_Argument]:
     return found
 
 
+def _equalities(graph: Graph) -> list[_Argument]:
+    """Return the tests for equality, which matter where the state may be a whole number."""
+    nodes = ancestors(graph.outputs, lambda node: node.on_state)
+    tests = (node for node in nodes if node.operation in ("eq", "ne") and _is_watched(node))
+    return [_Argument(node.inputs, jnp.sign) for node in tests if len(set(node.inputs)) == 2]
+
+
 def _is_watched(node: Node) -> bool:
     is_real = bool(node.inputs) and node.inputs[0].aval.dtype.kind == "f"
     return is_real and node.caller not in _TABLES
@@ -154,10 +161,12 @@ def _may_change(operator: Operator, _: Array, cell: Array) -> tuple[Bool[Array, 
     return changes_zone(graph, Interval(cell[0], cell[1]))
 
 
-def changes_zone(graph: Graph, state: Interval) -> tuple[Bool[Array, ""], ...]:
+def changes_zone(
+    graph: Graph, state: Interval, equalities: bool = False
+) -> tuple[Bool[Array, ""], ...]:
     """Return whether any argument may change its zone within these bounds, if there are any."""
     values, changes = {graph.state: state}, []
-    for argument in _arguments(graph):
+    for argument in _arguments(graph) + (_equalities(graph) if equalities else []):
         if bounds := argument.of(lambda node: interpret(node, values, bound)):
             low, high = map(argument.zone, bounds)
             changes.append(jnp.any((low < high) | (high < low)))

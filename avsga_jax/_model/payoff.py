@@ -89,4 +89,4 @@ def _may_change(
     payoff: Payoff, _: Array, cell: Float[Array, " bounds"]
 ) -> tuple[Bool[Array, ""], ...]:
     low, high = jnp.split(cell, 2)
-    return changes_zone(Graph(payoff, low), Interval(low, high))
+    return changes_zone(Graph(payoff, low), Interval(low, high), equalities=True)

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
-from scipy.stats import lognorm, norm
+from scipy.stats import lognorm, norm, poisson
 
 import avsga_jax as av
+from avsga_jax._math.quadrature import integer_panels
 from tests import walls
 
 XS, SPOTS = np.linspace(0.01, 3, 30), np.linspace(60, 140, 41)
@@ -113,6 +114,27 @@ def test_a_narrow_window_under_jit():
 
     exact = 2e-3 * np.exp(-0.05) * lognorm(0.2, scale=100 * np.exp(0.03)).pdf(105)
     assert_near(jax.jit(price)(105.0), [[exact]])
+
+
+@pytest.mark.parametrize("mean", [1e4, 1e6])
+def test_a_payoff_of_large_counts_is_read_at_whole_numbers(mean):
+    model, law = av.reactions({"-> n": mean, "n ->": "n"}), poisson(mean)
+    for fn, exact in [
+        (lambda n: n[0] == mean, law.pmf(mean)),
+        (lambda n: (n[0] >= mean) & (n[0] < mean + 3), law.pmf(mean + np.arange(3)).sum()),
+        (lambda n: (n[0] - mean) ** 2, mean),
+    ]:
+        assert_near(av.expected(model, fn, [mean], [20]), [[exact]])
+
+
+@pytest.mark.parametrize("order", [3, 5, 6])
+def test_panels_of_whole_numbers_sum_polynomials_exactly(order):
+    edges = np.cumsum(np.random.default_rng(order).permutation([*range(10), 50, 1000])) - 300.0
+    nodes, weights = integer_panels(edges, order)
+    assert (nodes == nodes.round()).all()
+    for power in range(order):
+        exact = (np.arange(edges[0], edges[-1]) ** power).sum()
+        assert_allclose(weights @ nodes**power, exact, rtol=1e-9)
 
 
 def test_the_delta_of_a_call():
