@@ -213,7 +213,7 @@ def _placed(
     if integers.any():
         operator, us = _counted(operator, us, t0, t1)
     if operator.ends:
-        own = Starts(operator, us, t0)
+        own = still(Starts(operator, us, t0))
         far_ends = Lattices(own, (16,) * operator.size, 1.0).far_ends()
         is_far = (is_on & far_ends).any(axis=2) & ~integers
         advice = "on an end that the process cannot start from; move it inside"
