@@ -1,4 +1,4 @@
-"""A committor at few starts and at many, beside finite differences in SciPy.
+"""A committor at few starts and at many, beside SciPy, and an option's Greeks.
 
 python -m benchmarks.backward
 """
@@ -10,8 +10,8 @@ _TOL, _GRIDS = 1e-3, (41, 61, 81, 121, 161, 241, 321, 481, 641)
 
 
 def measured() -> dict:
-    def timed(maker: str, **setting: int) -> trials.Row:
-        (row,) = trials.run(Trial(maker, f"committor.{maker}", setting, warm=False))
+    def timed(maker: str, **setting: int | str) -> trials.Row:
+        (row,) = trials.run(Trial(maker, f"backward.{maker}", setting))
         print(row, flush=True)
         return row
 
@@ -20,7 +20,8 @@ def measured() -> dict:
         row = timed("differences", count=10_000, points=points)
         if row["error"] < _TOL:
             figures.setdefault("SciPy to tol", row)
-    return figures | {"SciPy at its finest": row}
+    greeks = {name: timed("option", figure=name) for name in ("price", "delta", "vega")}
+    return figures | {"SciPy at its finest": row} | greeks
 
 
 if __name__ == "__main__":

@@ -24,10 +24,9 @@ def treasury() -> dict:
     path = series.DATA / "10yrCMrate.csv"
     if not path.exists():
         return {}
-    began = time.perf_counter()
     ts, xs = av.read_series(path, time="Date", columns=["Rate"], step=1 / 252)
     cir = av.fit(series.cir_model(0.5, 4.0, 0.3), ts, xs, free=_EXACT, positive=_EXACT)
-    seconds, params = time.perf_counter() - began, {"a": 0.5, "b": -0.1, "sigma": 0.3, "gamma": 0.5}
+    params = {"a": 0.5, "b": -0.1, "sigma": 0.3, "gamma": 0.5}
     model = av.SDE(
         {"x": "a + b*x"},
         {"x": "sigma*x^gamma"},
@@ -37,7 +36,6 @@ def treasury() -> dict:
     )
     ckls = av.fit(model, ts, xs, free=params, positive=["sigma"])
     return {
-        "seconds": seconds,
         "ok": cir.ok,
         "estimates off, in standard errors": max(
             abs(cir.params[k] - v) / e for k, (v, e) in _EXACT.items()

@@ -7,6 +7,7 @@ from .results import read
 from .speed import DEFAULT, EULER, FOUND, FROZEN, GRID, MOMENTS, OURS, PATHS, PYPDE
 
 _RANDOM = ("one", "two", "three")
+_TIMED_ABOVE = ("gene", "toggle", "passage", "passage-32", "moments")  # by `benchmarks.speed`
 
 
 def _both(figures: dict) -> str:
@@ -23,9 +24,9 @@ def readme() -> Iterator[str]:
     yield f"The default call above takes {seconds(default['cold'])} in a new process."
     yield f"takes {seconds(moments['cold'])} at first, and {seconds(moments['warm'])} once compiled"
     yield f"Monte Carlo run takes {seconds(paths['cold'])} in diffrax"
-    treasury = read("fitting-treasury")
-    off = number(treasury["estimates off, in standard errors"], 1)
-    yield f"takes {seconds(treasury['seconds'])}, and matches the exact estimates to {off} standard"
+    off = number(read("fitting-treasury")["estimates off, in standard errors"], 1)
+    first = seconds(read("compare")["calls"]["treasury"]["now"]["cold"])
+    yield f"takes {first}, and matches the exact estimates to {off} standard"
 
 
 def performance() -> Iterator[str]:
@@ -103,8 +104,8 @@ def _scaling() -> Iterator[str]:
     yield cells("paths of `simulate`", number(warm(PATHS, paths=10**6) / warm(PATHS, paths=10**5)))
     gradient = row("scaling", "gradient", differentiate=True)
     yield (
-        f"costs {number(gradient['warm'] / warm('gradient'))} solves. It takes "
-        f"{seconds(gradient['cold'])} and {number(gradient['memory'] / 1e9)} GB to compile"
+        f"costs {number(gradient['warm'] / warm('gradient'))} solves, and compiling it takes "
+        f"{number(gradient['memory'] / 1e9)} GB"
     )
 
 
@@ -135,14 +136,18 @@ def _release() -> Iterator[str]:
     }.items():
         then, now = calls[name]["then"], calls[name]["now"]
         gains = (number(then[key] / now[key]) for key in ("warm", "cold"))
-        yield cells(title, _both(then), _both(now), "{} ({})".format(*gains))
-    for title, name, other, when in [
-        ("1,000 genes | {} | on 50 sites | {} |", "sweep-checked", "sweep-50", "now"),
-        ("of noise | {} | at one level, in 0.2 | {} |", "diagram", "diagram-1", "then"),
-        ("gene | {} | with 12 components, in 0.2 | {}", "unsized-gene", "moments-gradient", "then"),
-        ("toggle | {} | on a lattice, in 0.2 | {} |", "unsized-toggle", "gradient", "then"),
+        yield cells(
+            title, "above" if name in _TIMED_ABOVE else _both(now), "{} ({})".format(*gains)
+        )
+    for title, name, other, words in [
+        ("a sweep of 1,000 genes", "sweep-checked", "sweep-50", "the same on 50 sites"),
+        ("the stationary gene at 200 levels of noise", "diagram", "diagram-1", "one level"),
+        ("`value_and_grad` of gene", "unsized-gene", "moments-gradient", "12 components"),
+        ("`value_and_grad` of toggle", "unsized-toggle", "gradient", "a lattice"),
     ]:
-        yield title.format(_both(calls[name]["now"]), _both(calls[other][when]))
+        own, fixed = calls[name]["now"], calls[other]["now"]
+        costs = (number(own[key] / fixed[key]) for key in ("warm", "cold"))
+        yield cells(title, _both(own), "{} ({})".format(*costs), words)
     then, now = (seconds(calls["import"][when]["warm"]) for when in ("then", "now"))
     yield f"takes {now}, and took {then}."
 
@@ -171,6 +176,7 @@ def accuracy() -> Iterator[str]:
     for name, found in read("accuracy-networks").items():
         gaps = percent(found["means"]), percent(found["sds"])
         yield cells(f"`{name}`", error(found["estimate"]), *gaps, seconds(found["seconds"]))
+    yield f"oscillators stops at an estimate of {error(read('accuracy-chain')['estimate'])},"
     fixed, passage = read("accuracy-fixed"), read("accuracy-passage")
     driven = max(v for k, v in fixed.items() if "-w0" in k and not k.startswith("gene-0.1"))
     yield f"six driven cases are off by at most {error(driven)},"
@@ -207,7 +213,7 @@ def fitting() -> Iterator[str]:
     yield (
         f"estimates within {off} standard errors, "
         f"standard errors within {percent(found['standard errors off'])}, log-likelihood within "
-        f"{number(found['log-likelihood off'], 1)}; {seconds(found['seconds'])} with compiling"
+        f"{number(found['log-likelihood off'], 1)}"
     )
     gamma, gain = (number(found["ckls"][key], 3) for key in ("gamma", "gain in log-likelihood"))
     yield f"γ = {gamma}, and a log-likelihood {gain} higher"
@@ -248,9 +254,9 @@ def fitting() -> Iterator[str]:
 
 
 def backward() -> Iterator[str]:
-    titles = "at 10 starts", "at 10,000 starts", "SciPy, to `tol`", "SciPy, on 641 × 641 points"
+    titles = "10 starts", "10,000 starts", "to `tol`", "641 points", "spots", "deltas", "vegas"
     for title, found in zip(titles, read("backward").values(), strict=True):
-        yield cells(title, seconds(found["cold"]), error(found["error"]))
+        yield f"{title} {cells(_both(found), error(found['error']))}"
 
 
 def monte_carlo() -> Iterator[str]:
