@@ -65,10 +65,13 @@ def _enclosed(stepper: Stepper) -> list[Part]:
     """Return all the times of a driven variable, if they last for thousands of its relaxations."""
     problem, (t0, ts) = stepper.problem, (stepper.problem.t0, stepper.problem.ts)
     moments = t0 + (ts[-1] - t0) * (np.arange(6) * (5**0.5 - 1) / 2 % 1)  # in step with no period
-    landscapes = [survey(problem.operator.at_time(t), problem.start) for t in moments]
+    landscapes = []
+    for t in moments:
+        landscape = survey(problem.operator.at_time(t), problem.start)
+        if landscape.result or not ts[-1] - t0 > 1e3 * landscape.slowest:
+            return []
+        landscapes.append(landscape)
     slowest = max(each.slowest for each in landscapes)
-    if any(each.result for each in landscapes) or not ts[-1] - t0 > 1e3 * slowest:
-        return []
     early, variables = ts[ts < t0 + 20 * slowest], stepper.variables
     state, records = stepper.evolve(stepper.first_state(), np.append(early, t0 + 20 * slowest))
     parts, late = _parts(stepper, state, records, len(early)), ts[len(early) :]
