@@ -149,7 +149,7 @@ def _release() -> Iterator[str]:
         costs = (number(own[key] / fixed[key]) for key in ("warm", "cold"))
         yield cells(title, _both(own), "{} ({})".format(*costs), words)
     then, now = (seconds(calls["import"][when]["warm"]) for when in ("then", "now"))
-    yield f"takes {now}, and took {then}."
+    yield f"takes {now}, and {then} in 0.2."
 
 
 def accuracy() -> Iterator[str]:

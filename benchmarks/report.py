@@ -29,7 +29,8 @@ def work_against_precision(ax: Axes, part: str) -> None:
                 color=colour,
                 label=label,
             )
-    ax.set(title=part, xlim=(5e-6, 6e-2), xlabel="true L1 error", ylabel="warm time (s)")
+    ax.set(title=part, xlabel="true L1 error", ylabel="warm time (s)")
+    ax.set(xlim=(1e-6, 6e-2), ylim=(5e-4, 10))
     ax.minorticks_off()
 
 
