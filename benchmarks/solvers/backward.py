@@ -1,7 +1,6 @@
 """The committor of Maier and Stein's model, also by finite differences, and a call option."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import RectBivariateSpline
@@ -10,6 +9,7 @@ from scipy.stats import norm
 
 import avsga_jax as av
 from tests import walls
+from tests.options import SPOTS, STOCK, black_scholes, call
 
 from ..trials import Job
 
@@ -60,19 +60,14 @@ def differences(count: int, points: int) -> Job:
 
 def option(figure: str) -> Job:
     """The price, the delta or the vega at 41 spots, against Black and Scholes."""
-    options = {"kill": 0.05, "domain": {"s": (0, None)}, "calculus": "ito"}
-    stock = av.SDE({"s": "0.05*s"}, {"s": "vol*s"}, params={"vol": 0.2}, **options)
-    spots = np.linspace(60, 140, 41)
 
     def prices(spots: jax.Array, vol: float = 0.2) -> jax.Array:
-        model = stock.with_params(vol=vol)
-        return av.expected(model, lambda s: jnp.maximum(s[0] - 100, 0), spots, [1.0])[0]
+        return av.expected(STOCK.with_params(v=vol), call, spots, [1.0])[0]
 
-    d = (np.log(spots / 100) + 0.07) / 0.2
-    price = spots * norm.cdf(d) - 100 * np.exp(-0.05) * norm.cdf(d - 0.2)
-    call, exact = {
-        "price": (lambda: prices(spots), price),
-        "delta": (lambda: jax.grad(lambda spots: prices(spots).sum())(spots), norm.cdf(d)),
-        "vega": (lambda: jax.jacfwd(prices, 1)(spots, 0.2), spots * norm.pdf(d)),
+    d, price, _ = black_scholes(SPOTS, 1)
+    run, exact = {
+        "price": (lambda: prices(SPOTS), price),
+        "delta": (lambda: jax.grad(lambda spots: prices(spots).sum())(SPOTS), norm.cdf(d)),
+        "vega": (lambda: jax.jacfwd(prices, 1)(SPOTS, 0.2), SPOTS * norm.pdf(d)),
     }[figure]
-    return Job(call, lambda found: {"error": float(abs(found - exact).max() / exact.max())})
+    return Job(run, lambda found: {"error": float(abs(found - exact).max() / exact.max())})

@@ -11,12 +11,10 @@ from scipy.stats import lognorm, norm, poisson
 import avsga_jax as av
 from avsga_jax._math.quadrature import integer_panels
 from tests import walls
+from tests.options import SPOTS, STOCK, black_scholes, call
 
-XS, SPOTS = np.linspace(0.01, 3, 30), np.linspace(60, 140, 41)
+XS = np.linspace(0.01, 3, 30)
 ITO = {"calculus": "ito"}
-STOCK = av.SDE(
-    {"s": "0.05*s"}, {"s": "v*s"}, params={"v": 0.2}, kill=0.05, domain={"s": (0, None)}, **ITO
-)
 
 
 def walled(drift, noise, low, high, absorb="both", **options):
@@ -28,17 +26,6 @@ def births(rate, death="n", most=None, absorb="low"):
     jumps = [av.Jump(rate, {"n": 1}), av.Jump(death, {"n": -1})]
     ends = {"domain": {"n": (0, most)}, "absorb": {"n": absorb}}
     return av.SDE({"n": 0}, 0, integers=["n"], jumps=jumps, **ends)
-
-
-def call(x):
-    return jnp.maximum(x[0] - 100, 0)
-
-
-def black_scholes(spot, t, strike=100):
-    """Return d₁, and the prices of a call and of a digital call."""
-    d = (np.log(spot / strike) + 0.07 * t) / (0.2 * t**0.5)
-    digital = np.exp(-0.05 * t) * norm.cdf(d - 0.2 * t**0.5)
-    return d, spot * norm.cdf(d) - strike * digital, digital
 
 
 def assert_near(found, exact, tol=1e-3):
